@@ -1,0 +1,71 @@
+package strictjson
+
+import (
+	"math"
+	"reflect"
+	"strings"
+	"testing"
+)
+
+func TestRefusals(t *testing.T) {
+	type statement struct {
+		When  string         `json:"when"`
+		Count uint8          `json:"count"`
+		Extra map[string]any `json:"extra"`
+	}
+	for input, want := range map[string]string{
+		`{"when":"a","when":"b"}`:              `duplicate JSON member "when"`,
+		`{"extra":{"a":[{"b":1,"b":2}]}}`:      `duplicate JSON member "extra.a[0].b"`,
+		`{"when":"a","wh\u0065n":"b"}`:         `duplicate JSON member "when"`,
+		`{"wen":"a"}`:                          `unknown member "wen"; did you mean "when"?`,
+		`{"When":"a"}`:                         `unknown member "When"`,
+		`{"when":1}`:                           "when must be a string",
+		`{"count":256}`:                        "count must be a whole number from 0 to 255",
+		`{"extra":{"n":18446744073709551616}}`: "does not fit in 64 bits",
+		`{"extra":{"n":1e20}}`:                 "does not fit in 64 bits",
+		`{"extra":{"n":1e999}}`:                "does not fit in 64 bits",
+		`{"when":"a"} {}`:                      "invalid JSON at byte 13",
+		"{\"when\":\"\xff\"}":                  "invalid UTF-8",
+		`{"extra":{"a":[1,`:                    "cut short",
+		``:                                     "empty",
+		`[]`:                                   "the JSON must be an object",
+		strings.Repeat("[", MaxDepth+1):        "nesting limit of 64",
+	} {
+		if err := UnmarshalKnown([]byte(input), new(statement)); err == nil || !strings.Contains(err.Error(), want) {
+			t.Errorf("%s: got %v, want %q", input, err, want)
+		}
+	}
+}
+
+func TestBracketsInStringsAreNotNesting(t *testing.T) {
+	var got string
+	text := `\"` + strings.Repeat("[", 2*MaxDepth)
+	if err := Unmarshal([]byte(`"`+text+`"`), &got); err != nil || got != text[1:] {
+		t.Fatalf("got %q, %v", got, err)
+	}
+}
+
+func TestNumbersStayExact(t *testing.T) {
+	var got any
+	input := `[9007199254740993, 9007199254740993.0, 18446744073709551615, -9223372036854775808, 0.5, 1e30]`
+	want := []any{int64(9007199254740993), int64(9007199254740993), uint64(math.MaxUint64), int64(math.MinInt64), 0.5, 1e30}
+	for range 2 { // the second round reads our own output
+		if err := Unmarshal([]byte(input), &got); err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("got %#v, %v", got, err)
+		}
+		encoded, err := Marshal(got)
+		if err != nil {
+			t.Fatal(err)
+		}
+		input = string(encoded)
+	}
+}
+
+func TestSizeIsTheCompactLength(t *testing.T) {
+	for _, input := range []string{`{}`, `[]`, `{"a":[1,true,null,"é"],"b":{"c":-2.5}}`} {
+		var v any
+		if err := Unmarshal([]byte(input), &v); err != nil || Size(v) != len(input) {
+			t.Errorf("%s: size %d, error %v", input, Size(v), err)
+		}
+	}
+}
