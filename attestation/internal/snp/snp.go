@@ -1,0 +1,183 @@
+// Package snp verifies AMD SEV-SNP reports of version 2 to 5, from Milan, Genoa
+// and Turin.
+//
+// go-sev-guest parses the report and checks its signature. The chain is checked
+// here, because the library refuses Turin and some Genoa models, and does not
+// tie a report to its certificate. Validity and revocation are checked for every
+// report, cached certificate or not.
+package snp
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"time"
+
+	"github.com/google/go-sev-guest/abi"
+	spb "github.com/google/go-sev-guest/proto/sevsnp"
+	"github.com/google/go-sev-guest/verify"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
+)
+
+const cachedSigners = 4096
+
+// SimulatorMinimum is the lowest TCB of a simulated platform that is up to date.
+var SimulatorMinimum = TCB{Bootloader: 10, SNP: 24, Microcode: 200}
+
+// A Verifier is safe for concurrent use.
+type Verifier struct {
+	collateral *collateral.Store
+	minimum    map[string]TCB
+	signers    *lru.Cache[[sha256.Size]byte, *signer]
+}
+
+// NewVerifier returns a verifier with the lowest acceptable TCB of each product.
+// AMD publishes no status, so without one a report's TCB is unchecked.
+func NewVerifier(store *collateral.Store, minimum map[string]TCB) *Verifier {
+	signers, _ := lru.New[[sha256.Size]byte, *signer](cachedSigners) // fails only on a size below 1
+	return &Verifier{store, minimum, signers}
+}
+
+// Verify returns the claims of a genuine report. An error begins with the step that failed.
+func (v *Verifier) Verify(e envelope.SNPEvidence, at time.Time) (*finding.Finding, error) {
+	report, kind, err := parseReport(e.Report)
+	if err != nil {
+		return nil, fmt.Errorf("reading the report: %w", err)
+	}
+	s, err := v.findSigner(e, report, kind, at)
+	if err == nil {
+		err = collateral.CheckValid(at, s.leaf, s.Intermediate, s.Cert)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("signing certificate: %w", err)
+	}
+	if verify.SnpReportSignature(e.Report, s.leaf) != nil {
+		return nil, fmt.Errorf("report signature: this %s did not sign the report", s.Signer)
+	}
+	if err := s.covers(report, kind); err != nil {
+		return nil, fmt.Errorf("signing certificate: %w", err)
+	}
+
+	f := claims(report, s)
+	// AMD revokes intermediates only: every VCEK and VLEK has serial number zero.
+	if err := v.collateral.CheckRevocation(s.Intermediate, s.Cert, at); errors.Is(err, collateral.ErrRevoked) {
+		return nil, fmt.Errorf("revocation: %w", err)
+	} else if err != nil {
+		f.Raise(env.RiskTCBUnchecked, err.Error())
+	}
+	v.judgeTCB(f, s)
+	return f, nil
+}
+
+func parseReport(raw []byte) (report *spb.Report, signerKind string, err error) {
+	if len(raw) != abi.ReportSize {
+		return nil, "", fmt.Errorf("it has %d bytes, not %d", len(raw), abi.ReportSize)
+	}
+	if report, err = abi.ReportToProto(raw); err != nil {
+		return nil, "", err
+	}
+	if version := report.GetVersion(); version < 2 || version > 5 {
+		return nil, "", fmt.Errorf("report version %d is not supported; 2 to 5 are", version)
+	}
+	if report.GetVmpl() > 3 {
+		return nil, "", errors.New("its VMPL shows that the host asked for it, not the guest")
+	}
+	info, err := abi.ParseSignerInfo(report.GetSignerInfo())
+	switch {
+	case err != nil:
+		return nil, "", err
+	case info.SigningKey == abi.VcekReportSigner:
+		return report, "vcek", nil
+	case info.SigningKey == abi.VlekReportSigner:
+		return report, "vlek", nil
+	default:
+		return nil, "", errors.New("it is not signed")
+	}
+}
+
+// findSigner takes the certificate that came with the report, or else one from the collateral.
+func (v *Verifier) findSigner(e envelope.SNPEvidence, report *spb.Report, kind string, at time.Time) (*signer, error) {
+	switch {
+	case len(e.VLEK) > 0 && (kind == "vlek" || len(e.VCEK) == 0):
+		return v.signer(e.VLEK)
+	case len(e.VCEK) > 0:
+		return v.signer(e.VCEK)
+	case kind == "vlek":
+		return nil, errors.New("a VLEK signed the report, and must come with it")
+	}
+	chip := report.GetChipId()
+	for _, cert := range append(v.collateral.VCEKs(chip), v.collateral.VCEKs(chip[:hardwareIDSize(Turin)])...) {
+		if s, err := v.signer(cert.Raw); err == nil && s.covers(report, kind) == nil && collateral.CheckValid(at, cert) == nil {
+			return s, nil
+		}
+	}
+	return nil, fmt.Errorf("there is no VCEK for chip %x… at this TCB; send it with the report, or add it to the collateral", chip[:8])
+}
+
+func (v *Verifier) signer(der []byte) (*signer, error) {
+	id := sha256.Sum256(der)
+	if s, cached := v.signers.Get(id); cached {
+		return s, nil
+	}
+	s, err := endorse(der, v.collateral.Roots().AMD)
+	if err == nil {
+		v.signers.Add(id, s)
+	}
+	return s, err
+}
+
+func (v *Verifier) judgeTCB(f *finding.Finding, s *signer) {
+	minimum, configured := v.minimum[s.Product]
+	switch {
+	case !configured && !s.Simulated:
+		f.Raise(env.RiskTCBUnchecked, "no minimum TCB is configured for "+s.Product)
+	case !s.tcb.reaches(minimum), s.Simulated && !s.tcb.reaches(SimulatorMinimum):
+		f.SetTCBStatus(env.OutOfDate)
+	default:
+		f.SetTCBStatus(env.UpToDate)
+	}
+}
+
+// Bits of the guest policy.
+const (
+	policyMigrationAgent = 1 << 18
+	policyDebug          = 1 << 19
+)
+
+func claims(r *spb.Report, s *signer) *finding.Finding {
+	hex := finding.Hex
+	f := &finding.Finding{Env: env.Env{
+		TEEType:     env.TypeSNP,
+		Measurement: hex(r.GetMeasurement()),
+		InitData:    hex(r.GetHostData()),
+		ReportData:  hex(r.GetReportData()),
+		Owner:       s.cloudProvider,
+		SNP: env.SNP{
+			Version:     new(int64(r.GetVersion())),
+			HostData:    hex(r.GetHostData()),
+			ChipID:      hex(r.GetChipId()),
+			GuestSVN:    new(int64(r.GetGuestSvn())),
+			VMPL:        new(int64(r.GetVmpl())),
+			Policy:      fmt.Sprintf("%016x", r.GetPolicy()),
+			Product:     s.Product,
+			Signer:      s.Signer,
+			ReportedTCB: s.tcb.claims(s.Product),
+		},
+	}}
+	if !finding.AllZero(r.GetChipId()) {
+		f.Env.PlatformID = f.Env.SNP.ChipID
+	}
+	f.SetDebug(r.GetPolicy()&policyDebug != 0)
+	if r.GetPolicy()&policyMigrationAgent != 0 {
+		f.Raise(env.RiskDebug, "the guest allows a migration agent, which the host chooses and which can export its memory")
+	}
+	if s.Simulated {
+		f.Raise(env.RiskSimulated, "the report chains to the simulator's root")
+	}
+	return f
+}

@@ -1,0 +1,277 @@
+package attestation_test
+
+import (
+	"bytes"
+	"encoding/base64"
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"reflect"
+	"slices"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+)
+
+// A realCase is evidence from real hardware, with the claims that an independent parser read from it.
+type realCase struct {
+	dir        string
+	TEE        string         `json:"tee"`
+	VerifyAt   time.Time      `json:"verify_at"`
+	ValidUntil time.Time      `json:"valid_until"`
+	Verifies   bool           `json:"verifies"`
+	Expected   map[string]any `json:"expected"`
+}
+
+func loadCase(tb testing.TB, name string) realCase {
+	c := realCase{dir: Shared(tb, "evidence", name)}
+	NoError(tb, strictjson.Unmarshal(c.file("case.json"), &c))
+	return c
+}
+
+// file returns nil for a file that the case does not have.
+func (c realCase) file(name string) []byte {
+	data, _ := os.ReadFile(filepath.Join(c.dir, name))
+	return data
+}
+
+func (c realCase) bare() []byte { return append(c.file("quote.bin"), c.file("report.bin")...) }
+
+func (c realCase) attachments() attestation.Attachments {
+	return attestation.Attachments{Certificate: append(c.file("vcek.der"), c.file("vlek.der")...)}
+}
+
+func (c realCase) config() attestation.Config {
+	config := attestation.Config{VerifyAt: c.VerifyAt, Log: slog.New(slog.DiscardHandler)}
+	if c.file("collateral/tcb_info.json") != nil {
+		config.CollateralDirs = []string{filepath.Join(c.dir, "collateral")}
+	}
+	return config
+}
+
+func (c realCase) verify(tb testing.TB, config attestation.Config) (*attestation.Result, error) {
+	return verifyFile(tb, Must(attestation.NewVerifier(config)), c.bare(), c.attachments())
+}
+
+func verifyFile(tb testing.TB, v *attestation.Verifier, content []byte, attached attestation.Attachments) (*attestation.Result, error) {
+	token, err := attestation.TokenFromFile(content, attached)
+	if err != nil {
+		return nil, err
+	}
+	return v.Verify(tb.Context(), token, attestation.Caller{})
+}
+
+func wantRisks(tb testing.TB, result *attestation.Result, err error, want ...env.Risk) {
+	tb.Helper()
+	NoError(tb, err)
+	slices.Sort(want)
+	if !slices.Equal(result.Env.Risks, want) || len(result.Causes) != len(want) {
+		tb.Errorf("risks %v because %v, want %v", result.Env.Risks, result.Causes, want)
+	}
+}
+
+func wantClaims(tb testing.TB, e *env.Env, prefix string, want map[string]any) {
+	tb.Helper()
+	for name, value := range want {
+		claim := env.Lookup(prefix + name)
+		if claim == nil {
+			claim = env.Lookup(name)
+		}
+		if group, ok := value.(map[string]any); ok {
+			wantClaims(tb, e, prefix+name+".", group)
+		} else if got := claim.Value(e); !reflect.DeepEqual(got, value) {
+			tb.Errorf("%s = %v, want %v", claim.Path(), got, value)
+		}
+	}
+}
+
+func TestRealEvidence(t *testing.T) {
+	files := Must(filepath.Glob(filepath.Join(Shared(t, "evidence"), "*", "case.json")))
+	if len(files) == 0 {
+		t.Fatal("no cases")
+	}
+	for _, file := range files {
+		c := loadCase(t, filepath.Base(filepath.Dir(file)))
+		t.Run(filepath.Base(c.dir), func(t *testing.T) {
+			result, err := c.verify(t, c.config())
+			if !c.Verifies {
+				WantError(t, err, "no TCB level matches the platform")
+				return
+			}
+			risks := []env.Risk{env.RiskUnfresh}
+			if c.Expected["debug"] == true {
+				risks = append(risks, env.RiskDebug)
+			}
+			if status := c.Expected["tcb_status"]; status == nil {
+				risks = append(risks, env.RiskTCBUnchecked)
+			} else if status != env.UpToDate {
+				risks = append(risks, env.RiskTCBOutdated)
+			}
+			wantRisks(t, result, err, risks...)
+			wantClaims(t, result.Env, strings.ToLower(result.Env.TEEType)+".", c.Expected)
+			if _, known := c.Expected["tcb_status"]; !known && (result.Env.TCBStatus != "" || result.Env.AdvisoryIDs != nil) {
+				t.Errorf("a status without collateral: %+v", result.Env)
+			}
+		})
+	}
+}
+
+func TestEveryFormOfFileGivesTheSameClaims(t *testing.T) {
+	c := loadCase(t, "snp-genoa-v3-json")
+	v := Must(attestation.NewVerifier(c.config()))
+	report, vcek := c.bare(), c.file("vcek.der")
+	table := slices.Concat(Must(hex.DecodeString("63da758de6644564adc5f4b93be8accd"+"30000000")),
+		[]byte{byte(len(vcek)), byte(len(vcek) >> 8), 0, 0}, make([]byte, 24), vcek)
+	wrapped := fmt.Appendf(nil, `{"tee": "snp", "evidence": %s}`, c.file("evidence.json"))
+	for name, content := range map[string][]byte{
+		"guest-components' JSON":  c.file("evidence.json"),
+		"its older layout":        olderLayout(t, c.file("evidence.json")),
+		"an envelope":             wrapped,
+		"a token":                 []byte(base64.StdEncoding.EncodeToString(wrapped) + "\r\n"),
+		"a report with its table": slices.Concat(report, table),
+		"that in hex":             fmt.Appendf(nil, "%X\n%x\n", report, table),
+	} {
+		result, err := verifyFile(t, v, content, attestation.Attachments{})
+		if err != nil || result.Env.Measurement != c.Expected["measurement"] {
+			t.Errorf("%s: %v", name, err)
+		}
+	}
+
+	_, err := verifyFile(t, v, report, attestation.Attachments{})
+	WantError(t, err, "there is no VCEK for chip 371c55d6")
+	config := c.config()
+	config.CollateralDirs = []string{c.dir}
+	_, err = verifyFile(t, Must(attestation.NewVerifier(config)), report, attestation.Attachments{})
+	NoError(t, err)
+	_, err = verifyFile(t, v, append(report, "trailing bytes, which nobody signed"...), c.attachments())
+	WantError(t, err, "not a certificate table")
+}
+
+// olderLayout rewrites SNP evidence as guest-components up to 0.13 sends it.
+func olderLayout(t *testing.T, evidence []byte) []byte {
+	var e map[string]any
+	NoError(t, json.Unmarshal(evidence, &e))
+	r := e["attestation_report"].(map[string]any)
+	r["_author_key_en"] = r["key_info"]
+	r["_reserved_1"] = append([]any{r["cpuid_fam_id"], r["cpuid_mod_id"], r["cpuid_step"]}, slices.Repeat([]any{0}, 21)...)
+	for _, firmware := range []string{"current", "committed"} {
+		for part, number := range r[firmware].(map[string]any) {
+			r[firmware+"_"+part] = number
+		}
+	}
+	for _, newer := range []string{"key_info", "cpuid_fam_id", "cpuid_mod_id", "cpuid_step", "current", "committed"} {
+		delete(r, newer)
+	}
+	return Must(json.Marshal(e))
+}
+
+// Bytes 1219 of the first quote, and 705 and 1289 of the second, make go-tdx-guest panic.
+func TestDamagedRealEvidenceIsRefused(t *testing.T) {
+	for name, signedEnd := range map[string]int{"tdx-v4-uptodate": 4936, "tdx-v5-uptodate": 5006, "snp-turin-v5-vcek": 1184} {
+		t.Run(name, func(t *testing.T) {
+			t.Parallel()
+			c := loadCase(t, name)
+			v, good := Must(attestation.NewVerifier(c.config())), c.bare()
+			_, err := verifyFile(t, v, good, c.attachments()) // what is cached now must not help the damaged ones
+			NoError(t, err)
+			offsets := []int{705, 1219 % signedEnd, 1289 % signedEnd, signedEnd - 1}
+			for i := 0; i < signedEnd; i += 7 {
+				offsets = append(offsets, i)
+			}
+			for _, i := range offsets {
+				damaged := slices.Clone(good)
+				damaged[i] ^= 0xff
+				for what, content := range map[string][]byte{"inverted": damaged, "cut off": good[:i]} {
+					_, err := verifyFile(t, v, content, c.attachments())
+					if !errors.Is(err, attestation.ErrInvalid) && !errors.Is(err, attestation.ErrMalformed) {
+						t.Fatalf("byte %d %s: got %v", i, what, err)
+					}
+				}
+			}
+		})
+	}
+}
+
+func TestCollateralIsTakenOnlyAsSigned(t *testing.T) {
+	c := loadCase(t, "tdx-v4-platform-outofdate")
+	genuine := c.file("collateral/tcb_info.json")
+	var parts struct{ TCBInfo json.RawMessage }
+	NoError(t, json.Unmarshal(genuine, &parts))
+	flattering := bytes.ReplaceAll(parts.TCBInfo, []byte(`"OutOfDate"`), []byte(`"UpToDate"`))
+	withMember := func(name string) []byte {
+		return fmt.Appendf(nil, `%s,%q:%s}`, bytes.TrimSuffix(bytes.TrimSpace(genuine), []byte("}")), name, flattering)
+	}
+	for name, tc := range map[string]struct {
+		tcbInfo []byte
+		risk    env.Risk
+		logged  string
+	}{
+		"an unsigned member in another case": {withMember("TCBINFO"), env.RiskTCBOutdated, ""},
+		"a second member":                    {withMember("tcbInfo"), env.RiskTCBUnchecked, "duplicate"},
+		"edited":                             {bytes.Replace(genuine, parts.TCBInfo, flattering, 1), env.RiskTCBUnchecked, "no TCB signing certificate"},
+	} {
+		t.Run(name, func(t *testing.T) {
+			dir := t.TempDir()
+			for i, file := range Must(os.ReadDir(filepath.Join(c.dir, "collateral"))) {
+				content := c.file("collateral/" + file.Name())
+				if file.Name() == "tcb_info.json" {
+					content = tc.tcbInfo
+				} else if strings.HasSuffix(file.Name(), ".pem") {
+					content = append(content, "\n\n"...)
+				}
+				NoError(t, os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), content, 0o600)) // names must not matter
+			}
+			var log bytes.Buffer
+			result, err := c.verify(t, attestation.Config{VerifyAt: c.VerifyAt, CollateralDirs: []string{dir}, Log: slog.New(slog.NewTextHandler(&log, nil))})
+			wantRisks(t, result, err, tc.risk, env.RiskUnfresh)
+			if result.Env.TCBStatus == env.UpToDate || !strings.Contains(log.String(), tc.logged) {
+				t.Errorf("status %q, log %q", result.Env.TCBStatus, &log)
+			}
+		})
+	}
+}
+
+func TestRealEvidenceAtOtherTimes(t *testing.T) {
+	c := loadCase(t, "tdx-v4-uptodate")
+	for at, cause := range map[time.Time]string{
+		c.ValidUntil.Add(time.Second): "expired on 2025-07-19",
+		c.VerifyAt.AddDate(0, 0, -30): "there is no TCB info for FMSPC b0c06f000000", // not yet issued
+	} {
+		config := c.config()
+		config.VerifyAt = at
+		result, err := c.verify(t, config)
+		wantRisks(t, result, err, env.RiskTCBUnchecked, env.RiskUnfresh)
+		if got := result.Causes[env.RiskTCBUnchecked]; result.Env.TCBStatus != "" || !strings.Contains(got, cause) {
+			t.Errorf("at %v: status %q because %q", at, result.Env.TCBStatus, got)
+		}
+	}
+
+	c = loadCase(t, "snp-milan-v3-vlek")
+	_, err := c.verify(t, attestation.Config{VerifyAt: c.ValidUntil.Add(time.Second)})
+	WantError(t, err, `"SEV-VLEK" expired on 2025-12-10`)
+}
+
+func TestRealSNPAgainstAMinimum(t *testing.T) {
+	c := loadCase(t, "snp-turin-v5-vcek")
+	for minimum, want := range map[attestation.SNPTCB]string{
+		{FMC: 1, Bootloader: 3, TEE: 2, SNP: 5, Microcode: 97}: env.UpToDate,
+		{FMC: 2}: env.OutOfDate, {Bootloader: 4}: env.OutOfDate, {TEE: 3}: env.OutOfDate, {SNP: 6}: env.OutOfDate, {Microcode: 98}: env.OutOfDate,
+	} {
+		config := c.config()
+		config.MinimumTCB = map[string]attestation.SNPTCB{"Turin": minimum, "Milan": {SNP: 255}}
+		result, err := c.verify(t, config)
+		NoError(t, err)
+		if result.Env.TCBStatus != want || result.Causes[env.RiskTCBUnchecked] != "there is no revocation list of ARK-Turin" {
+			t.Errorf("minimum %+v: status %q, causes %v", minimum, result.Env.TCBStatus, result.Causes)
+		}
+	}
+}

@@ -1,0 +1,92 @@
+// Package testkit holds what the tests of several packages share.
+package testkit
+
+import (
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"testing"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
+)
+
+// Root returns the folder of go.mod.
+func Root(tb testing.TB) string {
+	tb.Helper()
+	dir := Must(os.Getwd())
+	for ; dir != filepath.Dir(dir); dir = filepath.Dir(dir) {
+		if _, err := os.Stat(filepath.Join(dir, "go.mod")); err == nil {
+			return dir
+		}
+	}
+	tb.Fatal("no go.mod above the working directory")
+	return ""
+}
+
+// Shared returns a path in the folder of other people's samples beside the
+// checkout. Without that folder it skips the test, or fails it under CI=true.
+func Shared(tb testing.TB, path ...string) string {
+	tb.Helper()
+	dir := filepath.Join(Root(tb), "..", "shared", filepath.Join(path...))
+	if _, err := os.Stat(dir); err != nil {
+		if os.Getenv("CI") == "true" {
+			tb.Fatalf("the real samples are missing: %v", err)
+		}
+		tb.Skipf("the real samples are not beside this checkout: %v", err)
+	}
+	return dir
+}
+
+// Must returns v, and panics on an error in a test's set-up.
+func Must[T any](v T, err error) T {
+	if err != nil {
+		panic(err)
+	}
+	return v
+}
+
+// NoError ends the test on an error.
+func NoError(tb testing.TB, err error) {
+	tb.Helper()
+	if err != nil {
+		tb.Fatal(err)
+	}
+}
+
+// WantError fails the test unless err says each of the given things.
+func WantError(tb testing.TB, err error, says ...string) {
+	tb.Helper()
+	for _, want := range says {
+		if err == nil || !strings.Contains(err.Error(), want) {
+			tb.Errorf("got the error %v, want one that says %q", err, want)
+		}
+	}
+}
+
+// Simulator returns one simulator for the whole test binary, since its keys take time to make.
+var Simulator = sync.OnceValue(simulator.New)
+
+// A Clock moves only when told to.
+type Clock struct {
+	mu  sync.Mutex
+	now time.Time
+}
+
+// NewClock returns a clock at noon on 1 March 2026.
+func NewClock() *Clock { return &Clock{now: time.Date(2026, 3, 1, 12, 0, 0, 0, time.UTC)} }
+
+// Now returns the clock's time.
+func (c *Clock) Now() time.Time {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.now
+}
+
+// Advance moves the clock.
+func (c *Clock) Advance(d time.Duration) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	c.now = c.now.Add(d)
+}
