@@ -43,6 +43,9 @@ func (c *Claim) Spell(s string) (string, error) {
 	return spelled, nil
 }
 
+// FreeText reports whether the claim's text is compared exactly as it is written.
+func (c *Claim) FreeText() bool { return c.spelling == nil }
+
 // SpellPart is [Claim.Spell] for a prefix, a substring or a pattern.
 func (c *Claim) SpellPart(s string) string {
 	if c.spelling == nil {

@@ -1,0 +1,110 @@
+package policyengine
+
+import (
+	"cmp"
+	"fmt"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+)
+
+// An Input is what a policy is asked about. An empty string, a zero time and a
+// nil pointer, slice or map are absent. Untyped values are those of decoded JSON.
+type Input struct {
+	Principal Principal `json:"principal"`
+	Env       *env.Env  `json:"env,omitzero"`
+	Resource  Resource  `json:"resource"`
+	Request   Request   `json:"request"`
+	// Now decides which statements are in force, if that is not the request's time.
+	Now time.Time `json:"-"`
+}
+
+// A Principal is who asks.
+type Principal struct {
+	ID            string         `json:"id,omitzero"`
+	Account       string         `json:"account,omitzero"`
+	Name          string         `json:"name,omitzero"`
+	Type          string         `json:"type,omitzero"`
+	Project       string         `json:"project,omitzero"`
+	Groups        []string       `json:"groups,omitzero"`
+	Role          string         `json:"role,omitzero"`
+	Authenticated *bool          `json:"authenticated,omitzero"`
+	Attributes    map[string]any `json:"attributes,omitzero"`
+}
+
+// PrincipalTypes returns the values that [Principal.Type] can have.
+func PrincipalTypes() []string {
+	return []string{"human", "service", "runtime", "external", "group", "unknown"}
+}
+
+// A Resource is what is asked for.
+type Resource struct {
+	ARN        string            `json:"arn,omitzero"`
+	Account    string            `json:"account,omitzero"`
+	Type       string            `json:"type,omitzero"`
+	Name       string            `json:"name,omitzero"`
+	Registered *bool             `json:"registered,omitzero"`
+	Project    string            `json:"project,omitzero"`
+	Tags       map[string]string `json:"tags,omitzero"`
+	Attributes map[string]any    `json:"attributes,omitzero"`
+	// Aliases are further names by which a statement's resources may match it.
+	Aliases []string `json:"-"`
+}
+
+// A Request is the act of asking.
+type Request struct {
+	Action   string         `json:"action,omitzero"`
+	Resource string         `json:"resource,omitzero"`
+	Time     time.Time      `json:"time,omitzero"`
+	SourceIP string         `json:"source_ip,omitzero"`
+	Audience string         `json:"audience,omitzero"`
+	Context  map[string]any `json:"context,omitzero"`
+}
+
+// ParseInput reads an input that a person wrote in JSON. Claims may be spelled
+// as in policies, and the parts of the resource follow from its ARN.
+func ParseInput(data []byte) (*Input, error) {
+	var given struct {
+		Principal Principal      `json:"principal"`
+		Env       map[string]any `json:"env"`
+		Resource  Resource       `json:"resource"`
+		Request   Request        `json:"request"`
+	}
+	if err := strictjson.UnmarshalKnown(data, &given); err != nil {
+		return nil, err
+	}
+	in := &Input{Principal: given.Principal, Resource: given.Resource, Request: given.Request}
+	in.Principal.Attributes, in.Resource.Attributes = Attributes(in.Principal.Attributes), Attributes(in.Resource.Attributes)
+	var err error
+	if in.Env, err = env.FromClaims(given.Env); err != nil {
+		return nil, fmt.Errorf("env: %w", err)
+	}
+	if in.Principal.Type != "" {
+		if in.Principal.Type, err = (principalType{}).Spell(in.Principal.Type); err != nil {
+			return nil, err
+		}
+	}
+	in.Request.Resource = cmp.Or(in.Request.Resource, in.Resource.ARN)
+	if arn.Is(in.Request.Resource) {
+		in.Resource.ARN = cmp.Or(in.Resource.ARN, in.Request.Resource)
+	}
+	if r := &in.Resource; arn.Is(r.ARN) {
+		a, err := arn.Parse(r.ARN)
+		if err != nil {
+			return nil, fmt.Errorf("resource: %w", err)
+		}
+		r.Account, r.Type, r.Name = cmp.Or(r.Account, a.Account), cmp.Or(r.Type, a.Type), cmp.Or(r.Name, a.Name)
+	}
+	return in, nil
+}
+
+// Attributes returns attributes as policies see them: the object itself, or
+// what it wraps in the original Trustee IAM's form, {"values": {…}}.
+func Attributes(given map[string]any) map[string]any {
+	if values, wrapped := given["values"].(map[string]any); wrapped && len(given) == 1 {
+		return values
+	}
+	return given
+}
