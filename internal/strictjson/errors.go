@@ -1,6 +1,7 @@
 package strictjson
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
 	"io"
@@ -17,7 +18,7 @@ import (
 
 // describe rewords a decoding error for someone who knows the document but not
 // our Go types.
-func describe(err error) error {
+func describe(data []byte, err error) error {
 	if err == nil {
 		return nil
 	}
@@ -28,7 +29,9 @@ func describe(err error) error {
 		case errors.Is(err, io.ErrUnexpectedEOF):
 			return errors.New("the JSON is empty or cut short")
 		default:
-			return fmt.Errorf("invalid JSON at byte %d: %w", syntax.ByteOffset, syntax.Err)
+			before := data[:min(int(syntax.ByteOffset), len(data))]
+			return fmt.Errorf("invalid JSON at line %d, column %d: %w",
+				1+bytes.Count(before, []byte("\n")), len(before)-bytes.LastIndexByte(before, '\n'), syntax.Err)
 		}
 	}
 	semantic, ok := errors.AsType[*json.SemanticError](err)

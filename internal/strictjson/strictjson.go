@@ -44,13 +44,13 @@ func UnmarshalKnown(data []byte, v any) error {
 	if err := checkDepth(data); err != nil {
 		return err
 	}
-	return describe(json.Unmarshal(data, v, knownMembers))
+	return describe(data, json.Unmarshal(data, v, knownMembers))
 }
 
 // UnmarshalOwn decodes a document that Vouchsafe wrote. Such a document wraps
 // users' values in further levels, so [MaxDepth] does not apply.
 func UnmarshalOwn(data []byte, v any) error {
-	return describe(json.Unmarshal(data, v, exactNumbers))
+	return describe(data, json.Unmarshal(data, v, exactNumbers))
 }
 
 // Marshal encodes v compactly, with map keys sorted.
@@ -67,7 +67,7 @@ func Indent(v any) ([]byte, error) {
 func Canonical(data []byte) ([]byte, error) {
 	value := jsontext.Value(data).Clone()
 	if err := value.Canonicalize(); err != nil {
-		return nil, describe(err)
+		return nil, describe(data, err)
 	}
 	return value, nil
 }

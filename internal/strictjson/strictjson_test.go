@@ -24,7 +24,7 @@ func TestRefusals(t *testing.T) {
 		`{"extra":{"n":18446744073709551616}}`: "does not fit in 64 bits",
 		`{"extra":{"n":1e20}}`:                 "does not fit in 64 bits",
 		`{"extra":{"n":1e999}}`:                "does not fit in 64 bits",
-		`{"when":"a"} {}`:                      "invalid JSON at byte 13",
+		`{"when":"a"} {}`:                      "invalid JSON at line 1, column 14",
 		"{\"when\":\"\xff\"}":                  "invalid UTF-8",
 		`{"extra":{"a":[1,`:                    "cut short",
 		``:                                     "empty",

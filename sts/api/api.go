@@ -1,0 +1,102 @@
+// Package api holds the requests, answers and error codes of the token service,
+// as they are on the wire. It imports only the standard library.
+package api
+
+import (
+	"encoding/json"
+	"time"
+)
+
+// Audiences and scopes with a meaning of their own.
+const (
+	// DefaultAudience is that of a role token, and of an evaluation, that names none.
+	DefaultAudience = "kbs"
+	// IAM, as an audience or a scope, stands for the whole of Vouchsafe's own API.
+	IAM = "iam"
+)
+
+// A Challenge is a nonce for a guest to bind to its evidence, once.
+type Challenge struct {
+	Nonce     string    `json:"nonce"`
+	ExpiresAt time.Time `json:"expires_at"`
+}
+
+// An AssumeRoleRequest asks for a role token.
+type AssumeRoleRequest struct {
+	// PrincipalID may be left out by a caller who has a bearer token and means itself.
+	PrincipalID      string `json:"principal_id,omitzero"`
+	RoleID           string `json:"role_id"`
+	AttestationToken string `json:"attestation_token,omitzero"`
+	// RequestedDurationSeconds is cut to the role's maximum. Zero means the default.
+	RequestedDurationSeconds uint64         `json:"requested_duration_seconds,omitzero"`
+	SessionName              string         `json:"session_name,omitzero"`
+	Audience                 string         `json:"audience,omitzero"`
+	Context                  map[string]any `json:"context,omitzero"`
+}
+
+// A Session is an assumed role.
+type Session struct {
+	Token      string    `json:"token"`
+	ExpiresAt  time.Time `json:"expires_at"`
+	DecisionID string    `json:"decision_id"`
+}
+
+// An Access is one action on one resource.
+type Access struct {
+	Action   string         `json:"action,omitzero"`
+	Resource string         `json:"resource,omitzero"`
+	Context  map[string]any `json:"context,omitzero"`
+}
+
+// An EvaluateRequest asks whether a token's holder may have an access now.
+type EvaluateRequest struct {
+	Token    string         `json:"token"`
+	Action   string         `json:"action,omitzero"`
+	Resource string         `json:"resource,omitzero"`
+	Context  map[string]any `json:"context,omitzero"`
+	Audience string         `json:"audience,omitzero"`
+	// AttestationToken gives claims to a token that has none. For one that has,
+	// it must show the same workload.
+	AttestationToken string `json:"attestation_token,omitzero"`
+}
+
+// A BatchRequest asks about several accesses. What one of them leaves out is
+// taken from the request around it.
+type BatchRequest struct {
+	EvaluateRequest
+
+	Requests []Access `json:"requests"`
+}
+
+// A Decision answers an [EvaluateRequest].
+type Decision struct {
+	Allowed    bool   `json:"allowed"`
+	DecisionID string `json:"decision_id"`
+	// Code says which step denied.
+	Code Code `json:"code,omitzero"`
+	// Reason is a sentence that quotes no policy.
+	Reason string `json:"reason"`
+	// TEEPubKey comes with an allow: it is the JWK to encrypt the resource to.
+	TEEPubKey json.RawMessage `json:"tee_pubkey,omitzero"`
+}
+
+// A BatchResponse has one decision for each request, in order.
+type BatchResponse struct {
+	Results []Decision `json:"results"`
+}
+
+// A TokenRequest asks for a token in exchange for an API key.
+type TokenRequest struct {
+	Audience string `json:"aud"`
+	// Scopes are action names, or [IAM].
+	Scopes     []string `json:"scopes"`
+	TTLSeconds uint64   `json:"ttl_seconds,omitzero"`
+}
+
+// A TokenResponse answers a [TokenRequest].
+type TokenResponse struct {
+	AccessToken string `json:"access_token"`
+	TokenType   string `json:"token_type"`
+	ExpiresIn   int64  `json:"expires_in"`
+	ID          string `json:"jti"`
+}

@@ -1,0 +1,173 @@
+package sts
+
+import (
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"reflect"
+	"slices"
+	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// Evaluate decides whether a token's holder may have an access now. A denial is
+// an answer; a token that does not stand is an error.
+func (s *Service) Evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest) (api.Decision, error) {
+	a, err := checkAccess(api.Access{Action: req.Action, Resource: req.Resource, Context: req.Context})
+	if err != nil {
+		return api.Decision{}, err
+	}
+	decisions, err := s.evaluate(ctx, caller, req, []access{a})
+	if err != nil {
+		return api.Decision{}, err
+	}
+	return decisions[0], nil
+}
+
+// EvaluateBatch is [Service.Evaluate] for several accesses. It answers all, in order, or none.
+func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.BatchRequest) ([]api.Decision, error) {
+	if len(req.Requests) == 0 {
+		return nil, api.Errorf(api.InvalidRequest, "requests must list at least one action and resource")
+	} else if len(req.Requests) > maxBatch {
+		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit is %d", len(req.Requests), maxBatch)
+	}
+	accesses := make([]access, len(req.Requests))
+	for i, given := range req.Requests {
+		if _, hasClaims := given.Context["env"].(map[string]any); hasClaims {
+			return nil, api.Errorf(api.InvalidRequest, "requests[%d]: context.env describes the whole batch, so it belongs in the outer context", i)
+		}
+		if given.Context == nil {
+			given.Context = req.Context
+		}
+		given.Action, given.Resource = cmp.Or(given.Action, req.Action), cmp.Or(given.Resource, req.Resource)
+		var err error
+		if accesses[i], err = checkAccess(given); err != nil {
+			return nil, api.Errorf(api.CodeOf(err), "requests[%d]: %v", i, err)
+		}
+	}
+	return s.evaluate(ctx, caller, req.EvaluateRequest, accesses)
+}
+
+func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access) ([]api.Decision, error) {
+	if err := cmp.Or(required("token", req.Token), checkText("audience", req.Audience, maxName)); err != nil {
+		return nil, err
+	}
+	now := s.config.Now()
+	first := NewRecord("evaluate", caller, now)
+	first.Action, first.Resource = accesses[0].Action, accesses[0].Resource
+	if s.config.RequireBrokerAuth {
+		var err error
+		if first.Caller, err = s.Authorize(ctx, caller, ActionEvaluate, ObjectARN("", "service", "evaluate")); err != nil {
+			return nil, err
+		}
+	}
+	t, err := s.tokens.verify(req.Token, cmp.Or(req.Audience, api.DefaultAudience), now)
+	if t != nil {
+		first.about(t)
+	}
+	if err != nil {
+		return nil, s.conclude(first, invalidToken(err))
+	}
+	current, key := session{token: t, env: t.Env, now: now}, t.TEEPubKey
+	if attested, err := s.attestAgain(ctx, caller, req, t); err != nil {
+		return nil, s.conclude(first, err)
+	} else if attested != nil {
+		current.env, current.causes, first.Env = attested.Env, attested.Causes, attested.Env
+		if key == nil {
+			key = attested.Key
+		}
+	}
+
+	decisions, records := make([]api.Decision, len(accesses)), make([]*Record, len(accesses))
+	for i, a := range accesses {
+		if current.Objects, err = s.lookup(Query{t.Subject, t.Role, a.Resource}); err != nil || ctx.Err() != nil {
+			return nil, cmp.Or(err, ctx.Err())
+		}
+		if err := t.stands(current.Objects); err != nil {
+			return nil, s.conclude(first, invalidToken(err))
+		}
+		r := new(*first)
+		if r.Action, r.Resource = a.Action, a.Resource; i > 0 {
+			r.ID, r.Env = newID(), nil
+		}
+		current.decide(a, caller.SourceIP).record(r)
+		records[i], decisions[i] = r, api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
+		if r.Allowed {
+			decisions[i].TEEPubKey = slices.Clone(key)
+		}
+	}
+	if err := s.write(records...); err != nil {
+		return nil, err
+	}
+	return decisions, nil
+}
+
+func invalidToken(cause error) error {
+	return api.Errorf(api.InvalidToken, "the token is not valid: %v", cause)
+}
+
+// attestAgain verifies the attestation that came with an evaluation, if any did.
+// For a token with claims of its own it returns those, with the risks of both.
+func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token) (*attestation.Result, error) {
+	attestationToken := req.AttestationToken
+	if bare, given := req.Context["env"].(map[string]any); given {
+		encoded, err := strictjson.Marshal(bare)
+		if err != nil || attestationToken != "" {
+			return nil, api.Errorf(api.InvalidRequest, "give either attestation_token or claims in context.env, not both")
+		}
+		attestationToken = base64.StdEncoding.EncodeToString(encoded)
+	}
+	if attestationToken == "" {
+		return nil, nil
+	}
+	target := ObjectARN(t.Tenant, "principal", t.Subject)
+	if objects, err := s.lookup(Query{Role: t.Role}); err != nil {
+		return nil, err
+	} else if objects.Role != nil {
+		target = ObjectARN(objects.Role.Account, "role", t.Role)
+	}
+	result, err := s.attest(ctx, caller, attestationToken, target)
+	if err != nil || t.Env == nil {
+		return result, err
+	}
+	if err := sameWorkload(t.Env, result.Env); err != nil {
+		return nil, api.Errorf(api.AttestationInvalid, "the attestation does not show the token's workload: %v", err)
+	}
+	merged := *t.Env
+	for _, risk := range result.Env.Risks {
+		merged.AddRisk(risk)
+	}
+	result.Env = &merged
+	return result, nil
+}
+
+// workloadClaims say what runs, as opposed to where, when and how it was checked.
+var workloadClaims = slices.DeleteFunc(env.Claims(), func(c *env.Claim) bool {
+	return !slices.ContainsFunc([]string{"tee_type", "measurement", "image_digest", "init_data", "debug", "tdx.rtmr", "tpm.", "boot."},
+		func(prefix string) bool { return strings.HasPrefix(c.Path(), prefix) })
+})
+
+// sameWorkload requires that shown names the token's workload, and contradicts it nowhere.
+func sameWorkload(ofToken, shown *env.Env) error {
+	for _, claim := range workloadClaims {
+		if a, b := claim.Value(ofToken), claim.Value(shown); a != nil && b != nil && !reflect.DeepEqual(a, b) {
+			return fmt.Errorf("its %s differs", claim.Path())
+		}
+	}
+	if shown.ImageDigest != ofToken.ImageDigest && ofToken.ImageDigest != "" {
+		return errors.New("it has no image_digest")
+	}
+	if shown.Measurement != ofToken.Measurement && ofToken.Measurement != "" {
+		return errors.New("it has no measurement")
+	}
+	if ofToken.Measurement == "" && ofToken.ImageDigest == "" {
+		return errors.New("the token has no measurement or image_digest to compare it with")
+	}
+	return nil
+}

@@ -1,0 +1,139 @@
+package sts
+
+import (
+	"cmp"
+	"context"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// Actions of the service itself.
+const (
+	// ActionAssertEnv, on a role's ARN, makes a caller's bare claims count for that role.
+	ActionAssertEnv = "sts:AssertEnv"
+	// ActionEvaluate lets a key broker ask, where [Config.RequireBrokerAuth] is set.
+	ActionEvaluate = "sts:Evaluate"
+)
+
+const maxScopes = 64
+
+// Mint exchanges the API key in the caller's Bearer for a short token of the key's principal.
+func (s *Service) Mint(_ context.Context, caller Caller, req api.TokenRequest) (*api.TokenResponse, error) {
+	record := NewRecord("mint", caller, s.config.Now())
+	answer, err := s.mint(caller, req, record)
+	if err := s.conclude(record, err); err != nil {
+		return nil, err
+	}
+	return answer, nil
+}
+
+func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*api.TokenResponse, error) {
+	var key *APIKey
+	if s.config.FindAPIKey != nil {
+		key = s.config.FindAPIKey(caller.Bearer)
+	}
+	if key == nil {
+		return nil, api.Errorf(api.Unauthenticated, "the API key is missing or unknown; send it as Authorization: Bearer")
+	}
+	record.APIKeyID, record.Principal = key.ID, key.Principal
+	objects, err := s.lookup(Query{Principal: key.Principal})
+	if err != nil {
+		return nil, err
+	}
+	if objects.Principal == nil || !objects.Principal.Enabled {
+		return nil, api.Errorf(api.Unauthenticated, "the API key's principal is disabled")
+	}
+	if err := checkTokenRequest(req, key); err != nil {
+		return nil, err
+	}
+	life := cmp.Or(time.Duration(req.TTLSeconds)*time.Second, min(s.config.DefaultDuration, defaultMaxDuration))
+	t := s.tokens.begin(objects.Principal, req.Audience, record.Time, life)
+	t.Authenticated, t.Scopes, t.APIKeyID = true, req.Scopes, key.ID
+	signed, err := s.tokens.sign(t)
+	if err != nil {
+		return nil, err
+	}
+	record.about(t)
+	return &api.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: t.ExpiresAt - t.IssuedAt, ID: t.ID}, nil
+}
+
+func checkTokenRequest(req api.TokenRequest, key *APIKey) error {
+	if err := cmp.Or(required("aud", req.Audience), checkText("aud", req.Audience, maxName)); err != nil {
+		return err
+	}
+	if len(req.Scopes) == 0 || len(req.Scopes) > maxScopes {
+		return api.Errorf(api.InvalidRequest, "scopes must list 1 to %d actions, or %q for Vouchsafe's own API", maxScopes, api.IAM)
+	}
+	if longest := uint64(defaultMaxDuration / time.Second); req.TTLSeconds > longest {
+		return api.Errorf(api.LimitExceeded, "ttl_seconds is %d, and the limit is %d", req.TTLSeconds, longest)
+	}
+	for _, scope := range req.Scopes {
+		if err := checkAction("a scope", scope); err != nil {
+			return err
+		}
+		if !covers(key.Scopes, scope) {
+			return api.Errorf(api.Forbidden, "the API key does not have the scope %q", scope)
+		}
+	}
+	return nil
+}
+
+// Authenticate returns the id of the principal whose token for Vouchsafe's own
+// API the caller showed. That alone entitles the caller to nothing.
+func (s *Service) Authenticate(caller Caller) (principal string, err error) {
+	t, err := s.authenticate(caller)
+	if err != nil {
+		return "", err
+	}
+	return t.Subject, nil
+}
+
+func (s *Service) authenticate(caller Caller) (*token, error) {
+	current, err := s.callerSession(caller, "")
+	if err != nil {
+		return nil, err
+	}
+	return current.token, nil
+}
+
+func (s *Service) callerSession(caller Caller, resource string) (*session, error) {
+	const wayOut = `POST /token turns an API key into one, with "aud": "iam"`
+	if caller.Bearer == "" {
+		return nil, api.Errorf(api.Unauthenticated, "this needs a bearer token; %s", wayOut)
+	}
+	now := s.config.Now()
+	t, err := s.tokens.verify(caller.Bearer, api.IAM, now)
+	if err == nil {
+		objects, lookupErr := s.lookup(Query{t.Subject, t.Role, resource})
+		if lookupErr != nil {
+			return nil, lookupErr
+		}
+		if err = t.stands(objects); err == nil {
+			return &session{token: t, Objects: objects, env: t.Env, now: now}, nil
+		}
+	}
+	return nil, api.Errorf(api.Unauthenticated, "the bearer token is not valid: %v; %s", err, wayOut)
+}
+
+// Authorize decides, as [Service.Evaluate] does, whether the caller may do one
+// of Vouchsafe's own actions. It returns the id of the caller's principal.
+func (s *Service) Authorize(_ context.Context, caller Caller, action string, resource arn.ARN) (principal string, err error) {
+	a := access{api.Access{Action: action, Resource: resource.String()}, resource}
+	current, err := s.callerSession(caller, a.Resource)
+	if err != nil {
+		return "", err
+	}
+	record := NewRecord("authorize", caller, current.now)
+	record.about(current.token)
+	record.Caller, record.Action, record.Resource = current.Subject, a.Action, a.Resource
+	current.decide(a, caller.SourceIP).record(record)
+	if err := s.write(record); err != nil {
+		return "", err
+	}
+	if !record.Allowed {
+		return "", &api.Error{Code: api.Forbidden, Message: action + " is not allowed: " + record.Reason, DecisionID: record.ID}
+	}
+	return current.Subject, nil
+}
