@@ -3,6 +3,7 @@ package testkit
 
 import (
 	"os"
+	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
@@ -31,12 +32,27 @@ func Shared(tb testing.TB, path ...string) string {
 	tb.Helper()
 	dir := filepath.Join(Root(tb), "..", "shared", filepath.Join(path...))
 	if _, err := os.Stat(dir); err != nil {
-		if os.Getenv("CI") == "true" {
-			tb.Fatalf("the real samples are missing: %v", err)
-		}
-		tb.Skipf("the real samples are not beside this checkout: %v", err)
+		lacks(tb, "the real samples, which are not beside this checkout")
 	}
 	return dir
+}
+
+// Needs skips the test, or fails it under CI=true, unless the programs are installed.
+func Needs(tb testing.TB, programs ...string) {
+	tb.Helper()
+	for _, program := range programs {
+		if _, err := exec.LookPath(program); err != nil {
+			lacks(tb, program+", which is not installed")
+		}
+	}
+}
+
+func lacks(tb testing.TB, what string) {
+	tb.Helper()
+	if os.Getenv("CI") == "true" {
+		tb.Fatal("this test needs " + what)
+	}
+	tb.Skip("this test needs " + what)
 }
 
 // Must returns v, and panics on an error in a test's set-up.

@@ -1,0 +1,178 @@
+package iam
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// A view holds what decisions read: compiled, indexed, and never changed in place.
+type view struct {
+	principals map[string]*sts.Principal
+	roles      map[string]*sts.Role
+	resources  map[string]*sts.Resource
+	apiKeys    map[string]*sts.APIKey
+	apiKeyIDs  map[string]string // by hash
+}
+
+func newView() *view {
+	return &view{
+		principals: map[string]*sts.Principal{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
+		apiKeys: map[string]*sts.APIKey{}, apiKeyIDs: map[string]string{},
+	}
+}
+
+func (v *view) remove(k *Kind, id string) {
+	switch k {
+	case Principals:
+		delete(v.principals, id)
+	case Roles:
+		delete(v.roles, id)
+	case Resources:
+		delete(v.resources, id)
+	case apiKeys:
+		delete(v.apiKeys, id)
+	}
+}
+
+// A Directory implements [sts.Directory] from memory, which a watch on the store keeps current.
+type Directory struct {
+	hashKey []byte
+	log     *slog.Logger
+	stop    context.CancelFunc
+	watch   sync.WaitGroup
+
+	mu       sync.RWMutex
+	view     *view
+	revision int64
+	err      error         // why the watch ended
+	advanced chan struct{} // closed, and replaced, when either of those changes
+}
+
+// OpenDirectory loads all objects, and follows the store until [Directory.Close].
+func OpenDirectory(ctx context.Context, s store.Store, apiKeyHashKey []byte, log *slog.Logger) (*Directory, error) {
+	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
+	d := &Directory{hashKey: apiKeyHashKey, log: log, stop: stop, revision: -1, advanced: make(chan struct{})}
+	d.watch.Go(func() {
+		err := s.Watch(watching, objectPrefix, d.apply)
+		d.advance(func() { d.err = fmt.Errorf("following the store: %w", err) })
+	})
+	if err := d.await(ctx, 0); err != nil {
+		d.Close()
+		return nil, err
+	}
+	return d, nil
+}
+
+// Close stops the directory. Lookups then fail.
+func (d *Directory) Close() {
+	d.stop()
+	d.watch.Wait()
+}
+
+// apply compiles outside the lock, and then shows all of a commit at once.
+func (d *Directory) apply(update store.Update) error {
+	var fresh *view
+	if update.Complete {
+		fresh = newView()
+	}
+	var edits []func(*view)
+	for item, err := range update.Items {
+		if err != nil {
+			return err
+		}
+		switch edit, err := d.edit(item); {
+		case err != nil:
+			return err
+		case fresh != nil:
+			edit(fresh)
+		default:
+			edits = append(edits, edit)
+		}
+	}
+	d.advance(func() {
+		if d.revision = update.Revision; fresh != nil {
+			d.view = fresh
+		}
+		for _, edit := range edits {
+			edit(d.view)
+		}
+	})
+	return nil
+}
+
+func (d *Directory) edit(item store.Item) (func(*view), error) {
+	name, id, _ := strings.Cut(strings.TrimPrefix(item.Key, objectPrefix), "/")
+	kind := kindNamed(name)
+	if kind == nil {
+		return nil, errors.New("the store holds an unknown kind of object: " + name)
+	}
+	if item.Revision == 0 {
+		return func(v *view) { v.remove(kind, id) }, nil
+	}
+	s, err := decodeStored(kind, item)
+	if err != nil {
+		return nil, err
+	}
+	edit, err := s.object.enter(s.Incarnation, new(checker))
+	if err != nil {
+		d.log.Error("a stored policy no longer compiles, and allows nothing", "kind", name, "id", id, "cause", err)
+	}
+	return edit, nil
+}
+
+func (d *Directory) advance(change func()) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	change()
+	close(d.advanced)
+	d.advanced = make(chan struct{})
+}
+
+// await returns once decisions see the given revision.
+func (d *Directory) await(ctx context.Context, revision int64) error {
+	for {
+		d.mu.RLock()
+		reached, err, advanced := d.revision >= revision, d.err, d.advanced
+		d.mu.RUnlock()
+		if reached || err != nil {
+			return err
+		}
+		select {
+		case <-advanced:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+var rootRoles = []*sts.Role{systemAdmin}
+
+// Lookup implements [sts.Directory].
+func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	if d.err != nil {
+		return sts.Objects{}, d.err
+	}
+	objects := sts.Objects{Principal: d.view.principals[q.Principal], Role: d.view.roles[q.Role], Resource: d.view.resources[q.Resource]}
+	if q.Principal == rootID {
+		objects.Bound = rootRoles
+	}
+	return objects, nil
+}
+
+// FindAPIKey serves as [sts.Config.FindAPIKey]. The hash is keyed, so the time
+// that the lookup takes tells nothing about a secret.
+func (d *Directory) FindAPIKey(secret string) *sts.APIKey {
+	hash := hashSecret(d.hashKey, secret)
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	return d.view.apiKeys[d.view.apiKeyIDs[string(hash)]]
+}

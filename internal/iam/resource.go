@@ -1,0 +1,81 @@
+package iam
+
+import (
+	"cmp"
+	"encoding/json"
+	"strings"
+
+	"github.com/google/uuid"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// A resource is a registered ARN, which is also its id.
+type resource struct {
+	Meta
+
+	ARN         string            `json:"arn"`
+	Owner       string            `json:"owner_account_id"`
+	Type        string            `json:"resource_type"`
+	Project     string            `json:"project,omitzero"`
+	Tags        map[string]string `json:"tags"`
+	Attributes  attributes        `json:"attributes"`
+	Policy      json.RawMessage   `json:"policy,omitzero"`
+	AcceptRisks []env.Risk        `json:"accept_risks"`
+}
+
+func (r *resource) owner() *string { return &r.Owner }
+
+func (r *resource) identify(k *Kind) error {
+	var name arn.ARN
+	var err error
+	switch given := cmp.Or(r.ARN, r.ID); {
+	case given != "":
+		name, err = arn.Parse(given)
+	case r.Owner == "" || r.Type == "":
+		return invalid("a resource needs an arn, or an owner_account_id and a resource_type")
+	default:
+		name, err = arn.New(r.Owner, r.Type, cmp.Or(r.Name, k.idPrefix+uuid.NewString()))
+	}
+	if err != nil {
+		return invalid("%v", err)
+	}
+	for _, part := range []struct {
+		field string
+		value *string
+		inARN string
+	}{{"id", &r.ID, name.String()}, {"arn", &r.ARN, name.String()}, {"owner_account_id", &r.Owner, name.Account}, {"resource_type", &r.Type, name.Type}} {
+		if *part.value = cmp.Or(*part.value, part.inARN); *part.value != part.inARN {
+			return invalid("%s is %.200q, but the ARN makes it %q; a resource never moves", part.field, *part.value, part.inARN)
+		}
+	}
+	if r.Name == "" && len(name.Name) <= maxName {
+		r.Name = name.Name
+	}
+	return nil
+}
+
+func (r *resource) check(c *checker, _ object) error {
+	switch {
+	case r.Owner == sts.SystemAccount:
+		return errSystemAccount
+	case strings.HasPrefix(r.Type+"/", "iam/"):
+		return invalid(`the resource type "iam/…" is reserved`)
+	case len(r.AcceptRisks) > 0 && strictjson.IsNull(r.Policy):
+		c.warnings = append(c.warnings, "accept_risks has no effect on a resource without a policy")
+	}
+	return checkRisks(r.AcceptRisks)
+}
+
+func (r *resource) enter(_ string, c *checker) (func(*view), error) {
+	policy, err := c.policy("policy", r.Policy, policyengine.OnResource)
+	if err != nil {
+		policy = new(policyengine.Policy) // nil would mean that there is none
+	}
+	entry := &sts.Resource{Project: r.Project, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
+	return func(v *view) { v.resources[r.ARN] = entry }, err
+}

@@ -1,0 +1,119 @@
+// Package store defines the one interface to durable state. Every back end
+// passes the suite in storetest.
+package store
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"iter"
+	"strconv"
+	"time"
+)
+
+// ErrConflict means that a transaction's condition did not hold, and nothing was written.
+var ErrConflict = errors.New("the store was changed meanwhile")
+
+// A Store is an ordered map with a revision that each commit raises. It is safe
+// for concurrent use, and linearizable: a read sees every commit that returned before it began.
+type Store interface {
+	// Get returns an item with Revision zero if key is absent.
+	Get(ctx context.Context, key string) (Item, error)
+
+	// Scan returns, in order, up to limit items whose keys begin with prefix and
+	// sort after the key after.
+	Scan(ctx context.Context, prefix, after string, limit int) ([]Item, error)
+
+	// Commit applies all of txn or none, and returns its revision once it is
+	// durable. After an error other than ErrConflict, it may have been applied.
+	Commit(ctx context.Context, txn Txn) (revision int64, err error)
+
+	// Watch calls apply with all items under prefix, and then with each later
+	// commit that touches one, in order, until ctx ends or apply fails. It may at
+	// any time start over with all items. An item that has expired is reported as
+	// deleted no later than some following commit.
+	Watch(ctx context.Context, prefix string, apply func(Update) error) error
+
+	Close() error
+}
+
+// An Item is a key with its value.
+type Item struct {
+	Key   string
+	Value []byte
+	// Revision is that of the commit that last wrote the key, or zero if it is absent or deleted.
+	Revision int64
+}
+
+// A Txn is a compare-and-swap of several keys.
+type Txn struct {
+	// If maps keys to the revision that each must have.
+	If   map[string]int64
+	Then []Op
+}
+
+// An Op writes or deletes one key. A transaction names a key at most once.
+type Op struct {
+	Key    string
+	Value  []byte
+	Delete bool
+	// TTL, if set, makes the key expire, no sooner than after this long.
+	TTL time.Duration
+}
+
+// An Update brings a watcher up to a revision.
+type Update struct {
+	Revision int64
+	// Complete is set if Items are all that there are, rather than changes.
+	Complete bool
+	// Items is valid only during the call that it is passed to.
+	Items iter.Seq2[Item, error]
+}
+
+const formatKey = "format"
+
+// migrations[i] turns format i+1 into format i+2. Each must be safe to run again.
+var migrations []func(context.Context, Store) error
+
+// Prepare marks an empty store with the current format, migrates an older one,
+// and refuses a newer one without touching it.
+func Prepare(ctx context.Context, s Store) error {
+	current := len(migrations) + 1
+	for {
+		item, err := s.Get(ctx, formatKey)
+		if err != nil {
+			return err
+		}
+		next := current
+		if item.Revision != 0 {
+			format, err := strconv.Atoi(string(item.Value))
+			switch {
+			case err != nil || format < 1 || format > current:
+				return fmt.Errorf("the store has format %.16q, and this version of Vouchsafe reads up to %d; run a newer one", item.Value, current)
+			case format == current:
+				return nil
+			}
+			if err := migrations[format-1](ctx, s); err != nil {
+				return fmt.Errorf("migrating the store from format %d: %w", format, err)
+			}
+			next = format + 1
+		}
+		_, err = s.Commit(ctx, Txn{If: map[string]int64{formatKey: item.Revision}, Then: []Op{{Key: formatKey, Value: []byte(strconv.Itoa(next))}}})
+		if err != nil && !errors.Is(err, ErrConflict) {
+			return err
+		}
+	}
+}
+
+// A Ledger remembers, in a store, what may be used only once.
+type Ledger struct{ Store Store }
+
+// Spend reports whether this is the first use of id within ttl.
+func (l Ledger) Spend(ctx context.Context, id string, ttl time.Duration) (bool, error) {
+	key := "spent/" + id
+	_, err := l.Store.Commit(ctx, Txn{If: map[string]int64{key: 0}, Then: []Op{{Key: key, TTL: ttl}}})
+	if errors.Is(err, ErrConflict) {
+		return false, nil
+	}
+	return err == nil, err
+}
