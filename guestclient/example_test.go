@@ -1,0 +1,45 @@
+package guestclient_test
+
+import (
+	"context"
+	"fmt"
+	"net/http"
+	"net/http/httptest"
+	"testing"
+
+	"github.com/vouchsafe-sts/vouchsafe/guestclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/kbshook"
+)
+
+// The two functions below are the code in docs/clients.md.
+
+func broker(vouchsafeURL string) (http.Handler, error) {
+	authorizer, err := kbshook.NewClient(kbshook.Config{URL: vouchsafeURL})
+	if err != nil {
+		return nil, err
+	}
+	keys := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		fmt.Fprint(w, "the key at "+r.URL.Path) // reached only after an allow
+	})
+	return authorizer.Middleware(keys, kbshook.MiddlewareOptions{}), nil
+}
+
+func modelKey(ctx context.Context, vouchsafeURL, brokerURL string, tee guestclient.Attester) ([]byte, error) {
+	guest, err := guestclient.New(guestclient.Config{URL: vouchsafeURL, PrincipalID: "vm", RoleID: "reader", Attester: tee})
+	if err != nil {
+		return nil, err
+	}
+	return guest.Resource(ctx, brokerURL, "acme/key/model")
+}
+
+func TestTheDocumentedCode(t *testing.T) {
+	s := servertest.Start(t).Tenant()
+	running := httptest.NewServer(testkit.Must(broker(s.URL)))
+	defer running.Close()
+	key, err := modelKey(t.Context(), s.URL, running.URL, testkit.Must(s.Simulator.Launch(servertest.Healthy)))
+	if string(key) != "the key at /kbs/v0/resource/acme/key/model" {
+		t.Errorf("got %q, %v", key, err)
+	}
+}

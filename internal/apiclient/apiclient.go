@@ -1,0 +1,160 @@
+// Package apiclient makes the HTTP calls of the guest's client, the key
+// broker's and the command line.
+//
+// It guarantees a time limit and a size limit on each call, and that a
+// credential never follows a redirect. A refusal comes back as an [*api.Error].
+package apiclient
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"net/url"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+const (
+	timeout   = 30 * time.Second
+	maxAnswer = 64 << 20
+)
+
+// A Client is safe for concurrent use.
+type Client struct {
+	base   string
+	http   *http.Client
+	apiKey string
+
+	mu      sync.Mutex
+	bearer  string
+	renewAt time.Time
+}
+
+// New returns a client of the server at base. With an API key, its calls carry
+// a token for Vouchsafe's own API. httpClient may be nil.
+func New(base string, httpClient *http.Client, apiKey string) (*Client, error) {
+	if u, err := url.Parse(base); err != nil || (u.Scheme != "http" && u.Scheme != "https") || u.Host == "" || u.RawQuery != "" {
+		return nil, errors.New("the server's URL must be like https://host:port, with or without a path")
+	}
+	return &Client{base: strings.TrimRight(base, "/"), http: Bounded(httpClient), apiKey: apiKey}, nil
+}
+
+// Bounded returns a copy of httpClient, which may be nil, that has a time limit and follows no redirect.
+func Bounded(httpClient *http.Client) *http.Client {
+	var c http.Client
+	if httpClient != nil {
+		c = *httpClient
+	}
+	if defaults, ok := http.DefaultTransport.(*http.Transport); ok && c.Transport == nil {
+		transport := defaults.Clone()
+		transport.MaxIdleConnsPerHost = transport.MaxIdleConns // there is only one host
+		c.Transport = transport
+	}
+	if c.Timeout == 0 {
+		c.Timeout = timeout
+	}
+	c.CheckRedirect = func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse }
+	return &c
+}
+
+// A Call is one request.
+type Call struct {
+	Method, Path string
+	Body         any // encoded as JSON unless nil
+	Into         any // the answer is decoded into it unless nil
+	IfMatch      string
+}
+
+// Do makes a call.
+func (c *Client) Do(ctx context.Context, call Call) error {
+	bearer, err := c.token(ctx)
+	if err != nil {
+		return err
+	}
+	err = c.send(ctx, call, bearer)
+	if bearer != "" && api.CodeOf(err) == api.Unauthenticated {
+		c.mu.Lock()
+		c.renewAt = time.Time{}
+		c.mu.Unlock()
+	}
+	return err
+}
+
+// Mint exchanges the client's API key for a token.
+func (c *Client) Mint(ctx context.Context, req api.TokenRequest) (*api.TokenResponse, error) {
+	answer := new(api.TokenResponse)
+	return answer, c.send(ctx, Call{Method: http.MethodPost, Path: "/token", Body: req, Into: answer}, c.apiKey)
+}
+
+func (c *Client) token(ctx context.Context) (string, error) {
+	if c.apiKey == "" {
+		return "", nil
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if now := time.Now(); !now.Before(c.renewAt) {
+		answer, err := c.Mint(ctx, api.TokenRequest{Audience: api.IAM, Scopes: []string{api.IAM}})
+		if err != nil {
+			return "", err
+		}
+		c.bearer, c.renewAt = answer.AccessToken, now.Add(time.Duration(answer.ExpiresIn)*time.Second/2)
+	}
+	return c.bearer, nil
+}
+
+func (c *Client) send(ctx context.Context, call Call, bearer string) error {
+	var body []byte
+	if call.Body != nil {
+		var err error
+		if body, err = strictjson.Marshal(call.Body); err != nil {
+			return err
+		}
+	}
+	req, err := http.NewRequestWithContext(ctx, call.Method, c.base+call.Path, bytes.NewReader(body))
+	if err != nil {
+		return err
+	}
+	req.Header.Set("Content-Type", "application/json")
+	if bearer != "" {
+		req.Header.Set("Authorization", "Bearer "+bearer)
+	}
+	if call.IfMatch != "" {
+		req.Header.Set("If-Match", call.IfMatch)
+	}
+	status, answer, err := Exchange(c.http, req)
+	if err != nil {
+		return err
+	}
+	if status/100 != 2 {
+		if refusal := new(api.Error); strictjson.Unmarshal(answer, refusal) == nil && refusal.Code != "" {
+			return refusal
+		}
+		return fmt.Errorf("%s answered %d %s, and not as Vouchsafe does", req.URL.Redacted(), status, http.StatusText(status))
+	}
+	if call.Into != nil {
+		if err := strictjson.UnmarshalOwn(answer, call.Into); err != nil {
+			return fmt.Errorf("the answer of %s cannot be read: %w", req.URL.Redacted(), err)
+		}
+	}
+	return nil
+}
+
+// Exchange sends a request, and reads its whole answer up to a limit.
+func Exchange(client *http.Client, req *http.Request) (status int, body []byte, err error) {
+	resp, err := client.Do(req)
+	if err != nil {
+		return 0, nil, err
+	}
+	defer resp.Body.Close()
+	if body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1)); len(body) > maxAnswer {
+		err = fmt.Errorf("the answer is larger than %d MiB", maxAnswer>>20)
+	}
+	return resp.StatusCode, body, err
+}

@@ -1,0 +1,128 @@
+// Package httpapi serves the core over HTTP. It has no rule of its own.
+//
+// It guarantees that every answer is JSON, that every error has a code and a
+// sentence, and that no peer is trusted for its address.
+package httpapi
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"runtime/debug"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// Config holds what the routes call.
+type Config struct {
+	Service  *sts.Service
+	Registry *iam.Registry
+	// Ready returns why the server should get no traffic, or nil.
+	Ready func() error
+	// TrustedProxies are the peers whose X-Forwarded-For counts.
+	TrustedProxies []netip.Prefix
+	Log            *slog.Logger
+}
+
+type server struct{ Config }
+
+// New returns the handler of all routes.
+func New(config Config) http.Handler {
+	s, e := &server{config}, echo.New()
+	e.HTTPErrorHandler = s.answerError
+	// By default echo trusts every private address.
+	trust := []echo.TrustOption{echo.TrustLoopback(false), echo.TrustLinkLocal(false), echo.TrustPrivateNet(false)}
+	for _, p := range config.TrustedProxies {
+		trust = append(trust, echo.TrustIPRange(&net.IPNet{IP: p.Masked().Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}))
+	}
+	e.IPExtractor = echo.ExtractIPFromXFFHeader(trust...)
+	for _, r := range s.routes() {
+		for _, prefix := range prefixes {
+			e.Add(r.method, prefix+r.path, s.serve(r))
+		}
+	}
+	return e
+}
+
+func (s *server) serve(route route) echo.HandlerFunc {
+	return func(c echo.Context) (err error) {
+		defer func() {
+			if cause := recover(); cause != nil {
+				s.Log.Error("panic", "route", route.path, "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+				err = api.Errorf(api.Internal, "the server failed; its log has the cause")
+			}
+		}()
+		r, err := readRequest(c)
+		if err != nil {
+			return err
+		}
+		body, err := route.handle(r)
+		if err != nil {
+			return err
+		}
+		return answer(c, route.status, body)
+	}
+}
+
+func answer(c echo.Context, status int, body any) error {
+	if body == nil {
+		return c.NoContent(status)
+	}
+	data, err := strictjson.Marshal(body)
+	if err != nil {
+		return err
+	}
+	header := c.Response().Header()
+	header.Set("Cache-Control", "no-store")
+	header.Set("X-Content-Type-Options", "nosniff")
+	return c.Blob(status, echo.MIMEApplicationJSON, append(data, '\n'))
+}
+
+var statuses = map[api.Code]int{
+	api.InvalidRequest: http.StatusBadRequest, api.LimitExceeded: http.StatusBadRequest,
+	api.Unauthenticated: http.StatusUnauthorized, api.InvalidToken: http.StatusUnauthorized,
+	api.AttestationInvalid: http.StatusUnauthorized, api.RiskNotAccepted: http.StatusUnauthorized,
+	api.TrustDenied: http.StatusUnauthorized, api.Revoked: http.StatusUnauthorized,
+	api.Forbidden: http.StatusForbidden, api.NotFound: http.StatusNotFound,
+	api.MethodNotAllowed: http.StatusMethodNotAllowed,
+	api.AlreadyExists:    http.StatusConflict, api.InUse: http.StatusConflict,
+	api.PreconditionFailed: http.StatusPreconditionFailed, api.BodyTooLarge: http.StatusRequestEntityTooLarge,
+	api.Unavailable: http.StatusServiceUnavailable,
+}
+
+func (s *server) answerError(err error, c echo.Context) {
+	if c.Response().Committed {
+		return // the client has gone
+	}
+	refusal, isRefusal := errors.AsType[*api.Error](err)
+	switch {
+	case isRefusal:
+	case errors.Is(err, echo.ErrNotFound):
+		refusal = api.Errorf(api.NotFound, "there is no such route")
+	case errors.Is(err, echo.ErrMethodNotAllowed):
+		refusal = api.Errorf(api.MethodNotAllowed, "this route takes only %s", c.Response().Header().Get(echo.HeaderAllow))
+	default:
+		if c.Request().Context().Err() == nil {
+			s.Log.Error("request failed", "route", c.Path(), "cause", err)
+		}
+		refusal = api.Errorf(api.Unavailable, "the server cannot do this now; its log has the cause")
+	}
+	status, known := statuses[refusal.Code]
+	switch {
+	case !known:
+		status = http.StatusInternalServerError
+	case status == http.StatusUnauthorized:
+		c.Response().Header().Set(echo.HeaderWWWAuthenticate, "Bearer")
+	case status == http.StatusServiceUnavailable:
+		c.Response().Header().Set(echo.HeaderRetryAfter, "1")
+	}
+	_ = answer(c, status, refusal) // nobody is left to tell
+}

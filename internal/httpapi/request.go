@@ -1,0 +1,103 @@
+package httpapi
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"errors"
+	"net/http"
+	"net/url"
+	"regexp"
+	"strings"
+
+	"github.com/labstack/echo/v4"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+const maxBody = 2 << 20
+
+// A request has been read whole, within the limits.
+type request struct {
+	echo   echo.Context
+	ctx    context.Context
+	caller sts.Caller
+	body   []byte
+}
+
+type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entry, error)
+
+var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
+
+func readRequest(c echo.Context) (*request, error) {
+	req := c.Request()
+	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: c.RealIP()}}
+	if id := req.Header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
+		r.caller.RequestID = id
+		r.setHeader("X-Request-Id", id)
+	}
+	if given := req.Header.Values("Authorization"); len(given) > 0 {
+		// A credential that we cannot read must not pass as none.
+		scheme, credential, _ := strings.Cut(given[0], " ")
+		if r.caller.Bearer = strings.TrimSpace(credential); len(given) > 1 || !strings.EqualFold(scheme, "Bearer") {
+			r.caller.Bearer = "unreadable"
+		}
+	}
+
+	tooLarge := api.Errorf(api.BodyTooLarge, "the body exceeds the limit of 2 MiB")
+	if req.ContentLength > maxBody {
+		return nil, tooLarge
+	}
+	const trustedLength = 64 << 10 // room beyond this is taken only as the bytes arrive
+	body := bytes.NewBuffer(make([]byte, 0, min(max(req.ContentLength, 0), trustedLength)+bytes.MinRead))
+	_, err := body.ReadFrom(http.MaxBytesReader(c.Response().Writer, req.Body, maxBody))
+	if _, over := errors.AsType[*http.MaxBytesError](err); over {
+		return nil, tooLarge
+	} else if err != nil {
+		return nil, api.Errorf(api.InvalidRequest, "the body did not arrive whole")
+	}
+	r.body = bytes.TrimSpace(bytes.TrimPrefix(body.Bytes(), []byte("\uFEFF")))
+	return r, nil
+}
+
+// withJSON makes a handler of a method of the core.
+func withJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, error)) func(*request) (any, error) {
+	return func(r *request) (any, error) {
+		var in In
+		if err := strictjson.Unmarshal(r.body, &in); err != nil {
+			return nil, api.Errorf(api.InvalidRequest, "%v", err)
+		}
+		return method(r.ctx, r.caller, in)
+	}
+}
+
+// id returns the id or ARN in the path, decoded exactly once.
+func (r *request) id() string {
+	id := cmp.Or(r.echo.Param("id"), r.echo.Param("*"))
+	if r.echo.Request().URL.RawPath == "" { // echo then routes by the decoded path
+		return id
+	}
+	decoded, err := url.PathUnescape(id)
+	if err != nil {
+		return id
+	}
+	return decoded
+}
+
+// query refuses what cannot be parsed, which would otherwise be a filter silently dropped.
+func (r *request) query() (url.Values, error) {
+	query, err := url.ParseQuery(r.echo.Request().URL.RawQuery)
+	if err != nil {
+		return nil, api.Errorf(api.InvalidRequest, "the query cannot be read: %v", err)
+	}
+	return query, nil
+}
+
+func (r *request) header(name string) string {
+	return strings.Join(r.echo.Request().Header.Values(name), ",")
+}
+
+func (r *request) setHeader(name, value string) { r.echo.Response().Header().Set(name, value) }
