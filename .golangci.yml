@@ -1,0 +1,46 @@
+version: "2"
+linters:
+  enable:
+    - bodyclose
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gocritic
+    - intrange
+    - misspell
+    - nilerr
+    - noctx
+    - revive
+    - unconvert
+    - unparam
+    - usestdlibvars
+  settings:
+    depguard:
+      rules:
+        jwx:
+          files: ["!**/internal/jose/*.go"]
+          deny:
+            - pkg: github.com/lestrrat-go/jwx
+              desc: only internal/jose may use jwx
+    revive:
+      enable-default-rules: true
+      rules:
+        - name: dot-imports
+          arguments:
+            - allowedPackages:
+                - github.com/vouchsafe-sts/vouchsafe/internal/testkit
+                - github.com/vouchsafe-sts/vouchsafe/internal/servertest
+    staticcheck:
+      dot-import-whitelist:
+        - github.com/vouchsafe-sts/vouchsafe/internal/testkit
+        - github.com/vouchsafe-sts/vouchsafe/internal/servertest
+  exclusions:
+    presets: [std-error-handling]
+formatters:
+  enable: [gofmt, goimports]
+  settings:
+    goimports:
+      local-prefixes: [github.com/vouchsafe-sts/vouchsafe]
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

@@ -1,0 +1,98 @@
+package cli
+
+import (
+	"fmt"
+	"io"
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"text/tabwriter"
+	"time"
+	"unicode"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+)
+
+func jsonFlag(cmd *cobra.Command) *bool {
+	return cmd.Flags().Bool("json", false, "print JSON, for scripts")
+}
+
+// printable escapes whatever could move the cursor or break a table.
+func printable(text string) string {
+	var b strings.Builder
+	for _, r := range text {
+		if unicode.IsPrint(r) {
+			b.WriteRune(r)
+		} else {
+			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
+		}
+	}
+	return b.String()
+}
+
+func printJSON(w io.Writer, v any) error {
+	data, err := strictjson.Indent(v)
+	if err == nil {
+		_, err = fmt.Fprintf(w, "%s\n", data)
+	}
+	return err
+}
+
+func printTable(w io.Writer, rows [][]string) error {
+	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, text := range row {
+			cells[i] = printable(text)
+		}
+		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	}
+	return table.Flush()
+}
+
+// cell writes a decoded JSON value for people.
+func cell(v any) string {
+	switch v := v.(type) {
+	case nil:
+		return "-"
+	case string:
+		if v == "" {
+			return "-"
+		}
+		return v
+	case time.Time:
+		return v.Format(time.RFC3339)
+	case []any:
+		if len(v) == 0 {
+			return "-"
+		}
+		parts := make([]string, len(v))
+		for i, element := range v {
+			parts[i] = cell(element)
+		}
+		return strings.Join(parts, ", ")
+	default:
+		data, _ := strictjson.Marshal(v) // it was decoded from JSON
+		return string(data)
+	}
+}
+
+// printFields shows an object a field to a line, the id first.
+func printFields(w io.Writer, object map[string]any) error {
+	rows := [][]string{{"id", cell(object["id"])}}
+	for _, name := range slices.Sorted(maps.Keys(object)) {
+		if name != "id" {
+			rows = append(rows, []string{name, cell(object[name])})
+		}
+	}
+	return printTable(w, rows)
+}
+
+func printWarnings(cmd *cobra.Command, warnings []string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", printable(warning))
+	}
+}

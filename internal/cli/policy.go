@@ -1,0 +1,178 @@
+package cli
+
+import (
+	"bytes"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"path/filepath"
+	"regexp"
+	"strings"
+
+	"github.com/spf13/cobra"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+)
+
+func policyCommand() *cobra.Command {
+	return group("policy", "Check and try policies, with no server", policyCheckCommand(), policyEvalCommand())
+}
+
+// yamlPolicy finds a top-level key of a policy, which no expression has at the start of a line.
+var yamlPolicy = regexp.MustCompile(`(?m)^(statements|version) *:`)
+
+// readPolicy returns a file of JSON, YAML or a bare expression as the API takes it.
+func readPolicy(cmd *cobra.Command, path string) (json.RawMessage, error) {
+	text, err := textfile.Read(path, cmd.InOrStdin())
+	if err != nil {
+		return nil, err
+	}
+	document, err := policyDocument(text, strings.ToLower(filepath.Ext(path)))
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return document, nil
+}
+
+func policyDocument(text []byte, extension string) (json.RawMessage, error) {
+	switch trimmed := bytes.TrimSpace(text); {
+	case extension == ".json", bytes.HasPrefix(trimmed, []byte("{")) && extension != ".expr", json.Valid(trimmed):
+		return trimmed, strictjson.Unmarshal(text, new(any))
+	case extension == ".yaml", extension == ".yml", yamlPolicy.Match(text):
+		return textfile.ToJSON(text)
+	default:
+		return strictjson.Marshal(strings.TrimRight(string(text), " \t\n"))
+	}
+}
+
+func kindFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("kind", "", "treat it as a trust, access or resource policy")
+}
+
+func compilePolicy(cmd *cobra.Command, path, kindName string) (*policyengine.Policy, []string, error) {
+	kind, known := map[string]policyengine.Kind{
+		"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource,
+	}[kindName]
+	if !known {
+		return nil, nil, errors.New("--kind must be trust, access or resource")
+	}
+	document, err := readPolicy(cmd, path)
+	if err != nil {
+		return nil, nil, err
+	}
+	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind})
+	if err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
+	}
+	warnings := []string{}
+	for _, warning := range policy.Warnings() {
+		warnings = append(warnings, warning.Error())
+	}
+	return policy, warnings, nil
+}
+
+func policyCheckCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "check FILE", Short: "Find the mistakes that saving a policy would", Args: takes(1, 1)}
+	kind, asJSON := kindFlag(cmd), jsonFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		_, warnings, err := compilePolicy(cmd, args[0], *kind)
+		if err != nil {
+			return err
+		}
+		if *asJSON {
+			return printJSON(cmd.OutOrStdout(), map[string]any{"valid": true, "warnings": warnings})
+		}
+		printWarnings(cmd, warnings)
+		_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid, with %d warning(s)\n", len(warnings))
+		return err
+	}
+	return cmd
+}
+
+func policyEvalCommand() *cobra.Command {
+	cmd := &cobra.Command{
+		Use: "eval FILE --input FILE", Short: "Evaluate a policy on an input, and say why", Args: takes(1, 1),
+		Long: "Evaluate one policy on {principal, env, resource, request}, in JSON or YAML. Risks and other policies play no part.",
+	}
+	kind, asJSON := kindFlag(cmd), jsonFlag(cmd)
+	inputPath := cmd.Flags().String("input", "", "the input's `file`")
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *inputPath == "" {
+			return usageError(cmd, errors.New("--input is required"))
+		}
+		policy, warnings, err := compilePolicy(cmd, args[0], *kind)
+		if err != nil {
+			return err
+		}
+		document, err := readDocument(cmd, *inputPath)
+		if err != nil {
+			return err
+		}
+		input, err := policyengine.ParseInput(document)
+		if err != nil {
+			return fmt.Errorf("%s: %w", *inputPath, err)
+		}
+		e := policy.Explain(input)
+		if *asJSON {
+			err = printJSON(cmd.OutOrStdout(), map[string]any{
+				"allowed": e.Allowed, "reason": e.Reason(), "pinned": e.Pinned, "statements": e.Statements, "warnings": warnings,
+			})
+		} else {
+			printWarnings(cmd, warnings)
+			printExplanation(cmd.OutOrStdout(), e)
+		}
+		if err == nil && !e.Allowed {
+			return errSaidNo
+		}
+		return err
+	}
+	return cmd
+}
+
+// readDocument returns a file of JSON or YAML as JSON.
+func readDocument(cmd *cobra.Command, path string) (json.RawMessage, error) {
+	text, err := textfile.Read(path, cmd.InOrStdin())
+	if err != nil {
+		return nil, err
+	}
+	document, err := textfile.ToJSON(text)
+	if err == nil {
+		err = strictjson.Unmarshal(document, new(any))
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return document, nil
+}
+
+func printExplanation(w io.Writer, e *policyengine.Explanation) {
+	say := func(format string, args ...any) { fmt.Fprintln(w, printable(fmt.Sprintf(format, args...))) }
+	say("%s: %s", map[bool]string{true: "allowed", false: "denied"}[e.Allowed], e.Reason())
+	for _, s := range e.Statements {
+		switch {
+		case s.Applies:
+			say("%s (%s) applies", s.Name, s.Effect)
+		case s.Skipped != "":
+			say("%s (%s) does not apply: %s", s.Name, s.Effect, s.Skipped)
+		default:
+			say("%s (%s) does not apply", s.Name, s.Effect)
+		}
+		for _, clause := range s.Clauses {
+			if clause.Error != "" {
+				say("  error  %s", clause.Text)
+			} else {
+				say("  %-5v  %s", clause.Holds, clause.Text)
+			}
+			for _, seen := range clause.Seen {
+				if value, _ := strictjson.Marshal(seen.Value); seen.Value == nil {
+					say("           %s is absent", seen.Path)
+				} else if !clause.Holds {
+					say("           %s is %s", seen.Path, value)
+				}
+			}
+		}
+	}
+}
