@@ -1,8 +1,9 @@
 // Package attestation turns an attestation token into verified claims.
 //
 // It guarantees that claims come back only from evidence whose signatures lead
-// to a trusted root, or from a caller who may assert them; and that every known
-// way in which genuine evidence can be unsafe is named in the claims' risks.
+// to a trusted root, from a token that a configured issuer signed, or from a
+// caller who may assert them; and that every known way in which genuine evidence
+// can be unsafe is named in the claims' risks. It makes no call unless told to.
 // Whether a risk is acceptable is for the caller to decide.
 package attestation
 
@@ -12,7 +13,13 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"maps"
+	"slices"
+	"strings"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/issuer"
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
@@ -38,11 +45,21 @@ type Config struct {
 	MinimumTCB map[string]SNPTCB
 	// MinimumTCBEvaluation is the oldest of Intel's TCB evaluations that counts as current.
 	MinimumTCBEvaluation int
+	// Owners lists, for each name that env.owner may have, the ids of its platforms.
+	Owners map[string][]string
+	// Issuers are the attestation services whose tokens count.
+	Issuers []Issuer
+
+	// Fetching, if set, lets the verifier get collateral and issuers' keys.
+	Fetching *Fetching
+	// Cache, if set, keeps fetched and imported collateral. See [Verifier.Refresh].
+	Cache CollateralCache
+
 	// Simulator, if set, is trusted too. Its evidence raises [env.RiskSimulated].
 	Simulator *simulator.Simulator
 	// Now is the clock; nil means [time.Now].
 	Now func() time.Time
-	// VerifyAt, if set, replaces the clock in judging certificates and collateral.
+	// VerifyAt, if set, replaces the clock in judging certificates, collateral and issuers' tokens.
 	VerifyAt time.Time
 	// Log is told of collateral that cannot be used; nil means [slog.Default].
 	Log *slog.Logger
@@ -55,9 +72,12 @@ type SNPTCB struct {
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	config Config
-	tdx    *tdx.Verifier
-	snp    *snp.Verifier
+	config  Config
+	keeper  *collateral.Keeper
+	tdx     *tdx.Verifier
+	snp     *snp.Verifier
+	issuers issuer.Set
+	owners  map[string]string // by platform id
 }
 
 // NewVerifier reads the configured collateral and returns a verifier.
@@ -72,49 +92,49 @@ func NewVerifier(config Config) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	store, err := openCollateral(config)
-	if err != nil {
+	v, client := &Verifier{config: config}, config.client()
+	if v.owners, err = ownersByPlatform(config.Owners); err != nil {
 		return nil, err
 	}
-	return &Verifier{config, tdx.NewVerifier(store, config.MinimumTCBEvaluation), snp.NewVerifier(store, minimum)}, nil
+	if v.issuers, err = openIssuers(config, client); err != nil {
+		return nil, err
+	}
+	if v.keeper, err = openCollateral(config, client); err != nil {
+		return nil, err
+	}
+	v.tdx, v.snp = tdx.NewVerifier(v.keeper, config.MinimumTCBEvaluation), snp.NewVerifier(v.keeper, minimum)
+	return v, nil
 }
 
-func snpMinimum(configured map[string]SNPTCB) (map[string]snp.TCB, error) {
-	minimum := map[string]snp.TCB{}
+func ownersByPlatform(configured map[string][]string) (map[string]string, error) {
+	owners := map[string]string{}
+	for _, owner := range slices.Sorted(maps.Keys(configured)) {
+		for _, given := range configured[owner] {
+			id, err := env.Lookup("platform_id").Spell(given)
+			if err != nil {
+				return nil, fmt.Errorf("owner %q: %w", owner, err)
+			}
+			if other, taken := owners[id]; taken && other != owner {
+				return nil, fmt.Errorf("the platform %s has two owners, %q and %q", id, other, owner)
+			}
+			owners[id] = owner
+		}
+	}
+	return owners, nil
+}
+
+func snpMinimum(configured map[string]SNPTCB) (map[string]collateral.TCB, error) {
+	minimum := map[string]collateral.TCB{}
 	for product, tcb := range configured {
 		if _, err := env.Lookup("snp.product").Spell(product); err != nil {
 			return nil, fmt.Errorf("minimum TCB: %w", err)
 		}
-		if tcb == (SNPTCB{}) || (tcb.FMC > 0 && product != snp.Turin) {
+		if tcb == (SNPTCB{}) || (tcb.FMC > 0 && product != collateral.Turin) {
 			return nil, fmt.Errorf("the minimum TCB of %s must set a version above zero, and fmc only for Turin", product)
 		}
-		minimum[product] = snp.TCB(tcb)
+		minimum[product] = collateral.TCB(tcb)
 	}
 	return minimum, nil
-}
-
-func openCollateral(config Config) (*collateral.Store, error) {
-	roots, err := collateral.VendorRoots()
-	if err != nil {
-		return nil, err
-	}
-	files, err := collateral.ReadDirs(config.CollateralDirs)
-	if err != nil {
-		return nil, err
-	}
-	if config.Simulator != nil {
-		if roots, err = roots.With(true, config.Simulator.Roots()...); err != nil {
-			return nil, err
-		}
-		for _, data := range config.Simulator.Collateral() {
-			files = append(files, collateral.File{Name: "the simulator's collateral", Data: data})
-		}
-	}
-	store := collateral.NewStore(roots)
-	for _, err := range store.Add(files...) {
-		config.Log.Warn("collateral ignored", "cause", err)
-	}
-	return store, nil
 }
 
 // A Caller is what the verifier needs to know about one request. The zero
@@ -123,8 +143,19 @@ type Caller struct {
 	// Redeem spends a nonce, or returns an error. It is called only once all else
 	// has verified, so forged evidence spends nothing.
 	Redeem func(ctx context.Context, nonce string) error
+	// Issued reports whether a nonce is one for Redeem. Others in an issuer's token are ignored.
+	Issued func(nonce string) bool
 	// MayAssert returns nil if the caller's bare claims count.
 	MayAssert func() error
+
+	// A young token of an issuer is fresh without a nonce if it names ProvenKey, a public
+	// JWK that the caller has just shown to hold; or if it names any key and
+	// IsBroker, which reports that the caller will encrypt to that key.
+	ProvenKey json.RawMessage
+	IsBroker  func() (bool, error)
+
+	// Peer names the sender, who answers for fetches that its junk causes.
+	Peer string
 }
 
 // A Result describes an attestation token that verified.
@@ -141,9 +172,12 @@ type Result struct {
 // Verify checks an attestation token. Its error wraps [ErrMalformed],
 // [ErrInvalid], or an error of the caller's functions.
 func (v *Verifier) Verify(ctx context.Context, token string, caller Caller) (*Result, error) {
-	document, err := decodeToken(token)
+	if isJWT(token) {
+		return v.verifyIssued(ctx, strings.TrimSpace(token), caller)
+	}
+	document, err := decodeBase64(token)
 	if err != nil {
-		return nil, err
+		return nil, fmt.Errorf("%w: it is neither a JWT nor base64", ErrMalformed)
 	}
 	members, err := splitObject(document)
 	if err != nil {
@@ -163,11 +197,20 @@ func (v *Verifier) verifyAt() time.Time {
 }
 
 func (v *Verifier) result(f *finding.Finding, source string) *Result {
-	f.Env.Source, f.Env.AttestedAt = source, v.config.Now().UTC().Truncate(time.Second)
+	if f.Env.Source = source; f.Env.AttestedAt.IsZero() {
+		f.Env.AttestedAt = v.config.Now().UTC().Truncate(time.Second)
+	}
 	if f.Env.Risks == nil {
 		f.Env.Risks = []env.Risk{}
 	}
 	return &Result{Env: &f.Env, Causes: f.Causes}
+}
+
+func (r *Result) withKey(key *jose.PublicKey) *Result {
+	if key != nil {
+		r.Key, r.KeyThumbprint = key.JWK(), key.Thumbprint()
+	}
+	return r
 }
 
 func invalid(format string, args ...any) error {

@@ -27,7 +27,7 @@ func attest(spec simulator.Spec, bound, sent string) string {
 	if bound != "" {
 		reportData = Must(envelope.Bind([]byte(bound))).ReportData()
 	}
-	e := Must(Must(Simulator().Launch(spec)).Attest(context.Background(), reportData))
+	e := Must(Must(Simulator().Launch(spec)).Evidence(reportData))
 	if sent != "" {
 		e.RuntimeData = []byte(sent)
 	}
@@ -77,7 +77,7 @@ func TestSimulatorIsKeptInItsFolder(t *testing.T) {
 	v := Must(attestation.NewVerifier(attestation.Config{Simulator: Must(simulator.Create(dir))}))
 	for _, tee := range []string{"tdx", "snp"} {
 		guest := Must(Must(simulator.Create(dir)).Launch(simulator.Spec{TEE: tee}))
-		result, err := v.Verify(t.Context(), Must(Must(guest.Attest(t.Context(), [64]byte{})).Token()), anyNonce)
+		result, err := v.Verify(t.Context(), Must(Must(guest.Evidence([64]byte{})).Token()), anyNonce)
 		wantRisks(t, result, err, env.RiskSimulated, env.RiskUnfresh)
 		_, err = v.Verify(t.Context(), attest(simulator.Spec{TEE: tee}, "", ""), anyNonce)
 		WantError(t, err, "that server's simulator")
@@ -100,7 +100,7 @@ func TestRuntimeData(t *testing.T) {
 		t.Errorf("key %s", result.Key)
 	}
 
-	asText := Must(Must(Simulator().Launch(spec)).Attest(t.Context(), Must(envelope.Bind([]byte(withKey))).TextReportData()))
+	asText := Must(Must(Simulator().Launch(spec)).Evidence(Must(envelope.Bind([]byte(withKey))).TextReportData()))
 	asText.RuntimeData = []byte(withKey)
 	result, err = v.Verify(t.Context(), Must(asText.Token()), caller)
 	wantRisks(t, result, err, env.RiskSimulated)
@@ -213,4 +213,20 @@ func TestConcurrentUse(t *testing.T) {
 		})
 	}
 	wg.Wait()
+}
+
+func TestOwners(t *testing.T) {
+	for _, spec := range []simulator.Spec{{TEE: envelope.TDX}, {TEE: envelope.SNP}} {
+		id := Must(devVerifier().Verify(t.Context(), attest(spec, "", ""), anyNonce)).Env.PlatformID
+		v := Must(attestation.NewVerifier(attestation.Config{Simulator: Simulator(), Owners: map[string][]string{"ours": {"0x" + strings.ToUpper(id)}}}))
+		for spec.Machine = range map[string]bool{"": true, "another": true} {
+			if owner := Must(v.Verify(t.Context(), attest(spec, "", ""), anyNonce)).Env.Owner; (owner == "ours") != (spec.Machine == "") {
+				t.Errorf("%+v has the owner %q", spec, owner)
+			}
+		}
+		_, err := attestation.NewVerifier(attestation.Config{Owners: map[string][]string{"a": {id}, "b": {id}}})
+		WantError(t, err, "has two owners")
+	}
+	_, err := attestation.NewVerifier(attestation.Config{Owners: map[string][]string{"a": {"abcd"}}})
+	WantError(t, err, `owner "a"`, "impossible length")
 }

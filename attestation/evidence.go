@@ -1,10 +1,15 @@
 package attestation
 
 import (
+	"bytes"
+	"cmp"
 	"context"
+	"crypto/sha512"
 	"encoding/json"
 	"errors"
 	"fmt"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/azure"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
@@ -19,11 +24,12 @@ func (v *Verifier) verifyEvidence(ctx context.Context, members map[string]json.R
 	if strictjson.Unmarshal(members["tee"], &tee) != nil {
 		return nil, invalid(`the evidence needs a "tee" beside it`)
 	}
-	f, err := v.verifyHardware(tee, members["evidence"])
+	f, err := v.verifyHardware(ctx, tee, members["evidence"], caller.Peer)
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
-	nonce, key, err := boundRuntimeData(f.Env.ReportData, members["runtime_data"])
+	f.Env.Owner = cmp.Or(f.Env.Owner, v.owners[f.Env.PlatformID])
+	nonce, key, err := boundRuntimeData(f.Bound, members["runtime_data"])
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
@@ -37,34 +43,50 @@ func (v *Verifier) verifyEvidence(ctx context.Context, members map[string]json.R
 			return nil, err
 		}
 	}
-	result := v.result(f, env.SourceEvidence)
-	if key != nil {
-		result.Key, result.KeyThumbprint = key.JWK(), key.Thumbprint()
-	}
-	return result, nil
+	return v.result(f, env.SourceEvidence).withKey(key), nil
 }
 
-func (v *Verifier) verifyHardware(tee string, evidence json.RawMessage) (*finding.Finding, error) {
+func (v *Verifier) verifyHardware(ctx context.Context, tee string, evidence json.RawMessage, peer string) (*finding.Finding, error) {
 	switch tee {
 	case envelope.TDX:
 		var e envelope.TDXEvidence
 		if err := strictjson.Unmarshal(evidence, &e); err != nil {
 			return nil, fmt.Errorf("reading the evidence: %w", err)
 		}
-		return v.tdx.Verify(e.Quote, v.verifyAt())
+		return v.tdx.Verify(ctx, e, v.verifyAt())
 	case envelope.SNP:
 		e, err := snp.ParseEvidence(evidence)
 		if err != nil {
 			return nil, fmt.Errorf("reading the evidence: %w", err)
 		}
-		return v.snp.Verify(e, v.verifyAt())
+		return v.snp.Verify(ctx, e, peer, v.verifyAt())
+	case envelope.AzureTDX, "aztdxvtpm": // as older guests spell it
+		return v.verifyAzure(ctx, evidence, true, peer)
+	case envelope.AzureSNP, "azsnpvtpm":
+		return v.verifyAzure(ctx, evidence, false, peer)
 	default:
-		return nil, fmt.Errorf("the tee %.32q is not supported; %q and %q are", tee, envelope.TDX, envelope.SNP)
+		return nil, fmt.Errorf("the tee %.32q is not supported; %q are", tee, []string{envelope.TDX, envelope.SNP, envelope.AzureTDX, envelope.AzureSNP})
 	}
 }
 
-// boundRuntimeData returns the nonce and key of runtime data whose digest is the report data.
-func boundRuntimeData(reportData string, raw json.RawMessage) (nonce *string, key *jose.PublicKey, err error) {
+func (v *Verifier) verifyAzure(ctx context.Context, evidence json.RawMessage, overTDX bool, peer string) (f *finding.Finding, err error) {
+	e, err := azure.Parse(evidence, overTDX)
+	switch {
+	case err != nil:
+		return nil, fmt.Errorf("reading the evidence: %w", err)
+	case overTDX:
+		f, err = v.tdx.Verify(ctx, e.TDX, v.verifyAt())
+	default:
+		f, err = v.snp.Verify(ctx, e.SNP, peer, v.verifyAt())
+	}
+	if err != nil {
+		return nil, err
+	}
+	return f, e.Extend(f)
+}
+
+// boundRuntimeData returns the nonce and key of runtime data whose digest the guest had signed.
+func boundRuntimeData(bound []byte, raw json.RawMessage) (nonce *string, key *jose.PublicKey, err error) {
 	if strictjson.IsNull(raw) {
 		return nil, nil, nil
 	}
@@ -73,8 +95,9 @@ func boundRuntimeData(reportData string, raw json.RawMessage) (nonce *string, ke
 		return nil, nil, err
 	}
 	binary, text := binding.ReportData(), binding.TextReportData()
-	if reportData != finding.Hex(binary[:]) && reportData != finding.Hex(text[:]) {
-		return nil, nil, errors.New("runtime_data does not match the evidence: the report data must be the SHA-384 of its canonical JSON, padded with zeros")
+	// A TPM quote carries the digest without padding.
+	if !bytes.Equal(bound, binary[:]) && !bytes.Equal(bound, binary[:sha512.Size384]) && !bytes.Equal(bound, text[:]) {
+		return nil, nil, errors.New("runtime_data does not match the evidence: the report data, or the nonce of a TPM quote, must be the SHA-384 of its canonical JSON, padded with zeros")
 	}
 	var data envelope.RuntimeData
 	if err := strictjson.Unmarshal(raw, &data); err != nil {

@@ -275,3 +275,31 @@ func TestRealSNPAgainstAMinimum(t *testing.T) {
 		}
 	}
 }
+
+func TestRealAzureEvidence(t *testing.T) {
+	for _, name := range []string{"az-snp-genoa-v3", "az-snp-milan-v3", "az-tdx-v4-outofdate"} {
+		c := loadCase(t, name)
+		result, err := verifyFile(t, Must(attestation.NewVerifier(c.config())), c.file("evidence.json"), attestation.Attachments{})
+		NoError(t, err)
+		wantClaims(t, result.Env, strings.ToLower(result.Env.TEEType)+".", c.Expected)
+		for i, pcr := range slices.Collect(slices.Chunk(c.file("tpm_pcrs.bin"), 32)) {
+			wantClaims(t, result.Env, "tpm.", map[string]any{fmt.Sprint("pcr", i): hex.EncodeToString(pcr)})
+		}
+	}
+}
+
+func TestRealEventLog(t *testing.T) {
+	c := loadCase(t, "tdx-v4-ccel")
+	v, log := Must(attestation.NewVerifier(c.config())), c.file("ccel.bin")
+	result, err := verifyFile(t, v, c.bare(), attestation.Attachments{EventLog: log})
+	NoError(t, err)
+	if boot := result.Env.Boot; !strings.HasPrefix(boot.Kernel, "b1012372") || !strings.Contains(boot.Cmdline, "vmlinuz") {
+		t.Errorf("got %+v", boot)
+	}
+	edited := bytes.Replace(log, Must(hex.DecodeString(result.Env.Boot.Kernel)), make([]byte, 48), 1)
+	_, err = verifyFile(t, v, c.bare(), attestation.Attachments{EventLog: edited})
+	WantError(t, err, "event log: it does not replay")
+	other := loadCase(t, "tdx-v4-gcp-2026")
+	_, err = verifyFile(t, Must(attestation.NewVerifier(other.config())), other.bare(), attestation.Attachments{EventLog: log})
+	WantError(t, err, "event log: it does not replay")
+}

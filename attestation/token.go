@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 	"strings"
 
@@ -15,17 +16,6 @@ import (
 )
 
 func isJWT(token string) bool { return strings.Count(token, ".") == 2 }
-
-func decodeToken(token string) ([]byte, error) {
-	if isJWT(token) {
-		return nil, invalid("it is a JWT, and no attestation service is configured as an issuer")
-	}
-	document, err := decodeBase64(token)
-	if err != nil {
-		return nil, fmt.Errorf("%w: it is neither a JWT nor base64", ErrMalformed)
-	}
-	return document, nil
-}
 
 // decodeBase64 takes either alphabet, with or without padding and line breaks.
 func decodeBase64(text string) ([]byte, error) {
@@ -51,6 +41,8 @@ func splitObject(document []byte) (map[string]json.RawMessage, error) {
 type Attachments struct {
 	// Certificate is the VCEK or VLEK of an SNP report, in DER or PEM.
 	Certificate []byte
+	// EventLog is the CCEL of a TDX guest.
+	EventLog []byte
 }
 
 // TokenFromFile makes an attestation token of whatever form a person has at
@@ -64,17 +56,23 @@ func TokenFromFile(content []byte, attached Attachments) (string, error) {
 		} else if decoded, err := decodeBase64(text); err == nil {
 			content = decoded
 		} else if isJWT(text) && !strings.HasPrefix(text, "{") {
+			if attached.Certificate != nil || attached.EventLog != nil {
+				return "", fmt.Errorf("%w: a JWT takes no certificate or event log", ErrMalformed)
+			}
 			return text, nil
 		}
 	}
-	e, err := wrap(content, attached)
+	e, err := wrap(content)
+	if err == nil {
+		e.Evidence, err = attached.attach(e)
+	}
 	if err != nil {
 		return "", fmt.Errorf("%w: %w", ErrMalformed, err)
 	}
 	return e.Token()
 }
 
-func wrap(content []byte, attached Attachments) (e envelope.Envelope, err error) {
+func wrap(content []byte) (e envelope.Envelope, err error) {
 	switch {
 	case tdx.IsQuote(content):
 		return envelope.New(envelope.TDX, envelope.TDXEvidence{Quote: content})
@@ -83,45 +81,42 @@ func wrap(content []byte, attached Attachments) (e envelope.Envelope, err error)
 		if err != nil {
 			return e, err
 		}
-		return wrapSNP(evidence, nil, attached)
+		return envelope.New(envelope.SNP, evidence)
 	case !bytes.HasPrefix(bytes.TrimSpace(content), []byte("{")):
 		return e, fmt.Errorf("it is no token, JSON, TDX quote or SNP report (%d bytes)", len(content))
 	}
-	if e, err = wrapJSON(content); err != nil || e.TEE != envelope.SNP || attached.Certificate == nil {
+	if err := strictjson.Unmarshal(content, &e); err != nil || e.Evidence != nil {
 		return e, err
 	}
-	evidence, err := snp.ParseEvidence(e.Evidence)
-	if err != nil {
-		return e, err
-	}
-	return wrapSNP(evidence, e.RuntimeData, attached)
-}
-
-// wrapJSON takes an envelope, or just the evidence that belongs in one.
-func wrapJSON(content []byte) (e envelope.Envelope, err error) {
-	var members map[string]json.RawMessage
-	if err := strictjson.Unmarshal(content, &members); err != nil {
-		return e, err
-	}
-	switch {
-	case members["evidence"] != nil:
-		err := strictjson.Unmarshal(content, &e)
-		return e, err
-	case members["attestation_report"] != nil, members["report"] != nil:
-		return envelope.Envelope{TEE: envelope.SNP, Evidence: content}, nil
-	case members["quote"] != nil:
-		return envelope.Envelope{TEE: envelope.TDX, Evidence: content}, nil
-	default:
+	if e, err = envelope.Wrap(content); err != nil {
 		return e, fmt.Errorf("the JSON has no %q, and bare claims prove nothing", "evidence")
 	}
+	return e, nil
 }
 
-func wrapSNP(evidence envelope.SNPEvidence, runtimeData json.RawMessage, attached Attachments) (envelope.Envelope, error) {
-	if attached.Certificate != nil {
+// attach returns the envelope's evidence with the attachments in it.
+func (a Attachments) attach(e envelope.Envelope) (json.RawMessage, error) {
+	switch {
+	case a.EventLog != nil && e.TEE != envelope.TDX:
+		return nil, errors.New("an event log goes only with a TDX quote")
+	case a.EventLog != nil && len(a.EventLog) == 0:
+		return nil, errors.New("the event log is empty")
+	case a.EventLog != nil:
+		var evidence envelope.TDXEvidence
+		if err := strictjson.Unmarshal(e.Evidence, &evidence); err != nil {
+			return nil, err
+		}
+		evidence.EventLog = a.EventLog
+		return strictjson.Marshal(evidence)
+	case len(a.Certificate) > 0 && e.TEE == envelope.SNP:
+		evidence, err := snp.ParseEvidence(e.Evidence)
+		if err != nil {
+			return nil, err
+		}
 		// Its issuer tells the verifier which of the two kinds it is.
-		evidence.VCEK, evidence.VLEK = attached.Certificate, nil
+		evidence.VCEK, evidence.VLEK = a.Certificate, nil
+		return strictjson.Marshal(evidence)
+	default:
+		return e.Evidence, nil
 	}
-	e, err := envelope.New(envelope.SNP, evidence)
-	e.RuntimeData = runtimeData
-	return e, err
 }

@@ -9,30 +9,23 @@ package guestclient
 import (
 	"context"
 	"errors"
-	"fmt"
 	"net/http"
 	"sync/atomic"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
-
-// An Attester gets evidence from the guest's TEE.
-type Attester interface {
-	// Attest returns evidence that carries reportData.
-	Attest(ctx context.Context, reportData [64]byte) (envelope.Envelope, error)
-}
 
 // Config says which role to assume, and where.
 type Config struct {
 	// URL is Vouchsafe's, with any prefix that a gateway needs.
 	URL                 string
 	PrincipalID, RoleID string
-	Attester            Attester
+	// At most one of these is set. With neither, [Detect] picks the source.
+	Attester    Attester
+	TokenSource TokenSource
 
 	// The rest is optional. See [api.AssumeRoleRequest] for the first four.
 	Audience, SessionName string
@@ -48,6 +41,7 @@ type Client struct {
 	sts    *apiclient.Client
 	http   *http.Client
 	key    *jose.PrivateKey
+	proves bool // the role is known to require proofs; guarded by attests
 
 	current atomic.Pointer[session]
 	attests chan struct{} // held while attesting; unlike a mutex, a caller can give up waiting
@@ -57,12 +51,18 @@ type Client struct {
 type session struct {
 	token              string
 	renewAt, expiresAt time.Time
+	key                *jose.PrivateKey
+	needsProof         bool
+	skew               time.Duration // how far the server's clock is ahead
 }
 
 // New makes a key, and returns a client that has not attested yet.
 func New(config Config) (*Client, error) {
-	if config.PrincipalID == "" || config.RoleID == "" || config.Attester == nil {
-		return nil, errors.New("guestclient: PrincipalID, RoleID and Attester are required")
+	if config.PrincipalID == "" || config.RoleID == "" {
+		return nil, errors.New("guestclient: PrincipalID and RoleID are required")
+	}
+	if config.Attester != nil && config.TokenSource != nil {
+		return nil, errors.New("guestclient: set Attester or TokenSource, not both")
 	}
 	if config.Now == nil {
 		config.Now = time.Now
@@ -83,40 +83,53 @@ func New(config Config) (*Client, error) {
 // life have passed; if Vouchsafe cannot be reached then, the old token serves
 // until it expires.
 func (c *Client) Token(ctx context.Context) (string, error) {
+	s, err := c.session(ctx)
+	if err != nil {
+		return "", err
+	}
+	return s.token, nil
+}
+
+func (c *Client) session(ctx context.Context) (*session, error) {
 	old := c.current.Load()
 	if old != nil && c.config.Now().Before(old.renewAt) {
-		return old.token, nil
+		return old, nil
 	}
 	usable := func() bool { return old != nil && c.config.Now().Before(old.expiresAt) }
 	select {
 	case c.attests <- struct{}{}:
 	default:
 		if usable() { // someone else is renewing it
-			return old.token, nil
+			return old, nil
 		}
 		select {
 		case c.attests <- struct{}{}:
 		case <-ctx.Done():
-			return "", ctx.Err()
+			return nil, ctx.Err()
 		}
 	}
 	defer func() { <-c.attests }()
 	if latest := c.current.Load(); latest != old && latest != nil && c.config.Now().Before(latest.expiresAt) {
-		return latest.token, nil
+		return latest, nil
 	}
 
 	fresh, err := c.assume(ctx)
+	if api.CodeOf(err) == api.ProofRequired && !c.proves {
+		c.proves = true
+		fresh, err = c.assume(ctx)
+	}
 	if err == nil {
 		c.current.Store(fresh)
-		return fresh.token, nil
+		return fresh, nil
 	}
 	if code := api.CodeOf(err); usable() && (code == "" || code == api.Unavailable) {
-		now := c.config.Now()
-		c.current.CompareAndSwap(old, &session{old.token, now.Add(old.expiresAt.Sub(now) / 4), old.expiresAt})
-		return old.token, nil
+		now, kept := c.config.Now(), *old
+		kept.renewAt = now.Add(old.expiresAt.Sub(now) / 4)
+		c.current.CompareAndSwap(old, &kept)
+		return old, nil
 	}
 	c.current.Store(nil)
-	return "", err
+	return nil, err
 }
 
 // forget drops a token that was refused, unless it has been replaced meanwhile.
@@ -124,62 +137,4 @@ func (c *Client) forget(token string) {
 	if s := c.current.Load(); s != nil && s.token == token {
 		c.current.CompareAndSwap(s, nil)
 	}
-}
-
-func (c *Client) assume(ctx context.Context) (*session, error) {
-	attestationToken, err := c.attest(ctx)
-	if err != nil {
-		return nil, err
-	}
-	asked := c.config.Now()
-	var answer api.Session
-	err = c.sts.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/sts/assume-role", Into: &answer, Body: api.AssumeRoleRequest{
-		PrincipalID: c.config.PrincipalID, RoleID: c.config.RoleID, AttestationToken: attestationToken,
-		RequestedDurationSeconds: uint64(max(c.config.Duration+time.Second-1, 0) / time.Second),
-		Audience:                 c.config.Audience, SessionName: c.config.SessionName, Context: c.config.Context,
-	}})
-	if err != nil {
-		return nil, err
-	}
-	life, err := lifetime(answer.Token)
-	if err != nil {
-		return nil, fmt.Errorf("the role token cannot be read: %w", err)
-	}
-	return &session{answer.Token, asked.Add(life / 5 * 4), asked.Add(life)}, nil
-}
-
-// lifetime leaves out the second that the server's rounding may have taken.
-func lifetime(token string) (time.Duration, error) {
-	parsed, err := jose.ParseJWS(token)
-	if err != nil {
-		return 0, err
-	}
-	var claims struct {
-		IssuedAt  int64 `json:"iat"`
-		ExpiresAt int64 `json:"exp"`
-	}
-	err = strictjson.UnmarshalOwn(parsed.UnverifiedPayload(), &claims)
-	return time.Duration(claims.ExpiresAt-claims.IssuedAt-1) * time.Second, err
-}
-
-// attest returns an attestation token that binds a new nonce and our key.
-func (c *Client) attest(ctx context.Context) (string, error) {
-	var challenge api.Challenge
-	if err := c.sts.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/sts/challenge", Into: &challenge}); err != nil {
-		return "", err
-	}
-	runtimeData, err := strictjson.Marshal(envelope.RuntimeData{Nonce: &challenge.Nonce, TEEPubKey: c.key.Public.ForEncryption().JWK()})
-	if err != nil {
-		return "", err
-	}
-	binding, err := envelope.Bind(runtimeData)
-	if err != nil {
-		return "", err
-	}
-	evidence, err := c.config.Attester.Attest(ctx, binding.ReportData())
-	if err != nil {
-		return "", fmt.Errorf("getting evidence from the TEE: %w", err)
-	}
-	evidence.RuntimeData = runtimeData
-	return evidence.Token()
 }

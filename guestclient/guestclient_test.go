@@ -27,11 +27,11 @@ type tee struct {
 	hold  func()
 }
 
-func (t *tee) Attest(ctx context.Context, reportData [64]byte) (envelope.Envelope, error) {
+func (t *tee) Attest(ctx context.Context, binding envelope.Binding) (envelope.Envelope, error) {
 	if t.count.Add(1); t.hold != nil {
 		t.hold()
 	}
-	return t.Attester.Attest(ctx, reportData)
+	return t.Attester.Attest(ctx, binding)
 }
 
 func newGuest(s *Server) (*guestclient.Client, *tee) {

@@ -1,6 +1,7 @@
 package guestclient
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"net/http"
@@ -25,31 +26,56 @@ func (e *BrokerError) Error() string {
 func (c *Client) Resource(ctx context.Context, brokerURL, path string) ([]byte, error) {
 	address := strings.TrimRight(brokerURL, "/") + "/kbs/v0/resource/" + path
 	for retried := false; ; retried = true {
-		token, err := c.Token(ctx)
-		if err != nil {
-			return nil, err
-		}
 		req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)
 		if err != nil {
 			return nil, err
 		}
-		req.Header.Set("Authorization", "Bearer "+token)
-		switch status, body, err := apiclient.Exchange(c.http, req); {
+		s, err := c.authorize(req)
+		if err != nil {
+			return nil, err
+		}
+		switch answer, err := apiclient.Exchange(c.http, req); {
 		case err != nil:
 			return nil, err
-		case status == http.StatusOK:
-			return c.Decrypt(body)
-		case status == http.StatusUnauthorized && !retried:
-			c.forget(token)
+		case answer.Status == http.StatusOK:
+			return s.key.Decrypt(answer.Body)
+		case answer.Status == http.StatusUnauthorized && !retried:
+			c.forget(s.token)
 		default:
 			var problem struct {
 				Detail string `json:"detail"`
 			}
-			_ = strictjson.Unmarshal(body, &problem) // the status alone must do for any other body
-			return nil, &BrokerError{status, problem.Detail}
+			_ = strictjson.Unmarshal(answer.Body, &problem) // the status alone must do for any other body
+			return nil, &BrokerError{answer.Status, problem.Detail}
 		}
 	}
 }
 
-// Decrypt opens a key broker's answer, a JWE that is encrypted to this client's key.
-func (c *Client) Decrypt(jwe []byte) ([]byte, error) { return c.key.Decrypt(jwe) }
+// Authorize gives a request the role token and, if the role requires one, a DPoP proof. It is good for one use.
+func (c *Client) Authorize(req *http.Request) error {
+	_, err := c.authorize(req)
+	return err
+}
+
+func (c *Client) authorize(req *http.Request) (*session, error) {
+	s, err := c.session(req.Context())
+	if err != nil {
+		return nil, err
+	}
+	if !s.needsProof {
+		req.Header.Set("Authorization", "Bearer "+s.token)
+		return s, nil
+	}
+	proof, err := s.key.Prove(cmp.Or(req.Method, http.MethodGet), req.URL.String(), s.token, c.config.Now().Add(s.skew))
+	req.Header.Set("Authorization", "DPoP "+s.token)
+	req.Header.Set("DPoP", proof)
+	return s, err
+}
+
+// Decrypt opens a key broker's answer, a JWE that is encrypted to the key of the current token.
+func (c *Client) Decrypt(jwe []byte) ([]byte, error) {
+	if s := c.current.Load(); s != nil {
+		return s.key.Decrypt(jwe)
+	}
+	return c.key.Decrypt(jwe)
+}

@@ -65,11 +65,13 @@ func (n *node) describe() string {
 type compiler struct {
 	options  Options
 	warnings []Problem
+	sets     []string // ids
 
-	where      string
-	source     []rune // of the current expression
-	at         int    // in source; negative if there is none
-	bigNumbers map[int]uint64
+	where       string
+	source      []rune // of the current expression
+	at          int    // in source; negative if there is none
+	bigNumbers  map[int]uint64
+	falseDenies map[*ast.CallNode]bool
 
 	scope    []variable
 	slots    int
@@ -112,7 +114,7 @@ func (c *compiler) warn(format string, args ...any) {
 	}
 }
 
-func (c *compiler) expression(source string) *node {
+func (c *compiler) expression(source string, deny bool) *node {
 	switch {
 	case len(source) > maxExpression:
 		c.fail("the expression has %d bytes, and the limit is %d (64 KiB)", len(source), maxExpression)
@@ -120,7 +122,10 @@ func (c *compiler) expression(source string) *node {
 		c.fail("the expression is empty; write true to mean always")
 	}
 	c.nodes, c.slots, c.folding.steps = 0, 0, 0
-	return c.boolean(c.parse(source))
+	tree := c.parse(source)
+	c.falseDenies = map[*ast.CallNode]bool{}
+	c.markCalls(tree, !deny)
+	return c.boolean(tree)
 }
 
 // boolean compiles a condition. The outermost ones that are not && or || are the clauses of explanations.

@@ -33,7 +33,7 @@ type statementJSON struct {
 
 func (c *compiler) document(data []byte) []*statement {
 	if data = bytes.TrimSpace(data); !bytes.HasPrefix(data, []byte("{")) {
-		s := &statement{name: "the expression", conditions: []*node{c.expression(c.expressionText(data))}}
+		s := &statement{name: "the expression", conditions: []*node{c.expression(c.expressionText(data), false)}}
 		c.checkPin(s)
 		return []*statement{s}
 	}
@@ -93,7 +93,7 @@ func (c *compiler) statement(where string, given statementJSON) *statement {
 		s.conditions = append(s.conditions, c.condition(condition))
 	}
 	if c.member(where+".when", given.When, new(any)) {
-		s.conditions = append(s.conditions, c.expression(c.expressionText(given.When)))
+		s.conditions = append(s.conditions, c.expression(c.expressionText(given.When), s.deny))
 	}
 	c.moveTo(where)
 	c.checkPin(s)
@@ -152,6 +152,6 @@ func (c *compiler) checkPin(s *statement) {
 	case s.pins && known&beyondFirmware == 0:
 		c.warn("it pins env.measurement alone, which on TDX and on Azure covers only the firmware; also pin RTMRs, PCRs or init data, or require env.tee_type == \"SNP\"")
 	case mayAssume && !s.pins && known&authenticated == 0:
-		c.warn("it does not pin a workload, so in a trust policy it raises the risk \"unpinned\": anyone can rent a TEE; tie env.measurement or env.image_digest to known values")
+		c.warn("it does not pin a workload, so in a trust policy it raises the risk \"unpinned\": anyone can rent a TEE; use approved(…), or tie env.measurement or env.image_digest to known values")
 	}
 }

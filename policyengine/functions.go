@@ -35,8 +35,11 @@ func (c *compiler) call(tree *ast.CallNode) *node {
 	case "timeBetween":
 		c.arity(name, args, 2, 3)
 		return c.timeBetween(args)
+	case "approved":
+		c.arity(name, args, 1, 1)
+		return c.approved(tree)
 	default:
-		known := slices.Concat([]string{"has", "like", "inCIDR", "timeBetween"}, slices.Sorted(maps.Keys(builtins)), slices.Sorted(maps.Keys(loops)))
+		known := slices.Concat([]string{"approved", "has", "like", "inCIDR", "timeBetween"}, slices.Sorted(maps.Keys(builtins)), slices.Sorted(maps.Keys(loops)))
 		c.fail("unknown function %.64q%s", name, suggest.Hint(name, known))
 		return nil
 	}

@@ -17,7 +17,9 @@ type Input struct {
 	Env       *env.Env  `json:"env,omitzero"`
 	Resource  Resource  `json:"resource"`
 	Request   Request   `json:"request"`
-	// Now decides which statements are in force, if that is not the request's time.
+	// Sets are those that the policy asks about.
+	Sets []*ReferenceSet `json:"-"`
+	// Now decides which statements and releases are in force, if that is not the request's time.
 	Now time.Time `json:"-"`
 }
 

@@ -38,6 +38,8 @@ const AssumeRole = "sts:AssumeRole"
 // Options are the settings of [Compile].
 type Options struct {
 	Kind Kind
+	// Sets returns the id of the reference set that approved() calls name. Without it there is none.
+	Sets func(name string) (id string, err error)
 }
 
 // A Problem is a mistake or a doubt about one place in a policy.
@@ -63,23 +65,36 @@ type Policy struct {
 	kind       Kind
 	statements []*statement
 	warnings   []Problem
+	sets       []string
 }
 
 // Compile checks a policy: a JSON string that holds an expression, or an object
 // with statements. Its error is a [*Problem].
 func Compile(document []byte, options Options) (policy *Policy, err error) {
 	c := &compiler{options: options}
-	defer func() {
-		switch r := recover().(type) {
-		case nil:
-		case *Problem:
-			policy, err = nil, r
-		default:
-			panic(r)
-		}
-	}()
+	defer func() { err = asProblem(recover()) }()
 	statements := c.document(document)
-	return &Policy{options.Kind, statements, c.warnings}, nil
+	return &Policy{options.Kind, statements, c.warnings, c.sets}, nil
+}
+
+// asProblem takes what a compiler panicked with.
+func asProblem(recovered any) error {
+	switch r := recovered.(type) {
+	case nil:
+		return nil
+	case *Problem:
+		return r
+	default:
+		panic(r)
+	}
+}
+
+// Sets returns the ids of the reference sets that an [Input] must carry. They must not be changed.
+func (p *Policy) Sets() []string {
+	if p == nil {
+		return nil
+	}
+	return p.sets
 }
 
 // Warnings returns what is allowed in the policy, but probably not meant.

@@ -41,32 +41,49 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	if err != nil {
 		return nil, err
 	}
+	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
+	if current.proven = p != nil; err != nil || current.checkProof() != nil { // before a nonce is spent on it
+		return nil, cmp.Or(err, current.checkProof())
+	}
 	var attested attestation.Result
 	if req.AttestationToken != "" {
-		result, err := s.attest(ctx, caller, req.AttestationToken, ObjectARN(current.Objects.Role.Account, "role", req.RoleID))
+		result, err := s.attest(ctx, caller, req.AttestationToken, p, ObjectARN(current.Objects.Role.Account, "role", req.RoleID))
 		if err != nil {
 			return nil, err
 		}
 		attested, record.Env = *result, result.Env
-		// Verifying takes time, in which the objects may have changed.
-		if current, err = s.findParties(req, self, record); err != nil {
-			return nil, err
-		}
 	}
-
+	// Without a key of the TEE, a token is bound to whichever key the caller holds, as in plain DPoP.
+	if p != nil && attested.Key == nil && (attested.Env == nil || !current.Objects.Role.RequireProof) {
+		attested.KeyThumbprint = p.Key.Thumbprint()
+	}
+	if err := s.spendProof(ctx, p, attested.KeyThumbprint); err != nil {
+		return nil, err
+	}
+	// Verifying takes time, in which the objects may have changed.
+	if current, err = s.findParties(req, self, record); err != nil {
+		return nil, err
+	}
 	t := current.token
 	t.Env, t.TEEPubKey, t.Confirmation.Thumbprint, t.SourceIP = attested.Env, attested.Key, attested.KeyThumbprint, caller.SourceIP
-	current.env, current.causes = attested.Env, attested.Causes
+	current.env, current.causes, current.proven = attested.Env, attested.Causes, p != nil
+	if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
+		return nil, err
+	}
 	v := current.admit()
 	if v.record(record); !v.allowed() {
-		return nil, api.Errorf(v.code, "%s", v.reason)
+		return nil, v.err()
 	}
 	signed, err := s.tokens.sign(t)
 	if err != nil {
 		return nil, err
 	}
 	record.TokenID = t.ID
-	return &api.Session{Token: signed, ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC(), DecisionID: record.ID}, nil
+	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC(), DecisionID: record.ID}
+	if current.Objects.Role.RequireProof {
+		answer.TokenType = "DPoP"
+	}
+	return answer, nil
 }
 
 // ownToken returns the caller's token if it shows that the caller is the
@@ -105,16 +122,23 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 
 	longest := cmp.Or(role.MaxDuration, defaultMaxDuration)
 	asked := time.Duration(min(req.RequestedDurationSeconds, uint64(longest/time.Second))) * time.Second
-	t := s.tokens.begin(principal, cmp.Or(req.Audience, api.DefaultAudience), now, min(cmp.Or(asked, s.config.DefaultDuration), longest))
-	t.Role, t.RoleIncarnation, t.SessionName, t.Custom = role.ID, role.Incarnation, req.SessionName, orEmpty(req.Context)
-	t.Authenticated = self != nil && self.stands(objects) == nil
+	t := s.tokens.begin(objects, cmp.Or(req.Audience, api.DefaultAudience), now, min(cmp.Or(asked, s.config.DefaultDuration), longest))
+	t.SessionName, t.Custom = req.SessionName, orEmpty(req.Context)
+	if self != nil {
+		// An account that has revoked the caller's token must not see it turned into a new one.
+		own := session{token: self, Objects: objects}
+		if err := own.stands(); err != nil {
+			return nil, err
+		}
+		t.Authenticated = true
+	}
 
 	current := &session{token: t, Objects: objects, now: now}
 	switch v := current.mayBeNamed(); {
 	case !principal.Enabled:
 		return nil, api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
 	case !v.allowed():
-		return nil, api.Errorf(v.code, "%s", v.reason)
+		return nil, v.err()
 	case !t.Authenticated && req.AttestationToken == "":
 		return nil, api.Errorf(api.Unauthenticated, "the request has neither an attestation_token nor a bearer token of principal %q", principal.ID)
 	default:
@@ -122,16 +146,27 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 	}
 }
 
-// attest verifies an attestation token. Bare claims count if the caller may assert them for target.
-func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, target arn.ARN) (*attestation.Result, error) {
+// attest verifies an attestation token. Whether the caller may assert bare claims, or is a key broker, is decided for target.
+func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target arn.ARN) (*attestation.Result, error) {
+	holds := func(action string) (bool, error) {
+		_, err := s.Authorize(ctx, caller, action, target)
+		if code := api.CodeOf(err); code == api.Unauthenticated || code == api.Forbidden {
+			return false, nil
+		}
+		return err == nil, err
+	}
 	result, err := s.config.Verifier.Verify(ctx, attestationToken, attestation.Caller{
-		Redeem: s.redeem,
+		Redeem: s.redeem, ProvenKey: p.key(), Peer: caller.SourceIP,
+		Issued: func(nonce string) bool {
+			_, ours := s.issued(nonce)
+			return ours
+		},
+		IsBroker: func() (bool, error) { return holds(ActionRelayAttestation) },
 		MayAssert: func() error {
-			_, err := s.Authorize(ctx, caller, ActionAssertEnv, target)
-			if code := api.CodeOf(err); code == api.Unauthenticated || code == api.Forbidden {
-				return api.Errorf(api.Unauthenticated, "bare claims prove nothing, and count only from a caller whose bearer token holds %s; send evidence instead", ActionAssertEnv)
+			if may, err := holds(ActionAssertEnv); may || err != nil {
+				return err
 			}
-			return err
+			return api.Errorf(api.Unauthenticated, "bare claims prove nothing, and count only from a caller whose bearer token holds %s; send evidence instead", ActionAssertEnv)
 		},
 	})
 	switch {

@@ -55,7 +55,7 @@ func NewRecord(kind string, caller Caller, now time.Time) *Record {
 	return &Record{ID: newID(), Time: now.UTC(), Kind: kind, RequestID: caller.RequestID, SourceIP: caller.SourceIP}
 }
 
-// newID returns an id that sorts by time. It cannot fail: crypto/rand does not.
+// newID returns a record's id, which sorts by time. It cannot fail: crypto/rand does not.
 func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
 func (r *Record) about(t *token) {

@@ -14,7 +14,6 @@ import (
 
 // A nonce is its expiry, some random bytes, and a MAC of both. So issuing one stores nothing.
 const (
-	nonceLife     = 5 * time.Minute
 	nonceBodySize = 8 + 16
 	nonceMACSize  = 24
 	// clockSlack keeps a spent nonce on record although clocks differ, or step back.
@@ -25,7 +24,7 @@ var nonceEncoding = base64.RawURLEncoding
 
 // Challenge returns a nonce that can be redeemed once, within five minutes.
 func (s *Service) Challenge() api.Challenge {
-	expiry := s.config.Now().Add(nonceLife).Truncate(time.Second).UTC()
+	expiry := s.config.Now().Add(api.ChallengeLife).Truncate(time.Second).UTC()
 	body := make([]byte, nonceBodySize)
 	binary.BigEndian.PutUint64(body, uint64(expiry.Unix()))
 	rand.Read(body[8:])

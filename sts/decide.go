@@ -29,6 +29,13 @@ func deny(code api.Code, policy policyengine.Result, format string, args ...any)
 	return verdict{code: code, policy: policy, reason: fmt.Sprintf(format, args...)}
 }
 
+func (v verdict) err() error {
+	if v.allowed() {
+		return nil
+	}
+	return api.Errorf(v.code, "%s", v.reason)
+}
+
 func (v verdict) record(r *Record) {
 	r.Allowed, r.Code, r.Reason = v.allowed(), v.code, v.reason
 	if v.policy != (policyengine.Result{}) {
@@ -45,8 +52,22 @@ type session struct {
 	Objects
 
 	env    *env.Env            // the token's, or what came with this request
+	shown  *env.Env            // what came with this request, beside the token's own
 	causes map[env.Risk]string // of the risks, if attestation came with this request
+	proven bool                // a DPoP proof came with this request
 	now    time.Time
+}
+
+// stands checks that the token's principal and role are still there, and that nothing revokes it.
+func (s *session) stands() error {
+	if err := s.token.stands(s.Objects); err != nil {
+		return invalidToken(err)
+	}
+	account := ""
+	if s.Objects.Role != nil {
+		account = s.Objects.Role.Account
+	}
+	return s.checkRevoked("", account).err()
 }
 
 // admit checks that a role's risk list and trust policy admit the session. It
@@ -73,7 +94,7 @@ func (s *session) admit() verdict {
 			Action: policyengine.AssumeRole, Resource: roleARN, Time: time.Unix(s.IssuedAt, 0),
 			SourceIP: s.SourceIP, Audience: s.Audience, Context: orEmpty(s.Custom),
 		},
-		Now: s.now,
+		Sets: s.Sets, Now: s.now,
 	})
 	switch {
 	case role.Trust == nil:
@@ -105,6 +126,11 @@ func (s *session) mayBeNamed() verdict {
 
 // decide says whether the session may have an access now.
 func (s *session) decide(a access, sourceIP string) verdict {
+	if owner := a.arn.Account; owner != "" && (s.Objects.Role == nil || owner != s.Objects.Role.Account) {
+		if v := s.checkRevoked(owner); !v.allowed() {
+			return v
+		}
+	}
 	roles := s.Bound
 	if s.token.Role != "" {
 		if v := s.admit(); !v.allowed() {
@@ -118,6 +144,7 @@ func (s *session) decide(a access, sourceIP string) verdict {
 	in := &policyengine.Input{
 		Env:      s.env,
 		Resource: s.resourceInput(a),
+		Sets:     s.Sets,
 		Request: policyengine.Request{
 			Action: a.Action, Resource: a.Resource, Time: s.now, SourceIP: sourceIP, Audience: s.Audience, Context: orEmpty(a.Context),
 		},
@@ -141,6 +168,9 @@ func (s *session) decide(a access, sourceIP string) verdict {
 
 func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
 	if s.token.Role == "" { // no admission has judged the claims that came with the request
+		if v := s.checkRevoked(role.Account); !v.allowed() {
+			return v
+		}
 		if v := s.checkRisks("role", role.ID, role.AcceptRisks); !v.allowed() {
 			return v
 		}

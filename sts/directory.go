@@ -29,6 +29,10 @@ type Objects struct {
 	Resource  *Resource
 	// Bound are the roles that the principal holds without assuming them.
 	Bound []*Role
+	// Sets are the reference sets that the policies of all these ask about.
+	Sets []*policyengine.ReferenceSet
+	// Revocations, unlike the rest, may go on changing. Nil means that there are none.
+	Revocations *Revocations
 }
 
 // A Principal is an identity in an account.
@@ -52,6 +56,8 @@ type Role struct {
 	AcceptRisks   []env.Risk
 	// MaxDuration is one hour if zero.
 	MaxDuration time.Duration
+	// RequireProof makes a DPoP proof compulsory, to assume the role and to use its tokens.
+	RequireProof bool
 }
 
 // A Resource is a registered ARN.

@@ -63,7 +63,7 @@ func embed() *embedder {
 
 func (e *embedder) assume(ctx context.Context) (*api.Session, error) {
 	runtimeData := fmt.Appendf(nil, `{"nonce":%q}`, e.Challenge().Nonce)
-	evidence := Must(Must(Simulator().Launch(servertest.Healthy)).Attest(ctx, Must(envelope.Bind(runtimeData)).ReportData()))
+	evidence := Must(Must(Simulator().Launch(servertest.Healthy)).Attest(ctx, Must(envelope.Bind(runtimeData))))
 	evidence.RuntimeData = runtimeData
 	return e.AssumeRole(ctx, sts.Caller{}, api.AssumeRoleRequest{PrincipalID: "vm", RoleID: "reader", AttestationToken: Must(evidence.Token())})
 }
@@ -103,6 +103,22 @@ func BenchmarkEvaluate(b *testing.B) {
 			}
 		}
 	})
+	for _, count := range []int{1, 100_000} {
+		b.Run(fmt.Sprint(count, "-revocations"), func(b *testing.B) {
+			e := embed()
+			e.objects.Revocations = new(sts.Revocations)
+			claims := []string{"measurement", "jti", "principal", "role", "platform_id", "image_digest", "advisory_ids", "tdx.rtmr1"}
+			for i := range count {
+				e.objects.Revocations.Put(sts.Revocation{ID: fmt.Sprint(i), Account: []string{"", "acme", "other"}[i%3], Claim: claims[i%len(claims)], Value: fmt.Sprintf("%096x", i+1)})
+			}
+			request := getKey(Must(e.assume(b.Context())).Token)
+			for b.Loop() {
+				if decision, err := e.Evaluate(b.Context(), sts.Caller{}, request); !decision.Allowed {
+					b.Fatal(decision, err)
+				}
+			}
+		})
+	}
 	b.Run("one-ES256-verification", func(b *testing.B) {
 		key, digest := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), sha256.Sum256(nil)
 		signature := Must(ecdsa.SignASN1(rand.Reader, key, digest[:]))

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/base64"
+	"encoding/json"
 	"errors"
 	"fmt"
 	"reflect"
@@ -26,6 +27,9 @@ func (s *Service) Evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	decisions, err := s.evaluate(ctx, caller, req, []access{a})
 	if err != nil {
 		return api.Decision{}, err
+	}
+	if d := decisions[0]; d.Code == api.Revoked { // by the resource's owner, which in a batch ends only its own items
+		return api.Decision{}, &api.Error{Code: d.Code, Message: d.Reason, DecisionID: d.DecisionID}
 	}
 	return decisions[0], nil
 }
@@ -74,14 +78,10 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	if err != nil {
 		return nil, s.conclude(first, invalidToken(err))
 	}
-	current, key := session{token: t, env: t.Env, now: now}, t.TEEPubKey
-	if attested, err := s.attestAgain(ctx, caller, req, t); err != nil {
+	current := &session{token: t, env: t.Env, now: now}
+	key, err := s.takeCredentials(ctx, caller, req, current, first)
+	if err != nil {
 		return nil, s.conclude(first, err)
-	} else if attested != nil {
-		current.env, current.causes, first.Env = attested.Env, attested.Causes, attested.Env
-		if key == nil {
-			key = attested.Key
-		}
 	}
 
 	decisions, records := make([]api.Decision, len(accesses)), make([]*Record, len(accesses))
@@ -89,8 +89,8 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if current.Objects, err = s.lookup(Query{t.Subject, t.Role, a.Resource}); err != nil || ctx.Err() != nil {
 			return nil, cmp.Or(err, ctx.Err())
 		}
-		if err := t.stands(current.Objects); err != nil {
-			return nil, s.conclude(first, invalidToken(err))
+		if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
+			return nil, s.conclude(first, err)
 		}
 		r := new(*first)
 		if r.Action, r.Resource = a.Action, a.Resource; i > 0 {
@@ -112,9 +112,37 @@ func invalidToken(cause error) error {
 	return api.Errorf(api.InvalidToken, "the token is not valid: %v", cause)
 }
 
+// takeCredentials adds to a session the proof and the attestation that came with
+// an evaluation, and returns the key to encrypt to.
+func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.EvaluateRequest, current *session, record *Record) (json.RawMessage, error) {
+	t := current.token
+	p, err := s.verifyProof(cmp.Or(req.Proof, caller.Proof), cmp.Or(req.ProofMethod, caller.Method), cmp.Or(req.ProofURL, caller.URL), req.Token)
+	if err != nil {
+		return nil, err
+	}
+	attested, err := s.attestAgain(ctx, caller, req, t, p)
+	if err != nil {
+		return nil, err
+	}
+	key, thumbprint := t.TEEPubKey, t.Confirmation.Thumbprint
+	if attested != nil {
+		current.env, current.causes, record.Env = attested.Env, attested.Causes, attested.Env
+		if key == nil {
+			key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
+		}
+	}
+	if attested != nil && t.Env != nil { // the token's claims stand, with the risks of both
+		current.env, current.shown = new(*t.Env), attested.Env
+		for _, risk := range attested.Env.Risks {
+			current.env.AddRisk(risk)
+		}
+	}
+	current.proven = p != nil
+	return key, s.spendProof(ctx, p, thumbprint)
+}
+
 // attestAgain verifies the attestation that came with an evaluation, if any did.
-// For a token with claims of its own it returns those, with the risks of both.
-func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token) (*attestation.Result, error) {
+func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token, p *proof) (*attestation.Result, error) {
 	attestationToken := req.AttestationToken
 	if bare, given := req.Context["env"].(map[string]any); given {
 		encoded, err := strictjson.Marshal(bare)
@@ -132,18 +160,13 @@ func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.Evalua
 	} else if objects.Role != nil {
 		target = ObjectARN(objects.Role.Account, "role", t.Role)
 	}
-	result, err := s.attest(ctx, caller, attestationToken, target)
+	result, err := s.attest(ctx, caller, attestationToken, p, target)
 	if err != nil || t.Env == nil {
 		return result, err
 	}
 	if err := sameWorkload(t.Env, result.Env); err != nil {
 		return nil, api.Errorf(api.AttestationInvalid, "the attestation does not show the token's workload: %v", err)
 	}
-	merged := *t.Env
-	for _, risk := range result.Env.Risks {
-		merged.AddRisk(risk)
-	}
-	result.Env = &merged
 	return result, nil
 }
 

@@ -3,6 +3,7 @@ package sts
 import (
 	"cmp"
 	"context"
+	"errors"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
@@ -13,6 +14,9 @@ import (
 const (
 	// ActionAssertEnv, on a role's ARN, makes a caller's bare claims count for that role.
 	ActionAssertEnv = "sts:AssertEnv"
+	// ActionRelayAttestation, on a role's ARN, marks a key broker: one that encrypts what it
+	// releases to the TEE's key, so that a young token of an issuer counts as fresh from it.
+	ActionRelayAttestation = "sts:RelayAttestation"
 	// ActionEvaluate lets a key broker ask, where [Config.RequireBrokerAuth] is set.
 	ActionEvaluate = "sts:Evaluate"
 )
@@ -49,7 +53,7 @@ func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*ap
 		return nil, err
 	}
 	life := cmp.Or(time.Duration(req.TTLSeconds)*time.Second, min(s.config.DefaultDuration, defaultMaxDuration))
-	t := s.tokens.begin(objects.Principal, req.Audience, record.Time, life)
+	t := s.tokens.begin(objects, req.Audience, record.Time, life)
 	t.Authenticated, t.Scopes, t.APIKeyID = true, req.Scopes, key.ID
 	signed, err := s.tokens.sign(t)
 	if err != nil {
@@ -110,8 +114,12 @@ func (s *Service) callerSession(caller Caller, resource string) (*session, error
 		if lookupErr != nil {
 			return nil, lookupErr
 		}
-		if err = t.stands(objects); err == nil {
-			return &session{token: t, Objects: objects, env: t.Env, now: now}, nil
+		current := &session{token: t, Objects: objects, env: t.Env, now: now}
+		if err = current.stands(); err == nil && current.checkProof() != nil {
+			err = errors.New("its role requires proofs, and Vouchsafe's own API takes none")
+		}
+		if err == nil {
+			return current, nil
 		}
 	}
 	return nil, api.Errorf(api.Unauthenticated, "the bearer token is not valid: %v; %s", err, wayOut)

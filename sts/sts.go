@@ -59,7 +59,10 @@ type Ledger interface {
 // A Caller is where a request came from.
 type Caller struct {
 	// Bearer is the caller's own credential, if it showed one.
-	Bearer    string
+	Bearer string
+	// Proof is the request's DPoP proof, if it has one. It must be for Method and URL.
+	Proof, Method, URL string
+
 	SourceIP  string
 	RequestID string
 }

@@ -36,6 +36,8 @@ type token struct {
 	SubjectIncarnation string `json:"sub_inc,omitzero"`
 	RoleIncarnation    string `json:"role_inc,omitzero"`
 	Authenticated      bool   `json:"authenticated,omitzero"`
+	// Epoch is the sequence of the last revocation of the principal or role before this token.
+	Epoch int64 `json:"epoch,omitzero"`
 
 	Role         string          `json:"role,omitzero"`
 	SessionName  string          `json:"session_name,omitzero"`
@@ -81,11 +83,18 @@ func newTokens(issuer string, signers []crypto.Signer) (*tokens, error) {
 	return t, errors.Join(errSet, errCache)
 }
 
-func (t *tokens) begin(principal *Principal, audience string, now time.Time, life time.Duration) *token {
-	return &token{
+// begin returns the claims of a token for the principal and any role in objects.
+func (t *tokens) begin(objects Objects, audience string, now time.Time, life time.Duration) *token {
+	principal := objects.Principal
+	claims := &token{
 		Issuer: t.issuer, Subject: principal.ID, SubjectIncarnation: principal.Incarnation, Tenant: principal.Account,
-		Audience: audience, ID: newID(), IssuedAt: now.Unix(), ExpiresAt: now.Add(life).Unix(),
+		Audience: audience, ID: newTokenID(now.Add(life)), IssuedAt: now.Unix(), ExpiresAt: now.Add(life).Unix(),
 	}
+	if role := objects.Role; role != nil {
+		claims.Role, claims.RoleIncarnation = role.ID, role.Incarnation
+	}
+	claims.Epoch = objects.Revocations.epoch(claims.Subject, claims.Role)
+	return claims
 }
 
 func (t *tokens) sign(claims *token) (string, error) {

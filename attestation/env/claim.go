@@ -59,7 +59,7 @@ var claims = slices.Concat([]*Claim{
 	text("image_digest", imageDigest{}, func(e *Env) *string { return &e.ImageDigest }),
 	optional("debug", Bool, func(e *Env) **bool { return &e.Debug }),
 	text("tcb_status", names(tcbStatuses), func(e *Env) *string { return &e.TCBStatus }),
-	list("advisory_ids", Strings, nil, func(e *Env) *[]string { return &e.AdvisoryIDs }),
+	list("advisory_ids", Strings, upperCase{}, func(e *Env) *[]string { return &e.AdvisoryIDs }),
 	text("platform_id", digest{16, 64}, func(e *Env) *string { return &e.PlatformID }),
 	text("owner", nil, func(e *Env) *string { return &e.Owner }),
 	text("source", names{SourceEvidence, SourceIssuer, SourceAsserted}, func(e *Env) *string { return &e.Source }),

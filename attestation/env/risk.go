@@ -31,8 +31,8 @@ var risks = map[Risk]struct{ meaning, remedy string }{
 	RiskSimulated:     {"no real TEE made this evidence", "run the guest on TEE hardware"},
 	RiskTCBOutdated:   {"the platform's firmware is not up to date", "update the host"},
 	RiskTCBUnchecked:  {"the platform's TCB level or revocation could not be checked", "give the server current collateral and, for SNP, a minimum TCB"},
-	RiskUnfresh:       {"nothing shows that the evidence is not a replay", "bind a nonce from /sts/challenge in runtime_data"},
-	RiskUnpinned:      {"the trust policy does not say which workload may assume the role", "tie env.measurement or env.image_digest to known values"},
+	RiskUnfresh:       {"nothing shows that the evidence is not a replay", "bind a nonce from /sts/challenge when attesting"},
+	RiskUnpinned:      {"the trust policy does not say which workload may assume the role", "use approved(…), or tie env.measurement or env.image_digest to known values"},
 }
 
 // Meaning says what the risk is.

@@ -147,6 +147,18 @@ func (n names) whole(s string) (string, error) {
 
 func (names) part(s string) string { return s }
 
+// upperCase is for names such as INTEL-SA-00837.
+type upperCase struct{}
+
+func (upperCase) whole(s string) (string, error) { return strings.ToUpper(strings.TrimSpace(s)), nil }
+
+func (upperCase) part(s string) string {
+	if strings.Contains(s, "${") {
+		return s
+	}
+	return strings.ToUpper(s)
+}
+
 type teeTypes struct{}
 
 var teeTypeNames = names{TypeTDX, TypeSNP, "SGX", "SEV", "SEV-ES", "CCA", "CSV", "SE", "TPM", "HYGONTPM", "SYSTEM", "SAMPLE"}

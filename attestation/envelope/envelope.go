@@ -6,11 +6,13 @@
 package envelope
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"crypto/sha512"
 	"encoding/base64"
 	"encoding/hex"
 	"encoding/json"
+	"errors"
 	"fmt"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -20,6 +22,9 @@ import (
 const (
 	TDX = "tdx"
 	SNP = "snp"
+	// Azure's vTPM, over either.
+	AzureTDX = "az-tdx-vtpm"
+	AzureSNP = "az-snp-vtpm"
 )
 
 // An Envelope is the JSON inside an attestation token.
@@ -35,6 +40,8 @@ type Envelope struct {
 // TDXEvidence is the evidence of a TDX guest.
 type TDXEvidence struct {
 	Quote []byte `json:"quote"`
+	// EventLog is the firmware's CCEL, if the guest wants what it proves among its claims.
+	EventLog []byte `json:"cc_eventlog,omitzero"`
 }
 
 // SNPEvidence is the raw evidence of an SNP guest, with one certificate in DER.
@@ -55,6 +62,28 @@ type RuntimeData struct {
 func New(tee string, evidence any) (Envelope, error) {
 	raw, err := strictjson.Marshal(evidence)
 	return Envelope{TEE: tee, Evidence: raw}, err
+}
+
+// Wrap is [New] for evidence in JSON, whose TEE it tells by the shape.
+func Wrap(evidence json.RawMessage) (Envelope, error) {
+	var members map[string]json.RawMessage
+	if err := strictjson.Unmarshal(evidence, &members); err != nil {
+		return Envelope{}, err
+	}
+	e := Envelope{Evidence: evidence}
+	switch quote := members["quote"]; {
+	case members["td_quote"] != nil:
+		e.TEE = AzureTDX
+	case members["tpm_quote"] != nil, bytes.HasPrefix(quote, []byte("{")):
+		e.TEE = AzureSNP
+	case members["attestation_report"] != nil, members["report"] != nil:
+		e.TEE = SNP
+	case quote != nil:
+		e.TEE = TDX
+	default:
+		return Envelope{}, errors.New("the JSON is no evidence of TDX, SNP or Azure's vTPM")
+	}
+	return e, nil
 }
 
 // Token returns the envelope as an attestation token.

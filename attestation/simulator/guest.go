@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"slices"
 
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
@@ -51,8 +53,13 @@ func (s *Simulator) Launch(spec Spec) (*Guest, error) {
 	}
 }
 
-// Attest returns evidence that carries reportData.
-func (g *Guest) Attest(_ context.Context, reportData [64]byte) (envelope.Envelope, error) {
+// Attest returns evidence that carries the binding's report data.
+func (g *Guest) Attest(_ context.Context, binding envelope.Binding) (envelope.Envelope, error) {
+	return g.Evidence(binding.ReportData())
+}
+
+// Evidence returns evidence that carries any report data.
+func (g *Guest) Evidence(reportData [64]byte) (envelope.Envelope, error) {
 	return envelope.New(g.tee, g.evidence(reportData))
 }
 
@@ -79,7 +86,7 @@ func (s *Simulator) launchSNP(spec Spec, machineID [64]byte) *Guest {
 	const debug = 1 << 19
 	chip := mint.Chip{Product: spec.Product, ID: machineID, TCB: snp.SimulatorMinimum}
 	guest := mint.SNPGuest{Version: uint32(spec.Version), Policy: mint.SNPPolicy, Measurement: spec.Measurement, HostData: spec.InitData}
-	if spec.Product == snp.Turin {
+	if spec.Product == collateral.Turin {
 		chip.TCB.FMC = 1
 		clear(chip.ID[8:])
 	}

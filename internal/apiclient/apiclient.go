@@ -69,8 +69,13 @@ type Call struct {
 	Method, Path string
 	Body         any // encoded as JSON unless nil
 	Into         any // the answer is decoded into it unless nil
-	IfMatch      string
+	Header       map[string]string
+	// ETag, if not nil, gets that of the answer.
+	ETag *string
 }
+
+// URL returns that of a route.
+func (c *Client) URL(path string) string { return c.base + path }
 
 // Do makes a call.
 func (c *Client) Do(ctx context.Context, call Call) error {
@@ -125,12 +130,16 @@ func (c *Client) send(ctx context.Context, call Call, bearer string) error {
 	if bearer != "" {
 		req.Header.Set("Authorization", "Bearer "+bearer)
 	}
-	if call.IfMatch != "" {
-		req.Header.Set("If-Match", call.IfMatch)
+	for name, value := range call.Header {
+		req.Header.Set(name, value)
 	}
-	status, answer, err := Exchange(c.http, req)
+	got, err := Exchange(c.http, req)
 	if err != nil {
 		return err
+	}
+	status, answer := got.Status, got.Body
+	if call.ETag != nil {
+		*call.ETag = got.Header.Get("ETag")
 	}
 	if status/100 != 2 {
 		if refusal := new(api.Error); strictjson.Unmarshal(answer, refusal) == nil && refusal.Code != "" {
@@ -146,15 +155,23 @@ func (c *Client) send(ctx context.Context, call Call, bearer string) error {
 	return nil
 }
 
+// An Answer has been read whole.
+type Answer struct {
+	Status int
+	Header http.Header
+	Body   []byte
+}
+
 // Exchange sends a request, and reads its whole answer up to a limit.
-func Exchange(client *http.Client, req *http.Request) (status int, body []byte, err error) {
+func Exchange(client *http.Client, req *http.Request) (Answer, error) {
 	resp, err := client.Do(req)
 	if err != nil {
-		return 0, nil, err
+		return Answer{}, err
 	}
 	defer resp.Body.Close()
-	if body, err = io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1)); len(body) > maxAnswer {
+	body, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1))
+	if len(body) > maxAnswer {
 		err = fmt.Errorf("the answer is larger than %d MiB", maxAnswer>>20)
 	}
-	return resp.StatusCode, body, err
+	return Answer{resp.StatusCode, resp.Header, body}, err
 }

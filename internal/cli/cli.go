@@ -27,7 +27,7 @@ func Main() int {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
 	root := group("vouchsafe", "A security token service for confidential computing",
-		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand())
+		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand())
 	for _, kind := range iam.Kinds() {
 		root.AddCommand(objectCommand(kind))
 	}

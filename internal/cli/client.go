@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"net"
 	"net/http"
+	"net/url"
 	"os"
 	"strings"
 	"time"
@@ -16,7 +17,6 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -30,13 +30,9 @@ func httpClient() (*http.Client, error) {
 	if path == "" {
 		return new(http.Client), nil
 	}
-	certs, err := textfile.Read(path, nil)
-	if err != nil {
-		return nil, fmt.Errorf("VOUCHSAFE_CA_FILE: %w", err)
-	}
 	roots := x509.NewCertPool()
-	if !roots.AppendCertsFromPEM(certs) {
-		return nil, fmt.Errorf("VOUCHSAFE_CA_FILE: %s holds no PEM certificate", path)
+	if err := config.AddCerts(roots, path); err != nil {
+		return nil, fmt.Errorf("VOUCHSAFE_CA_FILE: %w", err)
 	}
 	return &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}}}, nil
 }
@@ -61,11 +57,12 @@ func adminClient() (*apiclient.Client, error) {
 func fromServer(err error) error {
 	refusal, refused := errors.AsType[*api.Error](err)
 	_, untrusted := errors.AsType[*tls.CertificateVerificationError](err)
+	call, _ := errors.AsType[*url.Error](err)
 	_, unreachable := errors.AsType[*net.OpError](err)
 	switch code := api.CodeOf(err); {
 	case untrusted:
 		return no(fmt.Errorf("%w\nset VOUCHSAFE_CA_FILE to the certificate of the server's CA", err))
-	case unreachable:
+	case unreachable && call != nil && strings.HasPrefix(call.URL, serverURL()):
 		return no(fmt.Errorf("%w\nstart the server with 'vouchsafe serve', or set VOUCHSAFE_URL to where it runs", err))
 	case code == api.InvalidRequest, code == api.LimitExceeded, code == api.BodyTooLarge:
 		return err

@@ -3,6 +3,7 @@ package cli
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strconv"
 	"strings"
 
@@ -55,6 +56,14 @@ var (
 			{"trust-policy", "trust_policy", policy, "who may assume it: an `expression`, or @file"},
 			{"access-policy", "access_policy", policy, "what it may do: an `expression`, or @file"},
 			{"max-duration", "max_duration_seconds", number, "the longest life of its tokens, in `seconds`"},
+			{"require-proof", "require_proof", boolean, "require a DPoP proof by the TEE's key with each request"},
+		},
+		iam.ReferenceSets: {accountFlag},
+		iam.Revocations: {
+			accountFlag,
+			{"claim", "claim", text, "a `path` in env, or jti, principal or role"},
+			{"value", "value", text, "the claim's value"},
+			{"reason", "reason", text, "why"},
 		},
 		iam.Resources: {
 			projectFlag, attributeFlag, acceptRiskFlag,
@@ -66,7 +75,7 @@ var (
 	}
 )
 
-func fieldFlags(kind *iam.Kind) []fieldFlag { return append(kindFlags[kind], commonFlags...) }
+func fieldFlags(kind *iam.Kind) []fieldFlag { return slices.Concat(kindFlags[kind], commonFlags) }
 
 func (f fieldFlag) define(cmd *cobra.Command) {
 	switch f.form {

@@ -4,6 +4,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"slices"
 
 	"github.com/spf13/cobra"
 
@@ -19,26 +20,9 @@ func guestCommand() *cobra.Command {
 
 func guestAssumeRoleCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "assume-role --role ID --principal ID", Short: "Attest, assume a role, and print its token", Args: takes(0, 0)}
-	var config guestclient.Config
-	flags := cmd.Flags()
-	flags.StringVar(&config.RoleID, "role", "", "the role's `id`")
-	flags.StringVar(&config.PrincipalID, "principal", "", "the `id` of a runtime principal")
-	flags.StringVar(&config.Audience, "audience", "", `the token's audience (default "kbs")`)
-	flags.StringVar(&config.SessionName, "session-name", "", "a `name` for the audit log")
-	flags.DurationVar(&config.Duration, "duration", 0, "the token's life, such as 10m (default: the server's)")
-	simulated := newSimulatorFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
-		if config.RoleID == "" || config.PrincipalID == "" {
-			return usageError(cmd, errors.New("--role and --principal are required"))
-		}
-		if config.Attester, err = simulated.launch(); err != nil {
-			return err
-		}
-		if config.HTTPClient, err = httpClient(); err != nil {
-			return err
-		}
-		config.URL = serverURL()
-		client, err := guestclient.New(config)
+	guest := newGuestFlags(cmd)
+	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
+		client, err := guest.client(cmd)
 		if err != nil {
 			return err
 		}
@@ -50,6 +34,72 @@ func guestAssumeRoleCommand() *cobra.Command {
 		return err
 	}
 	return cmd
+}
+
+// guestFlags say which role to assume, and how to attest.
+type guestFlags struct {
+	config    guestclient.Config
+	source    string
+	sources   guestclient.Sources
+	simulated *simulatorFlags
+}
+
+func newGuestFlags(cmd *cobra.Command) *guestFlags {
+	g, flags := &guestFlags{simulated: newSimulatorFlags(cmd)}, cmd.Flags()
+	flags.StringVar(&g.config.RoleID, "role", "", "the role's `id`")
+	flags.StringVar(&g.config.PrincipalID, "principal", "", "the `id` of a runtime principal")
+	flags.StringVar(&g.config.Audience, "audience", "", `the token's audience (default "kbs")`)
+	flags.StringVar(&g.config.SessionName, "session-name", "", "a `name` for the audit log")
+	flags.DurationVar(&g.config.Duration, "duration", 0, "the token's life, such as 10m (default: the server's)")
+	flags.StringVar(&g.source, "source", "auto", "attest through configfs, agent, agent-token or confidential-space")
+	flags.StringVar(&g.sources.Agent.URL, "agent-url", "", "the `URL` of guest-components' REST API (default http://127.0.0.1:8006)")
+	flags.BoolVar(&g.sources.Agent.EventLog, "send-event-log", false, "send the TDX event log too, for env.boot")
+	flags.StringVar(&g.sources.ConfidentialSpace.Audience, "issuer-audience", "", `the audience to ask Confidential Space for (default "vouchsafe")`)
+	return g
+}
+
+func (g *guestFlags) client(cmd *cobra.Command) (*guestclient.Client, error) {
+	if g.config.RoleID == "" || g.config.PrincipalID == "" {
+		return nil, usageError(cmd, errors.New("--role and --principal are required"))
+	}
+	err := g.pickSource(cmd)
+	if err == nil {
+		g.config.HTTPClient, err = httpClient()
+	}
+	if err != nil {
+		return nil, err
+	}
+	g.config.URL = serverURL()
+	return guestclient.New(g.config)
+}
+
+func (g *guestFlags) pickSource(cmd *cobra.Command) (err error) {
+	if g.sources.Agent.EventLog {
+		g.sources.ConfigFS.EventLog = "/sys/firmware/acpi/tables/data/CCEL"
+	}
+	switch c := &g.config; {
+	case g.simulated.dir != "" && g.source == "auto":
+		c.Attester, err = g.simulated.launch()
+	case g.simulated.dir != "":
+		return errors.New("choose --simulator or --source, not both")
+	case slices.ContainsFunc([]string{"tee", "measurement", "debug", "outdated", "revoked"}, cmd.Flags().Changed):
+		return errors.New("--simulator is required to simulate a guest: give the simulator folder in the data folder of 'vouchsafe serve --dev'")
+	case g.source == "auto":
+		if c.Attester, c.TokenSource, err = guestclient.Detect(cmd.Context(), g.sources); err != nil {
+			return no(fmt.Errorf("%w\nto try without a TEE, see --simulator", err))
+		}
+	case g.source == "configfs":
+		c.Attester = g.sources.ConfigFS
+	case g.source == "agent":
+		c.Attester = g.sources.Agent
+	case g.source == "agent-token":
+		c.TokenSource = g.sources.Agent
+	case g.source == "confidential-space":
+		c.TokenSource = g.sources.ConfidentialSpace
+	default:
+		return errors.New("--source must be auto, configfs, agent, agent-token or confidential-space")
+	}
+	return err
 }
 
 // simulatorFlags describe a simulated guest.
@@ -70,9 +120,6 @@ func newSimulatorFlags(cmd *cobra.Command) *simulatorFlags {
 }
 
 func (s *simulatorFlags) launch() (guestclient.Attester, error) {
-	if s.dir == "" {
-		return nil, errors.New("--simulator is required: give the simulator folder in the data folder of 'vouchsafe serve --dev'")
-	}
 	if s.measurement != "" {
 		spelled, _ := env.Lookup("measurement").Spell(s.measurement) // only one length will do
 		raw, err := hex.DecodeString(spelled)

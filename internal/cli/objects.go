@@ -19,7 +19,11 @@ type objects struct{ *iam.Kind }
 
 func objectCommand(kind *iam.Kind) *cobra.Command {
 	o := objects{kind}
-	return group(kind.Name, "Manage "+strings.ReplaceAll(kind.Name, "-", " ")+"s", o.create(), o.get(), o.list(), o.update(), o.delete())
+	cmd := group(kind.Name, "Manage "+strings.ReplaceAll(kind.Name, "-", " ")+"s", o.create(), o.get(), o.list(), o.update(), o.delete())
+	if kind == iam.ReferenceSets {
+		cmd.AddCommand(addReleaseCommand(), retireReleaseCommand())
+	}
+	return cmd
 }
 
 func (o objects) path(id ...string) string {
@@ -90,14 +94,18 @@ func (o objects) create() *cobra.Command {
 		if len(args) > 0 {
 			object["id"] = args[0]
 		}
-		var answer map[string]any
-		if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: o.path(), Body: object, Into: &answer}); err != nil {
-			return err
-		}
-		created, _ := answer[o.Member()].(map[string]any)
-		return show(cmd, *asJSON, answer, created)
+		return o.post(cmd, object, *asJSON)
 	}
 	return cmd
+}
+
+func (o objects) post(cmd *cobra.Command, object map[string]any, asJSON bool) error {
+	var answer map[string]any
+	if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: o.path(), Body: object, Into: &answer}); err != nil {
+		return err
+	}
+	created, _ := answer[o.Member()].(map[string]any)
+	return show(cmd, asJSON, answer, created)
 }
 
 func (o objects) get() *cobra.Command {

@@ -10,6 +10,8 @@ import (
 	"regexp"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -48,14 +50,46 @@ func policyDocument(text []byte, extension string) (json.RawMessage, error) {
 	}
 }
 
-func kindFlag(cmd *cobra.Command) *string {
-	return cmd.Flags().String("kind", "", "treat it as a trust, access or resource policy")
+// policyFlags say how to compile a policy that stands alone.
+type policyFlags struct {
+	kind     string
+	setFiles []string
+	sets     []*policyengine.ReferenceSet
 }
 
-func compilePolicy(cmd *cobra.Command, path, kindName string) (*policyengine.Policy, []string, error) {
+func newPolicyFlags(cmd *cobra.Command) *policyFlags {
+	p := new(policyFlags)
+	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access or resource policy")
+	cmd.Flags().StringArrayVar(&p.setFiles, "set", nil, "a reference set for approved(), in a JSON or YAML `file` (may repeat)")
+	return p
+}
+
+// readSets returns what finds a set by its id or name.
+func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error), error) {
+	ids := map[string]string{}
+	for _, path := range p.setFiles {
+		document, err := readDocument(cmd, path)
+		if err != nil {
+			return nil, err
+		}
+		set, name, err := iam.ParseReferenceSet(document)
+		if err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
+		}
+		p.sets, ids[set.ID()], ids[name] = append(p.sets, set), set.ID(), set.ID()
+	}
+	return func(name string) (string, error) {
+		if ids[name] == "" {
+			return "", fmt.Errorf("there is no reference set %.100q; give its file with --set", name)
+		}
+		return ids[name], nil
+	}, nil
+}
+
+func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Policy, []string, error) {
 	kind, known := map[string]policyengine.Kind{
 		"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource,
-	}[kindName]
+	}[p.kind]
 	if !known {
 		return nil, nil, errors.New("--kind must be trust, access or resource")
 	}
@@ -63,7 +97,11 @@ func compilePolicy(cmd *cobra.Command, path, kindName string) (*policyengine.Pol
 	if err != nil {
 		return nil, nil, err
 	}
-	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind})
+	sets, err := p.readSets(cmd)
+	if err != nil {
+		return nil, nil, err
+	}
+	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind, Sets: sets})
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -76,9 +114,9 @@ func compilePolicy(cmd *cobra.Command, path, kindName string) (*policyengine.Pol
 
 func policyCheckCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "check FILE", Short: "Find the mistakes that saving a policy would", Args: takes(1, 1)}
-	kind, asJSON := kindFlag(cmd), jsonFlag(cmd)
+	flags, asJSON := newPolicyFlags(cmd), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		_, warnings, err := compilePolicy(cmd, args[0], *kind)
+		_, warnings, err := flags.compile(cmd, args[0])
 		if err != nil {
 			return err
 		}
@@ -97,13 +135,13 @@ func policyEvalCommand() *cobra.Command {
 		Use: "eval FILE --input FILE", Short: "Evaluate a policy on an input, and say why", Args: takes(1, 1),
 		Long: "Evaluate one policy on {principal, env, resource, request}, in JSON or YAML. Risks and other policies play no part.",
 	}
-	kind, asJSON := kindFlag(cmd), jsonFlag(cmd)
+	flags, asJSON := newPolicyFlags(cmd), jsonFlag(cmd)
 	inputPath := cmd.Flags().String("input", "", "the input's `file`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		if *inputPath == "" {
 			return usageError(cmd, errors.New("--input is required"))
 		}
-		policy, warnings, err := compilePolicy(cmd, args[0], *kind)
+		policy, warnings, err := flags.compile(cmd, args[0])
 		if err != nil {
 			return err
 		}
@@ -115,6 +153,7 @@ func policyEvalCommand() *cobra.Command {
 		if err != nil {
 			return fmt.Errorf("%s: %w", *inputPath, err)
 		}
+		input.Sets = flags.sets
 		e := policy.Explain(input)
 		if *asJSON {
 			err = printJSON(cmd.OutOrStdout(), map[string]any{

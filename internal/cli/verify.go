@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"encoding/base64"
 	"errors"
 	"fmt"
+	"strings"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -18,7 +20,7 @@ import (
 func verifyCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "verify FILE", Short: "Verify evidence, and print its claims and risks", Args: takes(1, 1),
-		Long: "Verify an attestation token, its JSON, or a bare quote or report (as bytes, hex or base64). No server is needed.\n" +
+		Long: "Verify an attestation token, its JSON, an issuer's JWT, or a bare quote or report (as bytes, hex or base64). No server is needed.\n" +
 			"Exit status 0 means genuine, whatever the risks.",
 	}
 	evidence, asJSON := newEvidenceFlags(cmd), jsonFlag(cmd)
@@ -52,13 +54,14 @@ func claimRows(result *attestation.Result) (rows [][]string) {
 
 // evidenceFlags say how to verify a file on this machine.
 type evidenceFlags struct {
-	cert, at, simulator string
+	cert, eventLog, at, simulator string
 }
 
 func newEvidenceFlags(cmd *cobra.Command) *evidenceFlags {
 	e, flags := new(evidenceFlags), cmd.Flags()
 	verifierFlags(flags)
 	flags.StringVar(&e.cert, "cert", "", "the VCEK or VLEK `file` of an SNP report")
+	flags.StringVar(&e.eventLog, "event-log", "", "the CCEL `file` of a TDX quote, to replay")
 	flags.StringVar(&e.at, "at", "", "judge the evidence as at this `time`")
 	flags.StringVar(&e.simulator, "simulator", "", "trust the simulator in this `folder` too")
 	return e
@@ -69,10 +72,20 @@ func (e *evidenceFlags) verify(cmd *cobra.Command, path string) (*attestation.Re
 	if err != nil {
 		return nil, err
 	}
-	content, err := readEvidence(cmd, path)
+	return e.verifyWith(cmd, verifier, path)
+}
+
+func (e *evidenceFlags) verifyWith(cmd *cobra.Command, verifier *attestation.Verifier, path string) (*attestation.Result, error) {
+	content, err := textfile.ReadEither(path, cmd.InOrStdin())
 	var attached attestation.Attachments
 	if err == nil && e.cert != "" {
-		attached.Certificate, err = readEvidence(cmd, e.cert)
+		attached.Certificate, err = textfile.ReadEither(e.cert, cmd.InOrStdin())
+	}
+	if err == nil && e.eventLog != "" {
+		attached.EventLog, err = textfile.ReadBytes(e.eventLog, cmd.InOrStdin())
+		if decoded, errText := base64.StdEncoding.DecodeString(strings.Join(strings.Fields(string(attached.EventLog)), "")); errText == nil {
+			attached.EventLog = append([]byte{}, decoded...) // as it is in guest-components' JSON
+		}
 	}
 	if err != nil {
 		return nil, err
@@ -110,13 +123,4 @@ func (e *evidenceFlags) verifier(cmd *cobra.Command) (*attestation.Verifier, err
 	}
 	settings.Log = logger(cmd)
 	return attestation.NewVerifier(settings)
-}
-
-// readEvidence reads a file that may be binary, or text in any encoding.
-func readEvidence(cmd *cobra.Command, path string) ([]byte, error) {
-	content, err := textfile.ReadBytes(path, cmd.InOrStdin())
-	if text, errText := textfile.Decode(content); errText == nil {
-		content = text
-	}
-	return content, err
 }

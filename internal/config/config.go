@@ -9,10 +9,10 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"net/url"
 	"slices"
-	"time"
+	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 )
 
@@ -20,6 +20,7 @@ import (
 type Config struct {
 	Server struct {
 		BindAddress       string   `toml:"bind_address"`
+		PublicURL         string   `toml:"public_url"`
 		DataDir           string   `toml:"data_dir" path:"true"`
 		TLSCertFile       string   `toml:"tls_cert_file" path:"true"`
 		TLSKeyFile        string   `toml:"tls_key_file" path:"true"`
@@ -40,27 +41,7 @@ type Config struct {
 		HMACSecret string `toml:"hmac_secret"`
 	} `toml:"crypto"`
 	Attestation Attestation `toml:"attestation"`
-}
-
-// Attestation is the [attestation] table.
-type Attestation struct {
-	Offline    bool      `toml:"offline"`
-	Collateral []string  `toml:"collateral" path:"true"`
-	VerifyAt   time.Time `toml:"verify_at"`
-	TDX        struct {
-		MinimumTCBEvaluation int `toml:"minimum_tcb_evaluation"`
-	} `toml:"tdx"`
-	SNP struct {
-		MinimumTCB map[string]snpTCB `toml:"minimum_tcb"`
-	} `toml:"snp"`
-}
-
-type snpTCB struct {
-	Bootloader uint8 `toml:"bootloader"`
-	TEE        uint8 `toml:"tee"`
-	SNP        uint8 `toml:"snp"`
-	Microcode  uint8 `toml:"microcode"`
-	FMC        uint8 `toml:"fmc"`
+	Issuers     []Issuer    `toml:"issuers"`
 }
 
 // Default returns the settings of a server that was given none.
@@ -70,19 +51,6 @@ func Default() *Config {
 	c.Store.Backend = "bolt"
 	c.Crypto.Issuer, c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = "vouchsafe", 900, jose.ES256
 	return c
-}
-
-// Verifier returns the settings of the verifier.
-func (c *Config) Verifier() (attestation.Config, error) {
-	a := c.Attestation
-	v := attestation.Config{
-		CollateralDirs: a.Collateral, VerifyAt: a.VerifyAt,
-		MinimumTCBEvaluation: a.TDX.MinimumTCBEvaluation, MinimumTCB: map[string]attestation.SNPTCB{},
-	}
-	for product, tcb := range a.SNP.MinimumTCB {
-		v.MinimumTCB[product] = attestation.SNPTCB(tcb)
-	}
-	return v, nil
 }
 
 // Proxies returns the networks whose X-Forwarded-For counts.
@@ -124,6 +92,9 @@ func (c *Config) CheckServing() error {
 	refuse(c.Crypto.DefaultTTLSeconds < 1 || c.Crypto.DefaultTTLSeconds > 86400, "crypto.default_ttl_seconds must be from 1 to 86400")
 	algorithms := []string{jose.ES256, jose.EdDSA, jose.RS256}
 	refuse(!slices.Contains(algorithms, c.Crypto.SigningAlgorithm), "crypto.signing_algorithm must be one of %v", algorithms)
+	public, err := url.Parse(s.PublicURL)
+	refuse(s.PublicURL != "" && (err != nil || public.Host == "" || (public.Scheme != "https" && public.Scheme != "http") || strings.ContainsAny(s.PublicURL, "?#@")),
+		"server.public_url must be like https://host or https://host/api/iam")
 	_, errProxies := c.Proxies()
 	return errors.Join(append(faults, errProxies)...)
 }

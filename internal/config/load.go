@@ -97,6 +97,14 @@ func (c *Config) readFile(path string) error {
 
 func (c *Config) hint(key string) string {
 	known := slices.Sorted(maps.Keys(c.settings()))
+	for table := range reflect.TypeFor[Config]().Fields() {
+		if name := table.Tag.Get("toml") + "."; table.Type.Kind() == reflect.Slice && strings.HasPrefix(key, name) {
+			known = nil
+			for field := range table.Type.Elem().Fields() {
+				known = append(known, name+field.Tag.Get("toml"))
+			}
+		}
+	}
 	for _, other := range known {
 		if strings.HasSuffix(other, key[strings.LastIndex(key, ".")+1:]) { // the right name in the wrong table
 			return fmt.Sprintf("; did you mean %q?", other)
@@ -132,7 +140,7 @@ func (c *Config) settings() map[string]reflect.Value {
 	visit = func(prefix string, table reflect.Value) {
 		for field, value := range table.Fields() {
 			switch key := prefix + field.Tag.Get("toml"); value.Interface().(type) {
-			case string, bool, int, []string, time.Time:
+			case string, bool, int, []string, time.Time, Duration:
 				all[key] = value
 			default:
 				if value.Kind() == reflect.Struct {
@@ -160,6 +168,8 @@ func set(field reflect.Value, values []string) (err error) {
 		if *target, err = strconv.Atoi(text); err != nil {
 			return fmt.Errorf("%q is not a whole number", text)
 		}
+	case *Duration:
+		err = target.UnmarshalText([]byte(text))
 	case *time.Time:
 		*target, err = ParseTime(text)
 	}

@@ -126,7 +126,7 @@ func (s *stage) replay(ctx context.Context) error {
 	if err := errors.Join(errChallenge, errEncode, errBind, errLaunch); err != nil {
 		return err
 	}
-	evidence, errAttest := guest.Attest(ctx, binding.ReportData())
+	evidence, errAttest := guest.Attest(ctx, binding)
 	evidence.RuntimeData = runtimeData
 	token, errToken := evidence.Token()
 	_, errFirst := s.assume(ctx, "inference", token)

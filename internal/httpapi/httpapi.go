@@ -13,6 +13,9 @@ import (
 	"net/netip"
 	"runtime/debug"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
+
 	"github.com/labstack/echo/v4"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
@@ -25,6 +28,9 @@ import (
 type Config struct {
 	Service  *sts.Service
 	Registry *iam.Registry
+	Operator *operator.Operator
+	// PublicURL is where clients reach the server, if not at its own address.
+	PublicURL string
 	// Ready returns why the server should get no traffic, or nil.
 	Ready func() error
 	// TrustedProxies are the peers whose X-Forwarded-For counts.
@@ -60,7 +66,7 @@ func (s *server) serve(route route) echo.HandlerFunc {
 				err = api.Errorf(api.Internal, "the server failed; its log has the cause")
 			}
 		}()
-		r, err := readRequest(c)
+		r, err := s.readRequest(c)
 		if err != nil {
 			return err
 		}
@@ -91,6 +97,7 @@ var statuses = map[api.Code]int{
 	api.Unauthenticated: http.StatusUnauthorized, api.InvalidToken: http.StatusUnauthorized,
 	api.AttestationInvalid: http.StatusUnauthorized, api.RiskNotAccepted: http.StatusUnauthorized,
 	api.TrustDenied: http.StatusUnauthorized, api.Revoked: http.StatusUnauthorized,
+	api.InvalidProof: http.StatusUnauthorized, api.ProofRequired: http.StatusUnauthorized,
 	api.Forbidden: http.StatusForbidden, api.NotFound: http.StatusNotFound,
 	api.MethodNotAllowed: http.StatusMethodNotAllowed,
 	api.AlreadyExists:    http.StatusConflict, api.InUse: http.StatusConflict,
@@ -119,6 +126,8 @@ func (s *server) answerError(err error, c echo.Context) {
 	switch {
 	case !known:
 		status = http.StatusInternalServerError
+	case refusal.Code == api.InvalidProof, refusal.Code == api.ProofRequired:
+		c.Response().Header().Set(echo.HeaderWWWAuthenticate, jose.ProofChallenge)
 	case status == http.StatusUnauthorized:
 		c.Response().Header().Set(echo.HeaderWWWAuthenticate, "Bearer")
 	case status == http.StatusServiceUnavailable:

@@ -5,9 +5,11 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"net"
 	"net/http"
 	"net/url"
 	"regexp"
+	"strconv"
 	"strings"
 
 	"github.com/labstack/echo/v4"
@@ -32,9 +34,10 @@ type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entr
 
 var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
 
-func readRequest(c echo.Context) (*request, error) {
+func (s *server) readRequest(c echo.Context) (*request, error) {
 	req := c.Request()
-	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: c.RealIP()}}
+	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: c.RealIP(), Method: req.Method, URL: s.requestURL(req)}}
+	r.caller.Proof = r.header("DPoP") // two of them make one that does not verify
 	if id := req.Header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
 		r.caller.RequestID = id
 		r.setHeader("X-Request-Id", id)
@@ -61,6 +64,36 @@ func readRequest(c echo.Context) (*request, error) {
 	}
 	r.body = bytes.TrimSpace(bytes.TrimPrefix(body.Bytes(), []byte("\uFEFF")))
 	return r, nil
+}
+
+// baseURL returns where clients reach the root of the routes. It never rests on what a client says.
+func (s *server) baseURL(req *http.Request) string {
+	if s.PublicURL != "" {
+		return strings.TrimRight(s.PublicURL, "/")
+	}
+	scheme := "http://"
+	if req.TLS != nil {
+		scheme = "https://"
+	}
+	local, ok := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	if !ok {
+		return ""
+	}
+	if local.IP.IsLoopback() && strings.HasPrefix(req.Host, "localhost:") {
+		return scheme + "localhost:" + strconv.Itoa(local.Port)
+	}
+	return scheme + local.String()
+}
+
+// requestURL returns the URL that the client used, whether or not a gateway has stripped its prefix.
+func (s *server) requestURL(req *http.Request) string {
+	base, path := s.baseURL(req), req.URL.EscapedPath()
+	for _, prefix := range prefixes[1:] {
+		if strings.HasSuffix(base, prefix) && strings.HasPrefix(path, prefix+"/") {
+			path = path[len(prefix):]
+		}
+	}
+	return base + path
 }
 
 // withJSON makes a handler of a method of the core.

@@ -31,6 +31,9 @@ func (s *server) routes() []route {
 		{get, "/.well-known/jwks.json", ok, func(*request) (any, error) { return json.RawMessage(s.Service.KeySet()), nil }},
 		{get, "/health", ok, func(*request) (any, error) { return status("ok"), nil }},
 		{get, "/ready", ok, s.ready},
+		{get, "/collateral", ok, func(r *request) (any, error) { return s.Operator.ListCollateral(r.ctx, r.caller) }},
+		{post, "/collateral", ok, withJSON(s.Operator.ImportCollateral)},
+		{post, "/revocations/preview", ok, func(r *request) (any, error) { return s.Registry.PreviewRevocation(r.ctx, r.caller, r.body) }},
 		{post, "/accounts/:id/principals", http.StatusCreated, objects{s.Registry, iam.Principals}.create},
 	}
 	for _, kind := range iam.Kinds() {

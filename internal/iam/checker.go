@@ -1,9 +1,11 @@
 package iam
 
 import (
+	"cmp"
 	"encoding/json"
 	"errors"
 	"strings"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -18,10 +20,25 @@ type reference struct {
 
 // A checker gathers what one object's rules find.
 type checker struct {
+	// t is nil for an object that is already stored.
+	t *transaction
+	// account is the object's.
+	account string
+	// sets maps the names in its policies' approved() to ids. Saving binds them, so that no later set changes what a policy means.
+	sets map[string]string
+	// aliases are keys that no other object may have.
+	aliases []alias
+	// expiresAt, if set, is when the object goes.
+	expiresAt time.Time
+
 	warnings []string
+	failure  error // of the store
 	// uses are the objects that must exist, and cannot be deleted while this one uses them.
 	uses []reference
 }
+
+// An alias finds an object by something other than its id.
+type alias struct{ key, describe string }
 
 func (c *checker) use(k *Kind, id string) { c.uses = append(c.uses, reference{k, id}) }
 
@@ -30,18 +47,23 @@ func (c *checker) policy(field string, document json.RawMessage, kind policyengi
 	if strictjson.IsNull(document) {
 		return nil, nil
 	}
-	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind})
+	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind, Sets: c.findSet})
+	return policy, c.report(field, policy.Warnings(), err)
+}
+
+// report takes what the policy engine found in a field.
+func (c *checker) report(field string, warnings []policyengine.Problem, err error) error {
 	within := func(p policyengine.Problem) string {
-		p.Where = strings.TrimSuffix(field+"."+p.Where, ".")
+		p.Where = strings.Trim(field+"."+p.Where, ".")
 		return p.Error()
 	}
 	if problem, ok := errors.AsType[*policyengine.Problem](err); ok {
-		return nil, invalid("%s", within(*problem))
+		return cmp.Or(c.failure, invalid("%s", within(*problem)))
 	}
-	for _, warning := range policy.Warnings() {
+	for _, warning := range warnings {
 		c.warnings = append(c.warnings, within(warning))
 	}
-	return policy, err
+	return err
 }
 
 func checkRisks(risks []env.Risk) error {

@@ -9,22 +9,26 @@ import (
 	"sync"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
 // A view holds what decisions read: compiled, indexed, and never changed in place.
 type view struct {
-	principals map[string]*sts.Principal
-	roles      map[string]*sts.Role
-	resources  map[string]*sts.Resource
-	apiKeys    map[string]*sts.APIKey
-	apiKeyIDs  map[string]string // by hash
+	principals  map[string]*sts.Principal
+	roles       map[string]*sts.Role
+	resources   map[string]*sts.Resource
+	apiKeys     map[string]*sts.APIKey
+	apiKeyIDs   map[string]string // by hash
+	sets        map[string]*policyengine.ReferenceSet
+	revocations *sts.Revocations
 }
 
 func newView() *view {
 	return &view{
 		principals: map[string]*sts.Principal{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
 		apiKeys: map[string]*sts.APIKey{}, apiKeyIDs: map[string]string{},
+		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations),
 	}
 }
 
@@ -36,6 +40,10 @@ func (v *view) remove(k *Kind, id string) {
 		delete(v.roles, id)
 	case Resources:
 		delete(v.resources, id)
+	case ReferenceSets:
+		delete(v.sets, id)
+	case Revocations:
+		v.revocations.Remove(id)
 	case apiKeys:
 		delete(v.apiKeys, id)
 	}
@@ -120,7 +128,7 @@ func (d *Directory) edit(item store.Item) (func(*view), error) {
 	if err != nil {
 		return nil, err
 	}
-	edit, err := s.object.enter(s.Incarnation, new(checker))
+	edit, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets})
 	if err != nil {
 		d.log.Error("a stored policy no longer compiles, and allows nothing", "kind", name, "id", id, "cause", err)
 	}
@@ -165,7 +173,26 @@ func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 	if q.Principal == rootID {
 		objects.Bound = rootRoles
 	}
+	objects.Revocations = d.view.revocations
+	if role := objects.Role; role != nil {
+		objects.Sets = d.view.withSets(objects.Sets, role.Trust, role.Access)
+	}
+	if objects.Resource != nil {
+		objects.Sets = d.view.withSets(objects.Sets, objects.Resource.Policy)
+	}
 	return objects, nil
+}
+
+// withSets adds to sets those that the policies ask about.
+func (v *view) withSets(sets []*policyengine.ReferenceSet, policies ...*policyengine.Policy) []*policyengine.ReferenceSet {
+	for _, policy := range policies {
+		for _, id := range policy.Sets() {
+			if set := v.sets[id]; set != nil {
+				sets = append(sets, set)
+			}
+		}
+	}
+	return sets
 }
 
 // FindAPIKey serves as [sts.Config.FindAPIKey]. The hash is keyed, so the time

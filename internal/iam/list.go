@@ -10,6 +10,7 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
@@ -64,7 +65,7 @@ func (r *Registry) List(ctx context.Context, caller sts.Caller, k *Kind, query u
 					return nil, err
 				}
 			}
-			switch object, err := l.match(item.Value); {
+			switch object, err := l.match(item.Value, r.now()); {
 			case err != nil:
 				return nil, err
 			case object == nil:
@@ -79,14 +80,16 @@ func (r *Registry) List(ctx context.Context, caller sts.Caller, k *Kind, query u
 }
 
 // match returns the object in a stored value, if there is one and it passes the filters.
-func (l *listing) match(value []byte) (json.RawMessage, error) {
+func (l *listing) match(value []byte, now time.Time) (json.RawMessage, error) {
 	var s stored
 	var fields map[string]any
 	if value == nil {
 		return nil, nil
 	}
-	if err := strictjson.UnmarshalOwn(value, &s); err != nil || l.filters == nil {
-		return s.JSON, err
+	if err := strictjson.UnmarshalOwn(value, &s); err != nil || s.expired(now) {
+		return nil, err
+	} else if l.filters == nil {
+		return s.JSON, nil
 	}
 	if err := strictjson.UnmarshalOwn(s.JSON, &fields); err != nil {
 		return nil, err

@@ -28,16 +28,20 @@ type Kind struct {
 
 // The kinds of object.
 var (
-	Accounts   = &Kind{"account", []string{"name"}, "acct-", func() object { return new(account) }}
-	Principals = &Kind{"principal", []string{"name", "account_id", "principal_type", "project", "enabled"}, "prn-", func() object { return new(principal) }}
-	Roles      = &Kind{"role", []string{"name", "account_id", "accept_risks"}, "role-", func() object { return new(role) }}
-	Resources  = &Kind{"resource", []string{"name", "owner_account_id", "resource_type", "project"}, "res-", func() object { return new(resource) }}
+	Accounts      = &Kind{"account", []string{"name"}, "acct-", func() object { return new(account) }}
+	Principals    = &Kind{"principal", []string{"name", "account_id", "principal_type", "project", "enabled"}, "prn-", func() object { return new(principal) }}
+	Roles         = &Kind{"role", []string{"name", "account_id", "accept_risks"}, "role-", func() object { return new(role) }}
+	Resources     = &Kind{"resource", []string{"name", "owner_account_id", "resource_type", "project"}, "res-", func() object { return new(resource) }}
+	ReferenceSets = &Kind{"reference-set", []string{"name", "account_id"}, "set-", func() object { return new(referenceSet) }}
+	Revocations   = &Kind{"revocation", []string{"account_id", "claim", "value", "reason"}, "rev-", func() object { return new(revocation) }}
 
 	apiKeys = &Kind{"api-key", nil, "key-", func() object { return new(apiKey) }}
 )
 
 // Kinds returns the kinds that the API serves.
-func Kinds() []*Kind { return []*Kind{Accounts, Principals, Roles, Resources} }
+func Kinds() []*Kind {
+	return []*Kind{Accounts, Principals, Roles, Resources, ReferenceSets, Revocations}
+}
 
 func kindNamed(name string) *Kind {
 	all := append(Kinds(), apiKeys)

@@ -10,6 +10,7 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
+	"iter"
 	"strconv"
 	"strings"
 	"sync"
@@ -22,19 +23,26 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
+// An AuditLog can also be read.
+type AuditLog interface {
+	sts.Auditor
+	// Backward yields the records, the newest first.
+	Backward(context.Context) iter.Seq2[*sts.Record, error]
+}
+
 // A Registry is safe for concurrent use.
 type Registry struct {
 	store     store.Store
 	directory *Directory
 	service   *sts.Service
-	auditor   sts.Auditor
+	auditor   AuditLog
 	now       func() time.Time
 
 	writing sync.Mutex
 }
 
 // NewRegistry returns a registry of the objects in s, which directory must follow.
-func NewRegistry(s store.Store, directory *Directory, service *sts.Service, auditor sts.Auditor, now func() time.Time) *Registry {
+func NewRegistry(s store.Store, directory *Directory, service *sts.Service, auditor AuditLog, now func() time.Time) *Registry {
 	return &Registry{store: s, directory: directory, service: service, auditor: auditor, now: now}
 }
 
@@ -66,14 +74,7 @@ func (r *Registry) authorize(ctx context.Context, caller sts.Caller, k *Kind, ve
 
 // Create adds the object in body. If inAccount is set, the object is in that account.
 func (r *Registry) Create(ctx context.Context, caller sts.Caller, k *Kind, body []byte, inAccount string) (*Entry, error) {
-	if _, err := r.service.Authenticate(caller); err != nil {
-		return nil, err
-	}
-	o, err := decode(k, body, "", inAccount)
-	if err != nil {
-		return nil, err
-	}
-	by, err := r.authorize(ctx, caller, k, "Create", o)
+	o, by, err := r.admit(ctx, caller, k, body, inAccount)
 	if err != nil {
 		return nil, err
 	}
@@ -85,6 +86,19 @@ func (r *Registry) Create(ctx context.Context, caller sts.Caller, k *Kind, body 
 		}
 		return t.checkAndPut(by, k, o, nil)
 	})
+}
+
+// admit reads an object that the caller may create.
+func (r *Registry) admit(ctx context.Context, caller sts.Caller, k *Kind, body []byte, inAccount string) (object, author, error) {
+	if _, err := r.service.Authenticate(caller); err != nil {
+		return nil, author{}, err
+	}
+	o, err := decode(k, body, "", inAccount)
+	if err != nil {
+		return nil, author{}, err
+	}
+	by, err := r.authorize(ctx, caller, k, "Create", o)
+	return o, by, err
 }
 
 // decode reads an object. It must have the id and account that are given, or none.
@@ -135,7 +149,7 @@ func (t *transaction) checkAndPut(by author, k *Kind, o object, old *stored) (*E
 	if old != nil {
 		before = old.object
 	}
-	c := &checker{warnings: []string{}}
+	c := &checker{t: t, account: *o.owner(), sets: map[string]string{}, warnings: []string{}}
 	if err := cmp.Or(o.meta().checkText(), o.check(c, before)); err != nil {
 		return nil, err
 	}
@@ -150,7 +164,14 @@ func (t *transaction) checkAndPut(by author, k *Kind, o object, old *stored) (*E
 			return nil, cmp.Or(err, notFound(used.kind, used.id))
 		}
 	}
-	if err := t.put(by, k, o, old, c.uses); err != nil {
+	for _, a := range c.aliases {
+		if item, err := t.store.Get(t.ctx, a.key); err != nil {
+			return nil, err
+		} else if item.Revision != 0 && string(item.Value) != o.meta().ID {
+			return nil, api.Errorf(api.AlreadyExists, "%s %q already has %s", k.Name, item.Value, a.describe)
+		}
+	}
+	if err := t.put(by, k, o, old, c); err != nil {
 		return nil, err
 	}
 	return &Entry{ID: o.meta().ID, JSON: t.records[len(t.records)-1].After, Warnings: c.warnings}, nil
@@ -168,7 +189,7 @@ func (r *Registry) find(ctx context.Context, caller sts.Caller, k *Kind, verb, i
 	} else if err != nil {
 		return nil, author{}, err
 	}
-	s, err := load(ctx, r.store, reference{k, id})
+	s, err := load(ctx, r.store, reference{k, id}, r.now())
 	if err != nil {
 		return nil, author{}, err
 	}

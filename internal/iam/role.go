@@ -22,6 +22,7 @@ type role struct {
 	AccessPolicy       json.RawMessage `json:"access_policy,omitzero"`
 	AcceptRisks        []env.Risk      `json:"accept_risks"`
 	MaxDurationSeconds uint64          `json:"max_duration_seconds"`
+	RequireProof       bool            `json:"require_proof"`
 }
 
 func (r *role) owner() *string { return &r.AccountID }
@@ -46,7 +47,7 @@ func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
 	access, errAccess := c.policy("access_policy", r.AccessPolicy, policyengine.Access)
 	entry := &sts.Role{
 		ID: r.ID, Account: r.AccountID, Incarnation: incarnation, Trust: trust, Access: access,
-		AcceptRisks: r.AcceptRisks, MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second,
+		AcceptRisks: r.AcceptRisks, MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second, RequireProof: r.RequireProof,
 	}
 	return func(v *view) { v.roles[r.ID] = entry }, cmp.Or(errTrust, errAccess)
 }

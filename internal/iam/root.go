@@ -66,10 +66,10 @@ func (r *Registry) Bootstrap(ctx context.Context, keep func(secret string) error
 			Scopes: []string{api.IAM}, Hash: hashSecret(r.directory.hashKey, secret),
 		}
 		by := author{principal: rootID}
-		if err := t.put(by, Principals, root, nil, nil); err != nil {
+		if err := t.put(by, Principals, root, nil, new(checker)); err != nil {
 			return err
 		}
-		if err := t.put(by, apiKeys, key, nil, []reference{{Principals, rootID}}); err != nil {
+		if err := t.put(by, apiKeys, key, nil, &checker{uses: []reference{{Principals, rootID}}}); err != nil {
 			return err
 		}
 		return keep(secret)

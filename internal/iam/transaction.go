@@ -7,6 +7,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"time"
 
@@ -20,9 +21,11 @@ import (
 //
 //	object/<kind>/<id>            a stored object
 //	use/<kind>/<id>/<kind>/<id>   the second object uses the first; a tenant's objects use their account
-//	head                          rewritten by every change
+//	alias/…                       the id of the one object that has some name
+//	head                          the sequence number of the last change
 const (
 	objectPrefix = "object/"
+	aliasPrefix  = "alias/"
 	headKey      = "head"
 )
 
@@ -33,9 +36,11 @@ func (r reference) users() string  { return "use/" + r.String() + "/" }
 // A stored is an object as the store has it.
 type stored struct {
 	// Incarnation is new each time that the id is created.
-	Incarnation string          `json:"incarnation"`
-	Uses        []string        `json:"uses,omitzero"` // its keys under use/
-	JSON        json.RawMessage `json:"object"`
+	Incarnation string            `json:"incarnation"`
+	Indexes     []string          `json:"indexes,omitzero"` // its keys under use/ and alias/
+	Sets        map[string]string `json:"sets,omitzero"`    // see checker
+	ExpiresAt   time.Time         `json:"expires_at,omitzero"`
+	JSON        json.RawMessage   `json:"object"`
 
 	object   object
 	revision int64
@@ -53,13 +58,21 @@ func decodeStored(k *Kind, item store.Item) (*stored, error) {
 	return s, nil
 }
 
+func (s *stored) expired(now time.Time) bool {
+	return !s.ExpiresAt.IsZero() && !now.Before(s.ExpiresAt)
+}
+
 // load returns nil if there is no such object.
-func load(ctx context.Context, s store.Store, r reference) (*stored, error) {
+func load(ctx context.Context, s store.Store, r reference, now time.Time) (*stored, error) {
 	item, err := s.Get(ctx, r.key())
 	if err != nil || item.Revision == 0 {
 		return nil, err
 	}
-	return decodeStored(r.kind, item)
+	found, err := decodeStored(r.kind, item)
+	if err != nil || found.expired(now) {
+		return nil, err
+	}
+	return found, nil
 }
 
 // An author is who makes a change.
@@ -71,11 +84,12 @@ type author struct {
 
 // A transaction gathers changes, and their audit records, that are committed together.
 type transaction struct {
-	ctx     context.Context
-	store   store.Store
-	now     time.Time
-	ops     []store.Op
-	records []*sts.Record
+	ctx      context.Context
+	store    store.Store
+	now      time.Time
+	sequence int64
+	ops      []store.Op
+	records  []*sts.Record
 }
 
 // commitTimeout bounds the part of a change that goes on although its caller has left.
@@ -92,6 +106,9 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 			return 0, err
 		}
 		t := &transaction{ctx: ctx, store: r.store, now: r.now().UTC()}
+		// Going by the clock too keeps the sequence rising after an older backup is restored.
+		last, _ := strconv.ParseInt(string(head.Value), 10, 64) // zero in an empty store
+		t.sequence = max(last+1, t.now.UnixMilli())
 		if err := build(t); err != nil || len(t.ops) == 0 {
 			return 0, err
 		}
@@ -109,7 +126,7 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 	if err := r.auditor.Write(t.records...); err != nil {
 		return 0, fmt.Errorf("the audit log cannot be written: %w", err)
 	}
-	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(t.ops, store.Op{Key: headKey})})
+	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(t.ops, store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
 	if err != nil {
 		for i, intended := range t.records {
 			t.records[i] = sts.NewRecord("change", sts.Caller{RequestID: intended.RequestID}, r.now())
@@ -121,29 +138,42 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 }
 
 func (t *transaction) load(k *Kind, id string) (*stored, error) {
-	return load(t.ctx, t.store, reference{k, id})
+	return load(t.ctx, t.store, reference{k, id}, t.now)
 }
 
 // put stamps and stores o, which replaces old unless that is nil.
-func (t *transaction) put(by author, k *Kind, o object, old *stored, uses []reference) error {
-	m, s := o.meta(), stored{Incarnation: rand.Text()[:16]}
+func (t *transaction) put(by author, k *Kind, o object, old *stored, c *checker) error {
+	m, s := o.meta(), stored{Incarnation: rand.Text()[:16], ExpiresAt: c.expiresAt}
 	self, verb := reference{k, m.ID}, "Create"
 	m.CreatedAt, m.CreatedBy, m.UpdatedAt, m.Warnings = t.now, by.principal, t.now, nil
-	for _, used := range uses {
-		if key := used.users() + self.String(); !slices.Contains(s.Uses, key) {
-			s.Uses, t.ops = append(s.Uses, key), append(t.ops, store.Op{Key: key})
+	if len(c.sets) > 0 {
+		s.Sets = c.sets
+	}
+	var life, grace time.Duration
+	if !s.ExpiresAt.IsZero() {
+		life, grace = s.ExpiresAt.Sub(t.now), time.Minute // for servers whose clocks are behind
+	}
+	index := func(key string, value []byte) {
+		if !slices.Contains(s.Indexes, key) {
+			s.Indexes, t.ops = append(s.Indexes, key), append(t.ops, store.Op{Key: key, Value: value, TTL: life})
 		}
+	}
+	for _, used := range c.uses {
+		index(used.users()+self.String(), nil)
+	}
+	for _, a := range c.aliases {
+		index(a.key, []byte(m.ID))
 	}
 	if old != nil {
 		s.Incarnation, m.CreatedAt, m.CreatedBy, verb = old.Incarnation, old.object.meta().CreatedAt, old.object.meta().CreatedBy, "Update"
-		t.dropUses(old, s.Uses)
+		t.dropIndexes(old, s.Indexes)
 	}
 	var err error
 	if s.JSON, err = strictjson.Marshal(o); err != nil {
 		return err
 	}
 	value, err := strictjson.Marshal(s)
-	t.ops = append(t.ops, store.Op{Key: self.key(), Value: value})
+	t.ops = append(t.ops, store.Op{Key: self.key(), Value: value, TTL: life + grace})
 	if record := t.record(by, k, verb, o, old); k != apiKeys {
 		record.After = s.JSON
 	}
@@ -153,22 +183,26 @@ func (t *transaction) put(by author, k *Kind, o object, old *stored, uses []refe
 // delete removes an object that nothing uses.
 func (t *transaction) delete(by author, k *Kind, old *stored) error {
 	self := reference{k, old.object.meta().ID}
-	users, err := t.store.Scan(t.ctx, self.users(), "", 1)
-	if err != nil {
+	if err := t.checkUnused(self); err != nil {
 		return err
 	}
-	if len(users) > 0 {
-		kind, id, _ := strings.Cut(strings.TrimPrefix(users[0].Key, self.users()), "/")
-		return api.Errorf(api.InUse, "%s %q is used by %s %q; delete or change that first", k.Name, self.id, kind, id)
-	}
-	t.dropUses(old, nil)
+	t.dropIndexes(old, nil)
 	t.ops = append(t.ops, store.Op{Key: self.key(), Delete: true})
 	t.record(by, k, "Delete", old.object, old)
 	return nil
 }
 
-func (t *transaction) dropUses(old *stored, except []string) {
-	for _, key := range old.Uses {
+func (t *transaction) checkUnused(r reference) error {
+	users, err := t.store.Scan(t.ctx, r.users(), "", 1)
+	if err != nil || len(users) == 0 {
+		return err
+	}
+	kind, id, _ := strings.Cut(strings.TrimPrefix(users[0].Key, r.users()), "/")
+	return api.Errorf(api.InUse, "%s %q is used by %s %q; delete or change that first", r.kind.Name, r.id, kind, id)
+}
+
+func (t *transaction) dropIndexes(old *stored, except []string) {
+	for _, key := range old.Indexes {
 		if !slices.Contains(except, key) {
 			t.ops = append(t.ops, store.Op{Key: key, Delete: true})
 		}

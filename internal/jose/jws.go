@@ -20,12 +20,18 @@ type Header struct {
 	KeyID     string          `json:"kid,omitzero"`
 	Type      string          `json:"typ,omitzero"`
 	Critical  json.RawMessage `json:"crit,omitzero"`
+	Key       json.RawMessage `json:"jwk,omitzero"`
+	Chain     []string        `json:"x5c,omitzero"`
 }
 
 // Sign returns claims as a compact JWS of the given type. We encode the claims
 // ourselves because jwx v2 does not escape their names.
 func (k *PrivateKey) Sign(tokenType string, claims any) (string, error) {
-	header, err := strictjson.Marshal(Header{Algorithm: k.Public.Algorithm, KeyID: k.Public.ID, Type: tokenType})
+	return k.signUnder(Header{Algorithm: k.Public.Algorithm, KeyID: k.Public.ID, Type: tokenType}, claims)
+}
+
+func (k *PrivateKey) signUnder(h Header, claims any) (string, error) {
+	header, err := strictjson.Marshal(h)
 	if err != nil {
 		return "", err
 	}

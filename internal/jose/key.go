@@ -17,6 +17,7 @@ import (
 	"crypto/x509"
 	"encoding/base64"
 	"encoding/json"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"maps"
@@ -157,6 +158,9 @@ func (m *jwkMembers) publicKey() (crypto.PublicKey, error) {
 	}
 }
 
+// Crypto returns the key as the standard library has it.
+func (k *PublicKey) Crypto() crypto.PublicKey { return k.key }
+
 // Thumbprint returns the key's SHA-256 thumbprint (RFC 7638).
 func (k *PublicKey) Thumbprint() string {
 	sum := sha256.Sum256(encodeMembers(k.members))
@@ -232,6 +236,22 @@ func NewPrivateKey(key crypto.Signer) (*PrivateKey, error) {
 
 // Signer returns the key as the standard library has it.
 func (k *PrivateKey) Signer() crypto.Signer { return k.key }
+
+// ParsePrivatePEM reads a private key in PKCS #8, PKCS #1 or SEC 1.
+func ParsePrivatePEM(text []byte) (*PrivateKey, error) {
+	for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
+		if key, err := x509.ParsePKCS1PrivateKey(block.Bytes); err == nil {
+			return NewPrivateKey(key)
+		}
+		if key, err := x509.ParseECPrivateKey(block.Bytes); err == nil {
+			return NewPrivateKey(key)
+		}
+		if block.Type == "PRIVATE KEY" {
+			return ParsePKCS8(block.Bytes)
+		}
+	}
+	return nil, errors.New("there is no unencrypted private key in PEM")
+}
 
 // ParsePKCS8 reads a private key in PKCS #8.
 func ParsePKCS8(der []byte) (*PrivateKey, error) {

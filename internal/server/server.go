@@ -16,7 +16,10 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"sync"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
@@ -92,7 +95,7 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	s.onStop(func() error { directory.Close(); return nil })
-	verifier, err := s.openVerifier()
+	verifier, err := s.openVerifier(ctx, state)
 	if err != nil {
 		return nil, err
 	}
@@ -115,10 +118,14 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 		return nil, fmt.Errorf("making the root principal: %w", err)
 	}
 	proxies, err := c.Proxies()
-	return httpapi.New(httpapi.Config{Service: service, Registry: registry, TrustedProxies: proxies, Log: s.log, Ready: func() error {
-		_, err := directory.Lookup(sts.Query{})
-		return errors.Join(err, auditLog.Err())
-	}}), err
+	return httpapi.New(httpapi.Config{
+		Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier},
+		PublicURL: c.Server.PublicURL, TrustedProxies: proxies, Log: s.log,
+		Ready: func() error {
+			_, err := directory.Lookup(sts.Query{})
+			return errors.Join(err, auditLog.Err())
+		},
+	}), err
 }
 
 func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, error) {
@@ -144,7 +151,7 @@ func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, 
 	return state, keys, err
 }
 
-func (s *Server) openVerifier() (*attestation.Verifier, error) {
+func (s *Server) openVerifier(ctx context.Context, state store.Store) (*attestation.Verifier, error) {
 	settings, err := s.config.Verifier()
 	if err == nil && s.config.Server.Dev {
 		settings.Simulator, err = simulator.Create(s.path(SimulatorDir))
@@ -152,8 +159,28 @@ func (s *Server) openVerifier() (*attestation.Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	settings.Now, settings.Log = s.now, s.log
-	return attestation.NewVerifier(settings)
+	settings.Now, settings.Log, settings.Cache = s.now, s.log, operator.CollateralCache{Store: state}
+	verifier, err := attestation.NewVerifier(settings)
+	if err == nil {
+		s.repeat(ctx, time.Minute, func(ctx context.Context) { _ = verifier.Refresh(ctx) }) // it logs each fetch that fails
+	}
+	return verifier, err
+}
+
+// repeat does work now and at intervals, in the background, until the server stops.
+func (s *Server) repeat(ctx context.Context, interval time.Duration, work func(context.Context)) {
+	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
+	var working sync.WaitGroup
+	working.Go(func() {
+		for ticks := time.Tick(interval); ctx.Err() == nil; {
+			work(ctx)
+			select {
+			case <-ticks:
+			case <-ctx.Done():
+			}
+		}
+	})
+	s.onStop(func() error { stop(); working.Wait(); return nil })
 }
 
 func (s *Server) keepRootKey(secret string) error {

@@ -76,6 +76,15 @@ func Start(tb testing.TB, configure ...func(*config.Config)) *Server {
 	return s
 }
 
+// Trusting configures a Trustee whose EARs count, as the issuer "trustee".
+func Trusting(tb testing.TB, issuer testkit.TokenIssuer) func(*config.Config) {
+	file := filepath.Join(tb.TempDir(), "jwks.json")
+	testkit.NoError(tb, os.WriteFile(file, issuer.KeySet(), 0o600))
+	return func(c *config.Config) {
+		c.Issuers = append(c.Issuers, config.Issuer{Name: "trustee", Profile: "trustee-ear", Keys: file})
+	}
+}
+
 // Close stops the server, if it runs.
 func (s *Server) Close() {
 	if s.Server != nil {
@@ -217,7 +226,7 @@ func (s *Server) Attest(spec simulator.Spec) string {
 // AttestWith returns the attestation token of a guest that binds runtimeData, which may be nil.
 func (s *Server) AttestWith(spec simulator.Spec, runtimeData Object) string {
 	raw := testkit.Must(json.Marshal(runtimeData))
-	e := testkit.Must(testkit.Must(s.Simulator.Launch(spec)).Attest(s.tb.Context(), testkit.Must(envelope.Bind(raw)).ReportData()))
+	e := testkit.Must(testkit.Must(s.Simulator.Launch(spec)).Attest(s.tb.Context(), testkit.Must(envelope.Bind(raw))))
 	e.RuntimeData = raw
 	return testkit.Must(e.Token())
 }
@@ -238,9 +247,20 @@ func overlay(base Object, more []Object) Object {
 func (s *Server) Assume(attestationToken string, more ...Object) Answer {
 	s.tb.Helper()
 	body := overlay(Object{"principal_id": "vm", "role_id": "reader", "attestation_token": attestationToken}, more)
+	return s.post("/sts/assume-role", body)
+}
+
+// post sends the members "bearer" and "dpop" as headers.
+func (s *Server) post(path string, body Object) Answer {
+	s.tb.Helper()
 	bearer, _ := body["bearer"].(string)
+	var headers []string
+	if proof, given := body["dpop"].(string); given {
+		headers = []string{"DPoP", proof}
+	}
 	delete(body, "bearer")
-	return s.Call(http.MethodPost, "/sts/assume-role", body, bearer)
+	delete(body, "dpop")
+	return s.Call(http.MethodPost, path, body, bearer, headers...)
 }
 
 // Session returns the role token of a [Healthy] guest.
@@ -253,9 +273,7 @@ func (s *Server) Session(more ...Object) string {
 func (s *Server) Evaluate(token string, more ...Object) Answer {
 	s.tb.Helper()
 	body := overlay(Object{"token": token, "action": "kbs:GetKey", "resource": Key}, more)
-	bearer, _ := body["bearer"].(string)
-	delete(body, "bearer")
-	return s.Call(http.MethodPost, "/authz/evaluate", body, bearer)
+	return s.post("/authz/evaluate", body)
 }
 
 // Claims returns a token's payload.

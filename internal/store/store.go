@@ -3,6 +3,7 @@
 package store
 
 import (
+	"bytes"
 	"context"
 	"errors"
 	"fmt"
@@ -68,6 +69,47 @@ type Update struct {
 	Complete bool
 	// Items is valid only during the call that it is passed to.
 	Items iter.Seq2[Item, error]
+}
+
+// All yields the items under a prefix, in order, a page at a time.
+func All(ctx context.Context, s Store, prefix string) iter.Seq2[Item, error] {
+	const pageSize = 500
+	return func(yield func(Item, error) bool) {
+		for after := ""; ; {
+			items, err := s.Scan(ctx, prefix, after, pageSize)
+			if err != nil {
+				yield(Item{}, err)
+				return
+			}
+			for _, item := range items {
+				if after = item.Key; !yield(item, nil) {
+					return
+				}
+			}
+			if len(items) < pageSize {
+				return
+			}
+		}
+	}
+}
+
+// Change atomically applies to one key what change makes of its value, which is
+// nil if absent. It may call change more than once, and writes nothing if the value stays.
+func Change(ctx context.Context, s Store, key string, change func(old []byte) (Op, error)) error {
+	for {
+		item, err := s.Get(ctx, key)
+		if err != nil {
+			return err
+		}
+		op, err := change(item.Value)
+		if err != nil || !op.Delete && bytes.Equal(op.Value, item.Value) {
+			return err
+		}
+		op.Key = key
+		if _, err = s.Commit(ctx, Txn{If: map[string]int64{key: item.Revision}, Then: []Op{op}}); !errors.Is(err, ErrConflict) {
+			return err
+		}
+	}
 }
 
 const formatKey = "format"

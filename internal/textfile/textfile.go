@@ -77,3 +77,12 @@ func Decode(data []byte) (text []byte, err error) {
 	}
 	return text, nil
 }
+
+// ReadEither reads a file that may be binary, or text in any encoding.
+func ReadEither(path string, stdin io.Reader) ([]byte, error) {
+	content, err := ReadBytes(path, stdin)
+	if text, errText := Decode(content); errText == nil {
+		content = text
+	}
+	return content, err
+}

@@ -15,6 +15,9 @@ const (
 	IAM = "iam"
 )
 
+// ChallengeLife is how long a nonce lasts.
+const ChallengeLife = 5 * time.Minute
+
 // A Challenge is a nonce for a guest to bind to its evidence, once.
 type Challenge struct {
 	Nonce     string    `json:"nonce"`
@@ -36,7 +39,9 @@ type AssumeRoleRequest struct {
 
 // A Session is an assumed role.
 type Session struct {
-	Token      string    `json:"token"`
+	Token string `json:"token"`
+	// TokenType is "DPoP" if each use of the token needs a proof, and otherwise "Bearer".
+	TokenType  string    `json:"token_type"`
 	ExpiresAt  time.Time `json:"expires_at"`
 	DecisionID string    `json:"decision_id"`
 }
@@ -58,6 +63,11 @@ type EvaluateRequest struct {
 	// AttestationToken gives claims to a token that has none. For one that has,
 	// it must show the same workload.
 	AttestationToken string `json:"attestation_token,omitzero"`
+	// Proof is a DPoP proof by the token's key. ProofMethod and ProofURL are those
+	// of the request that the asker got it with; by default, of this one.
+	Proof       string `json:"proof,omitzero"`
+	ProofMethod string `json:"proof_method,omitzero"`
+	ProofURL    string `json:"proof_url,omitzero"`
 }
 
 // A BatchRequest asks about several accesses. What one of them leaves out is

@@ -8,12 +8,15 @@ import (
 // A Code names a kind of error or denial. Programs should go by it, not by the sentence.
 type Code string
 
-// Codes of a refused assume-role. [RiskNotAccepted] and [TrustDenied] also deny an evaluation.
+// Codes of a refused assume-role. [RiskNotAccepted], [TrustDenied] and [Revoked] also end an evaluation.
 const (
 	AttestationInvalid Code = "attestation_invalid"
 	RiskNotAccepted    Code = "risk_not_accepted"
 	TrustDenied        Code = "trust_denied"
 	Revoked            Code = "revoked"
+	// InvalidProof and ProofRequired are about DPoP, here and in an evaluation.
+	InvalidProof  Code = "invalid_dpop_proof"
+	ProofRequired Code = "proof_required"
 	// Unauthenticated is about the caller's own credential.
 	Unauthenticated Code = "unauthenticated"
 )

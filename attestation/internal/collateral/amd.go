@@ -3,6 +3,8 @@ package collateral
 import (
 	"crypto/x509"
 	"encoding/asn1"
+	"encoding/binary"
+	"fmt"
 )
 
 // Extensions of AMD's VCEK and VLEK certificates.
@@ -29,4 +31,62 @@ func Extension(cert *x509.Certificate, id asn1.ObjectIdentifier) []byte {
 		}
 	}
 	return nil
+}
+
+// Turin is the first product with an FMC, a new TCB layout and a short hardware ID.
+const Turin = "Turin"
+
+// A TCB holds the security versions of a platform's firmware.
+type TCB struct {
+	Bootloader, TEE, SNP, Microcode, FMC uint8
+}
+
+// Encode lays the versions out as a product's reports do.
+func (t TCB) Encode(product string) [8]byte {
+	if product == Turin {
+		return [8]byte{0: t.FMC, 1: t.Bootloader, 2: t.TEE, 3: t.SNP, 7: t.Microcode}
+	}
+	return [8]byte{0: t.Bootloader, 1: t.TEE, 6: t.SNP, 7: t.Microcode}
+}
+
+// DecodeTCB is ours because go-sev-guest applies the older layout to every product.
+func DecodeTCB(version uint64, product string) TCB {
+	b := binary.LittleEndian.AppendUint64(nil, version)
+	if product == Turin {
+		return TCB{FMC: b[0], Bootloader: b[1], TEE: b[2], SNP: b[3], Microcode: b[7]}
+	}
+	return TCB{Bootloader: b[0], TEE: b[1], SNP: b[6], Microcode: b[7]}
+}
+
+// CertifiedTCB returns the versions for which AMD issued cert.
+func CertifiedTCB(cert *x509.Certificate, product string) (TCB, error) {
+	var t TCB
+	for part, id := range map[*uint8]asn1.ObjectIdentifier{
+		&t.Bootloader: OIDBootloader, &t.TEE: OIDTEE, &t.SNP: OIDSNP,
+		&t.Microcode: OIDMicrocode, &t.FMC: OIDFMC,
+	} {
+		if part == &t.FMC && product != Turin {
+			continue
+		}
+		var version int
+		if _, err := asn1.Unmarshal(Extension(cert, id), &version); err != nil || version < 0 || version > 0xff {
+			return TCB{}, fmt.Errorf("it has no security version in extension %s", id)
+		}
+		*part = uint8(version)
+	}
+	return t, nil
+}
+
+// Reaches reports whether no version is below the minimum.
+func (t TCB) Reaches(minimum TCB) bool {
+	return t.Bootloader >= minimum.Bootloader && t.TEE >= minimum.TEE && t.SNP >= minimum.SNP &&
+		t.Microcode >= minimum.Microcode && t.FMC >= minimum.FMC
+}
+
+// HardwareIDSize returns how much of a product's chip ID its VCEKs name.
+func HardwareIDSize(product string) int {
+	if product == Turin {
+		return 8
+	}
+	return 64
 }

@@ -39,9 +39,10 @@ type Document struct {
 	MiscSelect     Hex    `json:"miscselect"`
 	MiscSelectMask Hex    `json:"miscselectMask"`
 
-	signed, signature []byte
-	root              *x509.Certificate
-	signers           []*x509.Certificate // Intel reissues the certificate of one key
+	body, signed, signature []byte
+	root                    *x509.Certificate
+	simulated               bool
+	signers                 []*x509.Certificate // Intel reissues the certificate of one key
 }
 
 // An Identity describes one major version of the TDX module.
@@ -96,7 +97,7 @@ func parseDocument(body []byte) (*Document, error) {
 	if err := strictjson.Unmarshal(body, &outer); err != nil {
 		return nil, err
 	}
-	d := &Document{signed: outer.TCBInfo, signature: outer.Signature}
+	d := &Document{body: body, signed: outer.TCBInfo, signature: outer.Signature}
 	wantID, wantVersion := tcbInfoID, 3
 	if d.signed == nil {
 		d.signed, wantID, wantVersion = outer.QEIdentity, qeIdentityID, 2
@@ -110,20 +111,18 @@ func parseDocument(body []byte) (*Document, error) {
 	if d.ID != wantID || d.Version != wantVersion || d.TCBType != 0 {
 		return nil, fmt.Errorf("it has id %.16q, version %d and TCB type %d; TDX needs %q, %d and 0", d.ID, d.Version, d.TCBType, wantID, wantVersion)
 	}
+	if d.ID == tcbInfoID && len(d.FMSPC) != 6 {
+		return nil, errors.New("its FMSPC does not have 6 bytes")
+	}
 	return d, nil
 }
 
-// name tells the document from those about other things.
 func (d *Document) name() string {
 	if d.ID == qeIdentityID {
 		return qeIdentityName
 	}
-	return tcbInfoName(hex.EncodeToString(d.FMSPC))
+	return tcbInfoPrefix + hex.EncodeToString(d.FMSPC)
 }
-
-const qeIdentityName = "QE identity"
-
-func tcbInfoName(fmspc string) string { return "TCB info for FMSPC " + fmspc }
 
 // authenticate finds, among certs, those of the TCB signing key that signed d.
 func (d *Document) authenticate(roots []Root, certs []*x509.Certificate) error {
@@ -134,7 +133,7 @@ func (d *Document) authenticate(roots []Root, certs []*x509.Certificate) error {
 		}
 		for _, root := range roots {
 			if CheckIssued(cert, root.Cert) == nil {
-				d.root, d.signers = root.Cert, append(d.signers, cert)
+				d.root, d.simulated, d.signers = root.Cert, root.Simulated, append(d.signers, cert)
 			}
 		}
 	}

@@ -40,13 +40,15 @@ func parse(data []byte) (found items, err error) {
 		err = found.addDER(data)
 		return found, err
 	case bytes.Contains(text, []byte("-----BEGIN ")):
+		blocks := 0
 		for block, rest := pem.Decode(text); block != nil; block, rest = pem.Decode(rest) {
-			if block.Type != "CERTIFICATE" && block.Type != "X509 CRL" {
-				continue
-			}
-			if err := found.addDER(block.Bytes); err != nil {
+			blocks++
+			if err := found.addBlock(block); err != nil {
 				return items{}, err
 			}
+		}
+		if bytes.Count(text, []byte("-----BEGIN ")) != blocks { // the decoder skips what it cannot read
+			return items{}, errors.New("a PEM block in it is damaged or cut short")
 		}
 		return found, nil
 	case bytes.HasPrefix(text, []byte("308")):
@@ -55,6 +57,26 @@ func parse(data []byte) (found items, err error) {
 		}
 	}
 	return items{}, errNotCollateral
+}
+
+// The types of PEM block. The last is ours: it keeps Intel's JSON safe from whatever reformats text.
+const (
+	certBlock     = "CERTIFICATE"
+	crlBlock      = "X509 CRL"
+	documentBlock = "INTEL COLLATERAL"
+)
+
+func (it *items) addBlock(block *pem.Block) error {
+	switch block.Type {
+	case certBlock, crlBlock:
+		return it.addDER(block.Bytes)
+	case documentBlock:
+		document, err := parseDocument(block.Bytes)
+		it.documents = append(it.documents, document)
+		return err
+	default:
+		return nil
+	}
 }
 
 func (it *items) addDER(der []byte) error {

@@ -14,6 +14,8 @@ type Finding struct {
 	Env env.Env
 	// Causes has a sentence for each of the risks in Env.
 	Causes map[env.Risk]string
+	// Bound is what the guest chose to have signed: the report data, or the nonce of a TPM quote.
+	Bound []byte
 }
 
 // Raise adds a risk.
@@ -28,6 +30,15 @@ func (f *Finding) Raise(risk env.Risk, cause string) {
 		cause = earlier + "; " + cause
 	}
 	f.Causes[risk] = cause
+}
+
+// RaiseUnchecked adds the risk that collateral is lacking, for the causes that are not nil.
+func (f *Finding) RaiseUnchecked(causes ...error) {
+	for _, cause := range causes {
+		if cause != nil {
+			f.Raise(env.RiskTCBUnchecked, cause.Error())
+		}
+	}
 }
 
 // SetTCBStatus records a status, and raises the risk of one that is not up to date.
@@ -57,4 +68,19 @@ func AllZero(b []byte) bool {
 		}
 	}
 	return true
+}
+
+// SetTDAttributes records whether a TDX guest's attributes let the host look inside.
+func (f *Finding) SetTDAttributes(attributes [8]byte) {
+	const migratable = 1 << (29 - 24)
+	f.Env.TDX.TDAttributes = Hex(attributes[:])
+	f.SetDebug(attributes[0] != 0) // Intel keeps the whole low byte for such bits
+	if attributes[3]&migratable != 0 {
+		f.Raise(env.RiskDebug, "the guest is migratable, so a migration TD that the host chose can export its memory")
+	}
+}
+
+// RaiseMigrationAgent adds the risk of an SNP guest whose policy allows one.
+func (f *Finding) RaiseMigrationAgent() {
+	f.Raise(env.RiskDebug, "the guest allows a migration agent, which the host chooses and which can export its memory")
 }

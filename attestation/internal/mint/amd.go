@@ -12,7 +12,6 @@ import (
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 )
 
 // NewRSAKey makes a key for one of AMD's CAs. AMD's have 4096 bits, which would
@@ -39,7 +38,7 @@ func IntermediateName(product string, vlek bool) string {
 type Chip struct {
 	Product       string
 	ID            [64]byte
-	TCB           snp.TCB
+	TCB           collateral.TCB
 	CloudProvider string // if set, the chip signs with a VLEK
 }
 
@@ -56,7 +55,7 @@ func (issuer Identity) Certify(chip Chip) Identity {
 	version(collateral.OIDSNP, chip.TCB.SNP)
 	version(collateral.OIDMicrocode, chip.TCB.Microcode)
 	hardwareID := chip.ID[:]
-	if chip.Product == snp.Turin {
+	if chip.Product == collateral.Turin {
 		version(collateral.OIDFMC, chip.TCB.FMC)
 		hardwareID = hardwareID[:8]
 	}
@@ -100,7 +99,7 @@ func (issuer Identity) Report(chip Chip, guest SNPGuest, reportData [64]byte) []
 		copy(r[offset:], tcb[:])
 	}
 	if guest.Version >= 3 {
-		copy(r[0x188:], map[string][]byte{"Milan": {0x19, 0x01, 1}, "Genoa": {0x19, 0x11, 1}, snp.Turin: {0x1a, 0x02, 1}}[chip.Product])
+		copy(r[0x188:], map[string][]byte{"Milan": {0x19, 0x01, 1}, "Genoa": {0x19, 0x11, 1}, collateral.Turin: {0x1a, 0x02, 1}}[chip.Product])
 	}
 	digest := sha512.Sum384(abi.SignedComponent(r))
 	sigR, sigS := signECDSA(issuer.Key, digest[:])

@@ -6,6 +6,8 @@ import (
 	"errors"
 	"fmt"
 
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
@@ -148,9 +150,9 @@ type parsedTCB struct {
 }
 
 func (p parsedTCB) encode() []byte {
-	t, product := TCB{Bootloader: p.Bootloader, TEE: p.TEE, SNP: p.SNP, Microcode: p.Microcode}, ""
+	t, product := collateral.TCB{Bootloader: p.Bootloader, TEE: p.TEE, SNP: p.SNP, Microcode: p.Microcode}, ""
 	if p.FMC != nil {
-		t.FMC, product = *p.FMC, Turin
+		t.FMC, product = *p.FMC, collateral.Turin
 	}
 	b := t.Encode(product)
 	copy(b[2:6], p.Reserved)

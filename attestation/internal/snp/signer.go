@@ -21,7 +21,7 @@ type signer struct {
 	collateral.Authority // gives the product, which a report's own CPUID does not do reliably
 
 	leaf          *x509.Certificate
-	tcb           TCB
+	tcb           collateral.TCB
 	hardwareID    []byte
 	cloudProvider string
 }
@@ -39,24 +39,17 @@ func endorse(der []byte, authorities []collateral.Authority) (*signer, error) {
 		return nil, errors.New("it does not chain to an AMD root (simulated evidence needs --dev and that server's simulator)")
 	}
 	s := &signer{Authority: authorities[i], leaf: leaf, hardwareID: collateral.Extension(leaf, collateral.OIDHardwareID)}
-	if s.tcb, err = certifiedTCB(leaf, s.Product); err != nil {
+	if s.tcb, err = collateral.CertifiedTCB(leaf, s.Product); err != nil {
 		return nil, err
 	}
 	if s.Signer == "vlek" {
 		if _, err := asn1.Unmarshal(collateral.Extension(leaf, collateral.OIDCloudProvider), &s.cloudProvider); err != nil {
 			return nil, errors.New("the VLEK names no cloud provider")
 		}
-	} else if len(s.hardwareID) != hardwareIDSize(s.Product) {
+	} else if len(s.hardwareID) != collateral.HardwareIDSize(s.Product) {
 		return nil, fmt.Errorf("the VCEK's hardware ID has %d bytes", len(s.hardwareID))
 	}
 	return s, nil
-}
-
-func hardwareIDSize(product string) int {
-	if product == Turin {
-		return 8
-	}
-	return 64
 }
 
 // covers ties a report to its certificate. Without it, a key taken from old
@@ -65,7 +58,7 @@ func (s *signer) covers(report *spb.Report, kind string) error {
 	if kind != s.Signer {
 		return fmt.Errorf("the report says that a %s signed it, but the certificate is a %s", kind, s.Signer)
 	}
-	if reported := decodeTCB(report.GetReportedTcb(), s.Product); reported != s.tcb {
+	if reported := collateral.DecodeTCB(report.GetReportedTcb(), s.Product); reported != s.tcb {
 		return fmt.Errorf("the report claims the TCB %+v, but its certificate is for %+v", reported, s.tcb)
 	}
 	chip := report.GetChipId()

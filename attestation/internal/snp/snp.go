@@ -8,6 +8,7 @@
 package snp
 
 import (
+	"context"
 	"crypto/sha256"
 	"errors"
 	"fmt"
@@ -27,29 +28,30 @@ import (
 const cachedSigners = 4096
 
 // SimulatorMinimum is the lowest TCB of a simulated platform that is up to date.
-var SimulatorMinimum = TCB{Bootloader: 10, SNP: 24, Microcode: 200}
+var SimulatorMinimum = collateral.TCB{Bootloader: 10, SNP: 24, Microcode: 200}
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	collateral *collateral.Store
-	minimum    map[string]TCB
+	collateral *collateral.Keeper
+	minimum    map[string]collateral.TCB
 	signers    *lru.Cache[[sha256.Size]byte, *signer]
 }
 
 // NewVerifier returns a verifier with the lowest acceptable TCB of each product.
 // AMD publishes no status, so without one a report's TCB is unchecked.
-func NewVerifier(store *collateral.Store, minimum map[string]TCB) *Verifier {
+func NewVerifier(keeper *collateral.Keeper, minimum map[string]collateral.TCB) *Verifier {
 	signers, _ := lru.New[[sha256.Size]byte, *signer](cachedSigners) // fails only on a size below 1
-	return &Verifier{store, minimum, signers}
+	return &Verifier{keeper, minimum, signers}
 }
 
-// Verify returns the claims of a genuine report. An error begins with the step that failed.
-func (v *Verifier) Verify(e envelope.SNPEvidence, at time.Time) (*finding.Finding, error) {
+// Verify returns the claims of a genuine report. An error begins with the step
+// that failed. The peer is who answers for a VCEK that is fetched in vain.
+func (v *Verifier) Verify(ctx context.Context, e envelope.SNPEvidence, peer string, at time.Time) (*finding.Finding, error) {
 	report, kind, err := parseReport(e.Report)
 	if err != nil {
 		return nil, fmt.Errorf("reading the report: %w", err)
 	}
-	s, err := v.findSigner(e, report, kind, at)
+	s, proven, err := v.findSigner(ctx, e, report, kind, peer, at)
 	if err == nil {
 		err = collateral.CheckValid(at, s.leaf, s.Intermediate, s.Cert)
 	}
@@ -62,13 +64,18 @@ func (v *Verifier) Verify(e envelope.SNPEvidence, at time.Time) (*finding.Findin
 	if err := s.covers(report, kind); err != nil {
 		return nil, fmt.Errorf("signing certificate: %w", err)
 	}
+	proven()
 
 	f := claims(report, s)
+	var unfetched error
+	if !s.Simulated {
+		unfetched = v.collateral.Need(ctx, at, collateral.AMDCRLName(s.Product))
+	}
 	// AMD revokes intermediates only: every VCEK and VLEK has serial number zero.
 	if err := v.collateral.CheckRevocation(s.Intermediate, s.Cert, at); errors.Is(err, collateral.ErrRevoked) {
 		return nil, fmt.Errorf("revocation: %w", err)
 	} else if err != nil {
-		f.Raise(env.RiskTCBUnchecked, err.Error())
+		f.RaiseUnchecked(err, unfetched)
 	}
 	v.judgeTCB(f, s)
 	return f, nil
@@ -100,25 +107,6 @@ func parseReport(raw []byte) (report *spb.Report, signerKind string, err error) 
 	}
 }
 
-// findSigner takes the certificate that came with the report, or else one from the collateral.
-func (v *Verifier) findSigner(e envelope.SNPEvidence, report *spb.Report, kind string, at time.Time) (*signer, error) {
-	switch {
-	case len(e.VLEK) > 0 && (kind == "vlek" || len(e.VCEK) == 0):
-		return v.signer(e.VLEK)
-	case len(e.VCEK) > 0:
-		return v.signer(e.VCEK)
-	case kind == "vlek":
-		return nil, errors.New("a VLEK signed the report, and must come with it")
-	}
-	chip := report.GetChipId()
-	for _, cert := range append(v.collateral.VCEKs(chip), v.collateral.VCEKs(chip[:hardwareIDSize(Turin)])...) {
-		if s, err := v.signer(cert.Raw); err == nil && s.covers(report, kind) == nil && collateral.CheckValid(at, cert) == nil {
-			return s, nil
-		}
-	}
-	return nil, fmt.Errorf("there is no VCEK for chip %x… at this TCB; send it with the report, or add it to the collateral", chip[:8])
-}
-
 func (v *Verifier) signer(der []byte) (*signer, error) {
 	id := sha256.Sum256(der)
 	if s, cached := v.signers.Get(id); cached {
@@ -136,7 +124,7 @@ func (v *Verifier) judgeTCB(f *finding.Finding, s *signer) {
 	switch {
 	case !configured && !s.Simulated:
 		f.Raise(env.RiskTCBUnchecked, "no minimum TCB is configured for "+s.Product)
-	case !s.tcb.reaches(minimum), s.Simulated && !s.tcb.reaches(SimulatorMinimum):
+	case !s.tcb.Reaches(minimum), s.Simulated && !s.tcb.Reaches(SimulatorMinimum):
 		f.SetTCBStatus(env.OutOfDate)
 	default:
 		f.SetTCBStatus(env.UpToDate)
@@ -166,18 +154,27 @@ func claims(r *spb.Report, s *signer) *finding.Finding {
 			Policy:      fmt.Sprintf("%016x", r.GetPolicy()),
 			Product:     s.Product,
 			Signer:      s.Signer,
-			ReportedTCB: s.tcb.claims(s.Product),
+			ReportedTCB: tcbClaims(s.tcb, s.Product),
 		},
 	}}
+	f.Bound = r.GetReportData()
 	if !finding.AllZero(r.GetChipId()) {
 		f.Env.PlatformID = f.Env.SNP.ChipID
 	}
 	f.SetDebug(r.GetPolicy()&policyDebug != 0)
 	if r.GetPolicy()&policyMigrationAgent != 0 {
-		f.Raise(env.RiskDebug, "the guest allows a migration agent, which the host chooses and which can export its memory")
+		f.RaiseMigrationAgent()
 	}
 	if s.Simulated {
 		f.Raise(env.RiskSimulated, "the report chains to the simulator's root")
 	}
 	return f
+}
+
+func tcbClaims(t collateral.TCB, product string) env.SNPTCB {
+	c := env.SNPTCB{Bootloader: new(int64(t.Bootloader)), TEE: new(int64(t.TEE)), SNP: new(int64(t.SNP)), Microcode: new(int64(t.Microcode))}
+	if product == collateral.Turin {
+		c.FMC = new(int64(t.FMC))
+	}
+	return c
 }

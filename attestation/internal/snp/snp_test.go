@@ -1,6 +1,7 @@
 package snp_test
 
 import (
+	"context"
 	"errors"
 	"fmt"
 	"slices"
@@ -35,15 +36,15 @@ type world struct {
 	certified, reported mint.Chip
 	guest               mint.SNPGuest
 	crl                 []byte
-	minimum             map[string]snp.TCB
+	minimum             map[string]collateral.TCB
 }
 
 func newWorld(product string) *world {
-	chip := mint.Chip{Product: product, ID: [64]byte{1, 2, 3}, TCB: snp.TCB{Bootloader: 3, TEE: 1, SNP: 20, Microcode: 200}}
+	chip := mint.Chip{Product: product, ID: [64]byte{1, 2, 3}, TCB: collateral.TCB{Bootloader: 3, TEE: 1, SNP: 20, Microcode: 200}}
 	w := &world{
 		ask: ark().Intermediate(product, false, caKey()), asvk: ark().Intermediate(product, true, caKey()),
 		certified: chip, reported: chip, guest: mint.SNPGuest{Version: 3, Policy: mint.SNPPolicy},
-		crl: ark().CRL(lastWeek, nextWeek), minimum: map[string]snp.TCB{product: chip.TCB},
+		crl: ark().CRL(lastWeek, nextWeek), minimum: map[string]collateral.TCB{product: chip.TCB},
 	}
 	w.issuer = w.ask
 	return w
@@ -57,12 +58,12 @@ func (w *world) build() (*snp.Verifier, *collateral.Store, envelope.SNPEvidence)
 	store := collateral.NewStore(Must(collateral.Roots{}.With(false, mint.PEM(w.ask, w.asvk, ark()))))
 	store.Add(collateral.File{Data: w.crl})
 	signer := w.issuer.Certify(w.certified)
-	return snp.NewVerifier(store, w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}
+	return snp.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}
 }
 
 func (w *world) verify() (*finding.Finding, error) {
 	v, _, evidence := w.build()
-	return v.Verify(evidence, now)
+	return v.Verify(context.Background(), evidence, "", now)
 }
 
 func TestRefusals(t *testing.T) {
@@ -110,8 +111,8 @@ func TestRisks(t *testing.T) {
 		"healthy":           {func(*world) {}, "", ""},
 		"a VLEK":            {(*world).useVLEK, "", ""},
 		"a masked chip ID":  {func(w *world) { w.reported.ID = [64]byte{} }, "", ""},
-		"no minimum":        {func(w *world) { w.minimum = map[string]snp.TCB{"Genoa": {SNP: 1}} }, env.RiskTCBUnchecked, "no minimum TCB is configured for Milan"},
-		"below the minimum": {func(w *world) { w.minimum["Milan"] = snp.TCB{SNP: 21} }, env.RiskTCBOutdated, "OutOfDate"},
+		"no minimum":        {func(w *world) { w.minimum = map[string]collateral.TCB{"Genoa": {SNP: 1}} }, env.RiskTCBUnchecked, "no minimum TCB is configured for Milan"},
+		"below the minimum": {func(w *world) { w.minimum["Milan"] = collateral.TCB{SNP: 21} }, env.RiskTCBOutdated, "OutOfDate"},
 		"no CRL":            {func(w *world) { w.crl = nil }, env.RiskTCBUnchecked, "there is no revocation list"},
 		"an expired CRL":    {func(w *world) { w.crl = ark().CRL(lastWeek, now.AddDate(0, 0, -1)) }, env.RiskTCBUnchecked, "expired"},
 		"debug":             {func(w *world) { w.guest.Policy |= 1 << 19 }, env.RiskDebug, "debugging on"},
@@ -135,22 +136,22 @@ func TestRisks(t *testing.T) {
 func TestACachedSignerIsJudgedAfresh(t *testing.T) {
 	w := newWorld("Milan")
 	v, store, evidence := w.build()
-	_, err := v.Verify(evidence, now)
+	_, err := v.Verify(context.Background(), evidence, "", now)
 	NoError(t, err)
 
-	_, err = v.Verify(evidence, now.AddDate(200, 0, 0))
+	_, err = v.Verify(context.Background(), evidence, "", now.AddDate(200, 0, 0))
 	WantError(t, err, "signing certificate:", "expired")
 
 	forged := envelope.SNPEvidence{Report: slices.Clone(evidence.Report), VCEK: evidence.VCEK}
 	forged.Report[0x90] ^= 1 // the measurement
-	_, err = v.Verify(forged, now)
+	_, err = v.Verify(context.Background(), forged, "", now)
 	WantError(t, err, "report signature:")
 
-	_, err = v.Verify(envelope.SNPEvidence{Report: append(evidence.Report, 0), VCEK: evidence.VCEK}, now)
+	_, err = v.Verify(t.Context(), envelope.SNPEvidence{Report: append(evidence.Report, 0), VCEK: evidence.VCEK}, "", now)
 	WantError(t, err, "1185 bytes")
 
 	store.Add(collateral.File{Data: ark().CRL(now, nextWeek, w.ask.Cert.SerialNumber)})
-	_, err = v.Verify(evidence, now)
+	_, err = v.Verify(context.Background(), evidence, "", now)
 	WantError(t, err, "is revoked")
 }
 
@@ -162,9 +163,9 @@ func (noNetwork) Get(string) ([]byte, error) { return nil, errors.New("no networ
 func BenchmarkVerify(b *testing.B) {
 	evidence := envelope.SNPEvidence{Report: testdata.AttestationBytes, VCEK: testdata.VcekBytes}
 	b.Run("vouchsafe", func(b *testing.B) {
-		v := snp.NewVerifier(collateral.NewStore(Must(collateral.VendorRoots())), nil)
+		v := snp.NewVerifier(collateral.NewKeeper(collateral.NewStore(Must(collateral.VendorRoots())), collateral.Options{}), nil)
 		for b.Loop() {
-			if _, err := v.Verify(evidence, now); err != nil {
+			if _, err := v.Verify(context.Background(), evidence, "", now); err != nil {
 				b.Fatal(err)
 			}
 		}

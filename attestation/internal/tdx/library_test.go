@@ -1,6 +1,7 @@
 package tdx_test
 
 import (
+	"context"
 	"crypto/sha256"
 	"crypto/x509"
 	"fmt"
@@ -13,6 +14,7 @@ import (
 
 	"github.com/google/go-tdx-guest/verify"
 
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
@@ -72,9 +74,9 @@ func BenchmarkVerify(b *testing.B) {
 	b.Run("vouchsafe", func(b *testing.B) {
 		store := collateral.NewStore(roots)
 		store.Add(Must(collateral.ReadDirs([]string{filepath.Join(dir, "collateral")}))...)
-		v := tdx.NewVerifier(store, 0)
+		v := tdx.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), 0)
 		for b.Loop() {
-			if f, err := v.Verify(quote, at); err != nil || f.Env.TCBStatus != "UpToDate" {
+			if f, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, at); err != nil || f.Env.TCBStatus != "UpToDate" {
 				b.Fatal(f, err)
 			}
 		}

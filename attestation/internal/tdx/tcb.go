@@ -2,6 +2,7 @@ package tdx
 
 import (
 	"bytes"
+	"context"
 	"encoding/binary"
 	"errors"
 	"fmt"
@@ -14,7 +15,11 @@ import (
 )
 
 // judgeTCB gives f the worst status of platform, module and quoting enclave.
-func (v *Verifier) judgeTCB(f *finding.Finding, q *quote, p *platform, at time.Time) error {
+func (v *Verifier) judgeTCB(ctx context.Context, f *finding.Finding, q *quote, p *platform, at time.Time) error {
+	var unfetched error
+	if !p.root.Simulated { // the quote is genuine by now, so junk never causes a fetch
+		unfetched = v.collateral.Need(ctx, at, collateral.IntelNames(p.FMSPC, p.ca)...)
+	}
 	info, infoErr := v.collateral.TCBInfo(p.root.Cert, p.FMSPC, at)
 	identity, identityErr := v.collateral.QEIdentity(p.root.Cert, at)
 	checked := true
@@ -27,8 +32,11 @@ func (v *Verifier) judgeTCB(f *finding.Finding, q *quote, p *platform, at time.T
 		}
 		if err != nil {
 			checked = false
-			f.Raise(env.RiskTCBUnchecked, err.Error())
+			f.RaiseUnchecked(err)
 		}
+	}
+	if !checked {
+		f.RaiseUnchecked(unfetched)
 	}
 
 	levels, err := matchLevels(q, p, info, identity)

@@ -7,11 +7,14 @@
 package tdx
 
 import (
+	"context"
 	"crypto/sha256"
-	"encoding/binary"
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
@@ -24,21 +27,21 @@ const cachedPlatforms = 4096
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	collateral    *collateral.Store
+	collateral    *collateral.Keeper
 	minEvaluation int
 	platforms     *lru.Cache[[sha256.Size]byte, *platform]
 }
 
 // NewVerifier returns a verifier for which collateral of a TCB evaluation
 // before minEvaluation is not current.
-func NewVerifier(store *collateral.Store, minEvaluation int) *Verifier {
+func NewVerifier(keeper *collateral.Keeper, minEvaluation int) *Verifier {
 	platforms, _ := lru.New[[sha256.Size]byte, *platform](cachedPlatforms) // fails only on a size below 1
-	return &Verifier{store, minEvaluation, platforms}
+	return &Verifier{keeper, minEvaluation, platforms}
 }
 
 // Verify returns the claims of a genuine quote. An error begins with the step that failed.
-func (v *Verifier) Verify(raw []byte, at time.Time) (*finding.Finding, error) {
-	q, err := parseQuote(raw)
+func (v *Verifier) Verify(ctx context.Context, e envelope.TDXEvidence, at time.Time) (*finding.Finding, error) {
+	q, err := parseQuote(e.Quote)
 	if err != nil {
 		return nil, fmt.Errorf("reading the quote: %w", err)
 	}
@@ -54,6 +57,7 @@ func (v *Verifier) Verify(raw []byte, at time.Time) (*finding.Finding, error) {
 	}
 	if !cached {
 		v.platforms.Add(id, p)
+		v.collateral.AddIssuer(p.ca)
 	}
 	if finding.Hex(q.header.GetQeVendorId()) != QEVendorID {
 		return nil, errors.New("quoting enclave: its vendor is not Intel")
@@ -62,17 +66,16 @@ func (v *Verifier) Verify(raw []byte, at time.Time) (*finding.Finding, error) {
 		return nil, fmt.Errorf("PCK certificate chain: %w", err)
 	}
 	f := claims(q, p)
-	if err := v.judgeTCB(f, q, p, at); err != nil {
+	if len(e.EventLog) > 0 {
+		if f.Env.Boot, err = eventlog.Replay(e.EventLog, q.body.GetRtmrs()); err != nil {
+			return nil, fmt.Errorf("event log: %w", err)
+		}
+	}
+	if err := v.judgeTCB(ctx, f, q, p, at); err != nil {
 		return nil, err
 	}
 	return f, nil
 }
-
-// Bits of TD attributes.
-const (
-	underDebug = 0xff // Intel keeps the low byte for whatever lets the host look inside
-	migratable = 1 << 29
-)
 
 func claims(q *quote, p *platform) *finding.Finding {
 	b, hex := q.body, finding.Hex
@@ -90,17 +93,13 @@ func claims(q *quote, p *platform) *finding.Finding {
 			MROwner:       hex(b.GetMrOwner()),
 			MROwnerConfig: hex(b.GetMrOwnerConfig()),
 			MRSeam:        hex(b.GetMrSeam()),
-			TDAttributes:  hex(b.GetTdAttributes()),
 			XFAM:          hex(b.GetXfam()),
 			TEETCBSVN:     hex(b.GetTeeTcbSvn()),
 			FMSPC:         p.FMSPC,
 		},
 	}}
-	attributes := binary.LittleEndian.Uint64(b.GetTdAttributes())
-	f.SetDebug(attributes&underDebug != 0)
-	if attributes&migratable != 0 {
-		f.Raise(env.RiskDebug, "the guest is migratable, so a migration TD that the host chose can export its memory")
-	}
+	f.Bound = b.GetReportData()
+	f.SetTDAttributes([8]byte(b.GetTdAttributes()))
 	if p.root.Simulated {
 		f.Raise(env.RiskSimulated, "the quote chains to the simulator's root")
 	}

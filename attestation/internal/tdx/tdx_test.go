@@ -1,6 +1,7 @@
 package tdx_test
 
 import (
+	"context"
 	"math/big"
 	"net/url"
 	"slices"
@@ -9,6 +10,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
@@ -58,7 +60,7 @@ func (w *world) store() *collateral.Store {
 func (w *world) quote() []byte { return w.intel.Quoter(w.host)(w.td, [64]byte{}) }
 
 func (w *world) verify() (*finding.Finding, error) {
-	return tdx.NewVerifier(w.store(), w.minEvaluation).Verify(w.quote(), now)
+	return tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), w.minEvaluation).Verify(context.Background(), envelope.TDXEvidence{Quote: w.quote()}, now)
 }
 
 func TestRefusals(t *testing.T) {
@@ -158,23 +160,23 @@ func TestACachedPlatformIsJudgedAfresh(t *testing.T) {
 	w := newWorld()
 	w.host.Serial = big.NewInt(7)
 	store, quote := w.store(), w.quote()
-	v := tdx.NewVerifier(store, 0)
-	_, err := v.Verify(quote, now)
+	v := tdx.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), 0)
+	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, now)
 	NoError(t, err)
 
-	if f, err := v.Verify(quote, nextWeek.Add(time.Second)); err != nil || f.Env.TCBStatus != "" {
+	if f, err := v.Verify(t.Context(), envelope.TDXEvidence{Quote: quote}, nextWeek.Add(time.Second)); err != nil || f.Env.TCBStatus != "" {
 		t.Errorf("after the collateral expired: %v, %v", f, err)
 	}
-	_, err = v.Verify(quote, inTwoCenturies)
+	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, inTwoCenturies)
 	WantError(t, err, "PCK certificate chain:", "expired")
 
 	forged := slices.Clone(quote)
 	forged[48+136] ^= 1 // MRTD
-	_, err = v.Verify(forged, now)
+	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: forged}, now)
 	WantError(t, err, "quote signature:")
 
 	store.Add(collateral.File{Data: w.intel.CA.CRL(now, nextWeek, w.host.Serial)})
-	_, err = v.Verify(quote, now)
+	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, now)
 	WantError(t, err, "is revoked")
 }
 
@@ -183,15 +185,15 @@ func TestAForeignAttestationKeyIsRefused(t *testing.T) {
 	genuine, foreign := w.quote(), newWorld().quote()
 	const signatureAt, keyEnd = 48 + 584 + 4, 48 + 584 + 4 + 128
 	copy(genuine[signatureAt:keyEnd], foreign[signatureAt:keyEnd]) // both have the same body, so the signature holds
-	_, err := tdx.NewVerifier(w.store(), 0).Verify(genuine, now)
+	_, err := tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), 0).Verify(context.Background(), envelope.TDXEvidence{Quote: genuine}, now)
 	WantError(t, err, "does not vouch for the attestation key")
 }
 
 func TestPaddingIsBounded(t *testing.T) {
 	w := newWorld()
-	v := tdx.NewVerifier(w.store(), 0)
-	_, err := v.Verify(append(w.quote(), make([]byte, 3065)...), now)
+	v := tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), 0)
+	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, 3065)...)}, now)
 	NoError(t, err)
-	_, err = v.Verify(append(w.quote(), make([]byte, tdx.MaxQuoteSize)...), now)
+	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, tdx.MaxQuoteSize)...)}, now)
 	WantError(t, err, "the limit is 16384")
 }

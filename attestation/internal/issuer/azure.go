@@ -1,0 +1,68 @@
+package issuer
+
+import (
+	"encoding/base64"
+	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+)
+
+// azure reads a token of Microsoft Azure Attestation.
+func (r *reading) azure(token node) {
+	claims := token
+	if token.at("x-ms-attestation-type").text() == "azurevm" {
+		if claims = token.at("x-ms-isolation-tee"); !claims.present() {
+			r.fail("it shows no TEE: the VM is not a confidential one")
+		}
+		r.azureVM(token)
+	} else {
+		r.runtimeData(token.at("x-ms-runtime")) // the top-level nonce is not known to be bound to the hardware
+	}
+	switch kind := claims.at("x-ms-attestation-type").text(); kind {
+	case "sevsnpvm":
+		r.azureSNP(claims)
+	case "tdxvm":
+		r.intelTDX(claims)
+		r.debugStatus(claims.at("dbgstat"))
+	default:
+		r.fail("it shows no TEE that is known: x-ms-attestation-type is %.32q", kind)
+	}
+	r.tcb(claims.at("attester_tcb_status"), claims.at("attester_advisory_ids").texts())
+	if status := claims.at("x-ms-compliance-status").text(); status != "azure-compliant-cvm" && status != "azure-compliant-uvm" {
+		r.warn("Azure does not call the guest compliant")
+	}
+	r.checkPolicies(token.at("x-ms-policy-hash").text())
+}
+
+func (r *reading) azureVM(token node) {
+	runtime := token.at("x-ms-runtime")
+	if nonce, err := base64.RawStdEncoding.DecodeString(strings.TrimRight(runtime.at("client-payload", "nonce").text(), "=")); err == nil && len(nonce) > 0 {
+		r.Nonces = append(r.Nonces, string(nonce))
+	}
+	for _, key := range runtime.at("keys").each() {
+		if key.at("kid").text() == "TpmEphemeralEncryptionKey" {
+			r.key(key)
+		}
+	}
+	for _, debugger := range []string{"bootdebug", "hypervisordebug", "kerneldebug"} {
+		if token.at("x-ms-azurevm-" + debugger + "-enabled").isTrue() {
+			r.debug(true)
+		}
+	}
+}
+
+func (r *reading) azureSNP(claims node) {
+	e, at := &r.Env, func(name string) node { return claims.at("x-ms-sevsnpvm-" + name) }
+	e.TEEType, e.Measurement, e.ReportData = env.TypeSNP, at("launchmeasurement").digest("measurement"), at("reportdata").digest("report_data")
+	e.SNP = env.SNP{
+		HostData: at("hostdata").digest("snp.host_data"), GuestSVN: at("guestsvn").number(), VMPL: at("vmpl").number(),
+		ReportedTCB: env.SNPTCB{
+			Bootloader: at("bootloader-svn").number(), TEE: at("tee-svn").number(), SNP: at("snpfw-svn").number(), Microcode: at("microcode-svn").number(),
+		},
+	}
+	e.InitData = e.SNP.HostData
+	r.debugFlags(at("is-debuggable"))
+	if at("migration-allowed").isTrue() {
+		r.RaiseMigrationAgent()
+	}
+}

@@ -1,0 +1,40 @@
+package issuer
+
+import (
+	"fmt"
+	"slices"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+)
+
+var googleTEEs = map[string]string{"GCP_INTEL_TDX": env.TypeTDX, "GCP_AMD_SEV": "SEV", "GCP_AMD_SEV_ES": "SEV-ES", "GCP_AMD_SEV_SNP": env.TypeSNP}
+
+// google reads a token of Confidential Space.
+func (r *reading) google(token node) {
+	model, submods := token.at("hwmodel").text(), token.at("submods")
+	if r.Env.TEEType = googleTEEs[model]; r.Env.TEEType == "" {
+		r.fail("it shows no TEE that is known: hwmodel is %.32q", model)
+	}
+	r.Nonces = token.at("eat_nonce").texts()
+	r.debugStatus(token.at("dbgstat"))
+	for _, tdx := range token.at("tdx").each() {
+		r.tcb(tdx.at("gcp_attester_tcb_status"), nil)
+	}
+	// Any other system could write what it likes about its container.
+	if system := token.at("swname").text(); system == "CONFIDENTIAL_SPACE" {
+		r.Env.ImageDigest = submods.at("container", "image_digest").digest("image_digest")
+	} else {
+		r.warn("the guest runs %.32q, not a validated Confidential Space image", system)
+	}
+	if support := submods.at("confidential_space", "support_attributes"); support.present() && !slices.Contains(support.texts(), "STABLE") {
+		r.warn("Google does not support the Confidential Space image as STABLE")
+	}
+	if gpus := submods.at("nvidia_gpu"); gpus.present() {
+		if mode := gpus.at("cc_mode").text(); mode != "ON" {
+			r.Raise(env.RiskDebug, fmt.Sprintf("the confidential mode of the GPU is %.16q", mode))
+		}
+		for i, gpu := range gpus.at("gpus").each() {
+			r.device(fmt.Sprint("gpu", i), "nvidia", "", false, gpu)
+		}
+	}
+}

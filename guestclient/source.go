@@ -1,0 +1,68 @@
+package guestclient
+
+import (
+	"cmp"
+	"context"
+	"crypto"
+	"fmt"
+	"io"
+	"net/http"
+	"os"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
+)
+
+// An Attester gets evidence from the guest's TEE.
+type Attester interface {
+	// Attest returns evidence that carries either form of the binding's report data.
+	Attest(ctx context.Context, binding envelope.Binding) (envelope.Envelope, error)
+}
+
+// A TokenSource gets the signed result of an attestation service.
+type TokenSource interface {
+	// Token returns a JWT, with the nonces in it if the service allows. If the JWT
+	// names a key that the source made, key is its private half.
+	Token(ctx context.Context, nonces []string) (jwt string, key crypto.Signer, err error)
+}
+
+// Sources are the ways in which a guest may be able to attest. Their zero values look in the usual places.
+type Sources struct {
+	ConfigFS          ConfigFS
+	ConfidentialSpace ConfidentialSpace
+	Agent             Agent
+}
+
+// Detect returns the first of the sources that this guest has. Of Agent it takes evidence.
+func Detect(ctx context.Context, s Sources) (Attester, TokenSource, error) {
+	if _, err := s.ConfigFS.open(); err == nil {
+		return s.ConfigFS, nil, nil
+	}
+	if _, err := os.Stat(s.ConfidentialSpace.socket()); err == nil {
+		return nil, s.ConfidentialSpace, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	defer cancel()
+	if _, err := exchange(ctx, nil, http.MethodGet, s.Agent.url()+"/", nil); err == nil {
+		return s.Agent, nil, nil
+	}
+	return nil, nil, fmt.Errorf("this machine has no way to attest: no configfs-tsm (Linux 6.7 or later, in a TEE), no Confidential Space launcher at %s, and no guest-components at %s",
+		s.ConfidentialSpace.socket(), s.Agent.url())
+}
+
+// exchange calls a service inside the guest, so never through a proxy.
+func exchange(ctx context.Context, transport *http.Transport, method, url string, body io.Reader) (apiclient.Answer, error) {
+	req, err := http.NewRequestWithContext(ctx, method, url, body)
+	if err != nil {
+		return apiclient.Answer{}, err
+	}
+	req.Header.Set("Content-Type", "application/json")
+	req.Close = true
+	return apiclient.Exchange(apiclient.Bounded(&http.Client{Transport: cmp.Or(transport, new(http.Transport))}), req)
+}
+
+func unhelpful(service string, answer apiclient.Answer) error {
+	return fmt.Errorf("%s answered %d: %.300q", service, answer.Status, strings.TrimSpace(string(answer.Body)))
+}

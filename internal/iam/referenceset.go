@@ -1,0 +1,94 @@
+package iam
+
+import (
+	"cmp"
+	"fmt"
+	"net/url"
+	"slices"
+	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// A referenceSet lists the releases of a workload, for approved().
+type referenceSet struct {
+	Meta
+	AccountID string                 `json:"account_id,omitzero"`
+	Releases  []policyengine.Release `json:"releases"`
+}
+
+func (s *referenceSet) owner() *string { return &s.AccountID }
+
+// setAlias is the key under which an account's policies find a set by its id or name.
+func setAlias(account, name string) string {
+	return aliasPrefix + "reference-set/" + cmp.Or(account, sts.SystemAccount) + "/" + url.PathEscape(name)
+}
+
+func (s *referenceSet) check(c *checker, old object) error {
+	if s.AccountID == sts.SystemAccount {
+		return invalid("%v; leave account_id out for a set of the system", errSystemAccount)
+	}
+	if before, replaces := old.(*referenceSet); replaces && before.Name != "" && before.Name != s.ID {
+		if s.Name = cmp.Or(s.Name, before.Name); s.Name != before.Name {
+			if err := c.t.checkUnused(reference{ReferenceSets, s.ID}); err != nil {
+				return api.Errorf(cmp.Or(api.CodeOf(err), api.Unavailable), "the set cannot be renamed: %v", err)
+			}
+		}
+	}
+	for _, name := range slices.Compact([]string{s.ID, cmp.Or(s.Name, s.ID)}) {
+		c.aliases = append(c.aliases, alias{setAlias(s.AccountID, name), fmt.Sprintf("the id or name %q", name)})
+	}
+	return nil
+}
+
+func (s *referenceSet) enter(_ string, c *checker) (func(*view), error) {
+	set, err := policyengine.CompileSet(s.ID, s.Releases)
+	if err != nil {
+		return func(v *view) { delete(v.sets, s.ID) }, c.report("", nil, err)
+	}
+	s.Releases = set.Releases()
+	return func(v *view) { v.sets[s.ID] = set }, c.report("", set.Warnings(), nil)
+}
+
+// ParseReferenceSet compiles a set as the API takes it, with no server.
+func ParseReferenceSet(document []byte) (set *policyengine.ReferenceSet, name string, err error) {
+	o, err := decode(ReferenceSets, document, "", "")
+	if err != nil {
+		return nil, "", err
+	}
+	set, err = policyengine.CompileSet(o.meta().ID, o.(*referenceSet).Releases)
+	return set, o.meta().Name, err
+}
+
+// findSet looks in the object's own account, and then in the system's.
+func (c *checker) findSet(name string) (string, error) {
+	if id, bound := c.sets[name]; bound {
+		return id, nil
+	}
+	var near []string
+	for _, account := range slices.Compact([]string{c.account, ""}) {
+		if c.t == nil {
+			break
+		}
+		item, err := c.t.store.Get(c.t.ctx, setAlias(account, name))
+		if err != nil {
+			c.failure = err
+			return "", err
+		}
+		if id := string(item.Value); id != "" {
+			c.sets[name] = id
+			c.use(ReferenceSets, id)
+			return id, nil
+		}
+		others, _ := c.t.store.Scan(c.t.ctx, setAlias(account, ""), "", defaultPageSize) // only for a hint
+		for _, other := range others {
+			text, _ := url.PathUnescape(strings.TrimPrefix(other.Key, setAlias(account, "")))
+			near = append(near, text)
+		}
+	}
+	return "", fmt.Errorf("there is no reference set %.100q in this account or the system's%s", name, suggest.Hint(name, near))
+}

@@ -1,0 +1,111 @@
+package iam
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+const maxRevokedValue = 1024
+
+// A revocation ends the sessions that have a value in a claim.
+type revocation struct {
+	Meta
+	AccountID string `json:"account_id,omitzero"`
+	Claim     string `json:"claim"`
+	Value     any    `json:"value"`
+	Reason    string `json:"reason,omitzero"`
+
+	// The server sets these.
+	ExpiresAt time.Time `json:"expires_at,omitzero"`
+	Sequence  int64     `json:"sequence"`
+}
+
+func (r *revocation) owner() *string { return &r.AccountID }
+
+func (r *revocation) check(c *checker, old object) error {
+	switch {
+	case r.AccountID == sts.SystemAccount:
+		return invalid("%v; leave account_id out to cover everything", errSystemAccount)
+	case r.Claim == "" || r.Value == nil:
+		return invalid("a revocation needs a claim (a path in env, jti, principal or role) and a value")
+	case len(r.Reason) > maxDescription || len(fmt.Sprint(r.Value)) > maxRevokedValue:
+		return invalid("the limit is %d bytes for a reason, and %d for a value; a token is revoked by its jti", maxDescription, maxRevokedValue)
+	}
+	if err := r.spell(c); err != nil {
+		return err
+	}
+	before, replaces := old.(*revocation)
+	switch {
+	case replaces && (r.Claim != before.Claim || r.Value != before.Value):
+		return invalid("the claim and value of a revocation never change; make another, and delete this one")
+	case replaces:
+		r.Sequence, r.ExpiresAt, c.expiresAt = before.Sequence, before.ExpiresAt, before.ExpiresAt
+		return nil
+	}
+	r.Sequence, r.ExpiresAt = c.t.sequence, time.Time{}
+	if kind := map[string]*Kind{sts.ClaimPrincipal: Principals, sts.ClaimRole: Roles}[r.Claim]; kind != nil {
+		found, err := c.t.load(kind, r.Value.(string))
+		if err == nil && found == nil { // a slip would otherwise revoke nothing, and say nothing
+			return notFound(kind, r.Value.(string))
+		}
+		return err
+	}
+	if r.Claim == sts.ClaimTokenID {
+		return r.expireWithToken(c)
+	}
+	return nil
+}
+
+func (r *revocation) spell(c *checker) error {
+	text, isText := r.Value.(string)
+	if text = strings.TrimSpace(text); isText {
+		r.Value = text
+	}
+	if strings.HasPrefix(text, "eyJ") && strings.Count(text, ".") == 2 {
+		return invalid("the value is a whole token, which must not be stored; give its jti")
+	}
+	if r.Claim == sts.ClaimTokenID || r.Claim == sts.ClaimPrincipal || r.Claim == sts.ClaimRole {
+		if r.Claim == sts.ClaimTokenID {
+			r.Value = strings.ToLower(text)
+		}
+		return checkID("value", text)
+	}
+	path, err := env.ParsePath(r.Claim)
+	if err != nil {
+		return invalid("claim: %v", err)
+	}
+	r.Claim = path.String()
+	if r.Value, err = path.Parse(r.Value); errors.Is(err, env.ErrDigestLength) {
+		c.warnings = append(c.warnings, fmt.Sprintf("it can only match bare claims: %v", err))
+	} else if err != nil {
+		return invalid("value: %v", err)
+	}
+	return nil
+}
+
+func (r *revocation) expireWithToken(c *checker) error {
+	latest := c.t.now.Add(longestMaxSeconds*time.Second + time.Minute)
+	expiry, ours := sts.TokenExpiry(r.Value.(string))
+	switch {
+	case !ours || expiry.After(latest):
+		expiry, c.warnings = latest, append(c.warnings, "the value does not look like the jti of a token of this server")
+	case !expiry.After(c.t.now):
+		return invalid("the token expired at %s, so there is nothing to revoke", expiry.Format(time.RFC3339))
+	}
+	r.ExpiresAt, c.expiresAt = expiry, expiry
+	return nil
+}
+
+func (r *revocation) entry() sts.Revocation {
+	return sts.Revocation{ID: r.ID, Account: r.AccountID, Claim: r.Claim, Value: fmt.Sprint(r.Value), Sequence: r.Sequence}
+}
+
+func (r *revocation) enter(string, *checker) (func(*view), error) {
+	entry := r.entry()
+	return func(v *view) { v.revocations.Put(entry) }, nil
+}

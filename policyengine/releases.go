@@ -1,0 +1,174 @@
+package policyengine
+
+import (
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+)
+
+const maxReleases, maxSetClaims = 10_000, 128
+
+// A Release is one version of a workload.
+type Release struct {
+	Name string `json:"name"`
+	// Claims maps paths in env to their allowed values. A guest must match in all.
+	Claims    map[string]Values `json:"claims"`
+	NotBefore time.Time         `json:"not_before,omitzero"`
+	ExpiresAt time.Time         `json:"expires_at,omitzero"`
+	Revoked   bool              `json:"revoked"`
+}
+
+// Values are written as a list, or as just one.
+type Values []any
+
+// UnmarshalJSON reads either.
+func (v *Values) UnmarshalJSON(data []byte) error {
+	var given any
+	err := strictjson.UnmarshalOwn(data, &given)
+	if list, isList := given.([]any); isList {
+		*v = list
+	} else {
+		*v = Values{given}
+	}
+	return err
+}
+
+// ReleaseClaims returns the claims that say which workload a guest runs, as a
+// release lists them. It leaves out the registers that change while a guest runs,
+// or from one guest to the next.
+func ReleaseClaims(e *env.Env) map[string]Values {
+	claims := map[string]Values{}
+	for _, path := range []string{
+		"tee_type", "measurement", "image_digest", "init_data", "tdx.rtmr0", "tdx.rtmr1", "tdx.rtmr2",
+		"tpm.pcr4", "tpm.pcr7", "tpm.pcr8", "tpm.pcr9", "tpm.pcr11",
+	} {
+		if value := env.Lookup(path).Value(e); value != nil {
+			claims[path] = Values{value}
+		}
+	}
+	return claims
+}
+
+// ReleaseName makes a name of the date and a digest of the claims.
+func ReleaseName(claims map[string]Values, now time.Time) string {
+	encoded, _ := strictjson.Marshal(claims) // they were decoded from JSON
+	return fmt.Sprintf("%s-%.4x", now.UTC().Format(time.DateOnly), sha256.Sum256(encoded))
+}
+
+// retired says why the release does not count at a time, or returns "".
+func (r *Release) retired(now time.Time) string {
+	switch {
+	case r.Revoked:
+		return "it is revoked"
+	case now.Before(r.NotBefore):
+		return "it is not yet in force"
+	case !r.ExpiresAt.IsZero() && !now.Before(r.ExpiresAt):
+		return "it has expired"
+	default:
+		return ""
+	}
+}
+
+// A ReferenceSet holds the releases that approved() asks about. It is immutable and safe for concurrent use.
+type ReferenceSet struct {
+	id       string
+	releases []Release
+	indexes  []*claimIndex
+	warnings []Problem
+}
+
+// CompileSet checks and indexes releases. Its error is a [*Problem].
+func CompileSet(id string, releases []Release) (set *ReferenceSet, err error) {
+	c, set := new(compiler), &ReferenceSet{id: id, releases: make([]Release, len(releases))}
+	defer func() {
+		if err = asProblem(recover()); err != nil {
+			set = nil
+		}
+	}()
+	if c.moveTo("releases"); len(releases) > maxReleases {
+		c.fail("there are %d, and the limit is %d", len(releases), maxReleases)
+	}
+	names, paths := map[string]bool{}, map[string]env.Path{}
+	for i, given := range releases {
+		where := fmt.Sprintf("releases[%d]", i)
+		if c.moveTo(where); given.Name != "" && names[given.Name] {
+			c.fail("another release has the name %.100q", given.Name)
+		}
+		names[given.Name], set.releases[i] = true, c.release(where, given, paths)
+	}
+	if c.moveTo("releases"); len(paths) > maxSetClaims {
+		c.fail("they list %d different claims, and the limit is %d", len(paths), maxSetClaims)
+	}
+	for _, name := range slices.Sorted(maps.Keys(paths)) {
+		set.indexes = append(set.indexes, indexClaim(paths[name], set.releases))
+	}
+	set.warnings = c.warnings
+	return set, nil
+}
+
+// ID returns what [Options.Sets] gives for the set.
+func (s *ReferenceSet) ID() string { return s.id }
+
+// Releases returns the releases with their values spelled as in env. They must not be changed.
+func (s *ReferenceSet) Releases() []Release { return s.releases }
+
+// Warnings returns what is allowed in the set, but probably not meant.
+func (s *ReferenceSet) Warnings() []Problem { return slices.Clone(s.warnings) }
+
+func (c *compiler) release(where string, given Release, paths map[string]env.Path) Release {
+	r := given
+	if r.Claims = map[string]Values{}; !r.ExpiresAt.IsZero() && !r.ExpiresAt.After(r.NotBefore) {
+		c.fail("expires_at must be after not_before")
+	}
+	var known facts
+	for _, name := range slices.Sorted(maps.Keys(given.Claims)) {
+		c.moveTo(where + ".claims")
+		path, err := env.ParsePath(name)
+		c.check(err)
+		switch name := path.String(); {
+		case path.Kind() == env.Strings:
+			c.fail("%s is a list, and does not say which workload runs; test it in a policy", name)
+		case r.Claims[name] != nil:
+			c.fail("%s is listed twice", name)
+		}
+		values := c.releaseValues(path, given.Claims[name])
+		paths[path.String()], r.Claims[path.String()] = path, values
+		known |= tie(&node{field: "env." + path.String()}, &node{constant: true, value: []any(values)})
+	}
+	switch c.moveTo(where); {
+	case known&pinned == 0:
+		c.fail("it must list measurement or image_digest: whoever chooses the firmware can set all other registers")
+	case known&beyondFirmware == 0 && !r.Revoked:
+		c.warn(`it lists measurement alone, which on TDX and on Azure covers only the firmware; also list RTMRs, PCRs or init data, or the tee_type "SNP"`)
+	}
+	return r
+}
+
+func (c *compiler) releaseValues(path env.Path, given Values) (values Values) {
+	if len(given) == 0 {
+		c.fail("%s has no value, so nothing could match; leave it out to allow any", path)
+	}
+	seen := map[any]bool{}
+	for _, pasted := range given {
+		if text, ok := pasted.(string); ok && path.Kind() != env.Object {
+			pasted = strings.TrimSpace(text)
+		}
+		value, err := path.Parse(pasted)
+		if errors.Is(err, env.ErrDigestLength) {
+			c.warn("%v", err)
+		} else {
+			c.check(err)
+		}
+		if !seen[value] {
+			seen[value], values = true, append(values, value)
+		}
+	}
+	return values
+}

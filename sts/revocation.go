@@ -1,0 +1,222 @@
+package sts
+
+import (
+	"encoding/binary"
+	"fmt"
+	"slices"
+	"strings"
+	"sync"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// What a [Revocation] can name besides a path in env.
+const (
+	ClaimTokenID   = "jti"
+	ClaimPrincipal = "principal"
+	ClaimRole      = "role"
+)
+
+// A Revocation ends the sessions that have a value in a claim.
+type Revocation struct {
+	ID string
+	// Account limits it to that account's roles and resources. Empty, it covers everything.
+	Account string
+	// Claim is as [env.Path.String] gives it, and Value as [fmt.Sprint] does.
+	Claim, Value string
+	// Sequence is above that of every earlier revocation. One of a principal or
+	// role ends only the tokens that were issued before it.
+	Sequence int64
+}
+
+// Revocations is an index whose size does not slow a decision. The zero value is empty. It is safe for concurrent use.
+type Revocations struct {
+	mu      sync.RWMutex
+	byID    map[string]*Revocation
+	byValue map[claimValue]map[string][]*Revocation // and then by account
+	paths   []revokedPath                           // the typed claims that any revocation names
+	extras  int                                     // how many name a path below "claims"
+}
+
+type claimValue struct{ claim, value string }
+
+type revokedPath struct {
+	env.Path
+	name  string
+	count int
+}
+
+// Put adds a revocation, or replaces the one with its id.
+func (x *Revocations) Put(r Revocation) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	if x.remove(r.ID); x.byID == nil {
+		x.byID, x.byValue = map[string]*Revocation{}, map[claimValue]map[string][]*Revocation{}
+	}
+	key := claimValue{r.Claim, r.Value}
+	if x.byValue[key] == nil {
+		x.byValue[key] = map[string][]*Revocation{}
+	}
+	x.byID[r.ID], x.byValue[key][r.Account] = &r, append(x.byValue[key][r.Account], &r)
+	x.count(r.Claim, 1)
+}
+
+// Remove lifts a revocation.
+func (x *Revocations) Remove(id string) {
+	x.mu.Lock()
+	defer x.mu.Unlock()
+	x.remove(id)
+}
+
+func (x *Revocations) remove(id string) {
+	r := x.byID[id]
+	if r == nil {
+		return
+	}
+	key := claimValue{r.Claim, r.Value}
+	accounts := x.byValue[key]
+	if accounts[r.Account] = slices.DeleteFunc(accounts[r.Account], func(other *Revocation) bool { return other == r }); len(accounts[r.Account]) == 0 {
+		delete(accounts, r.Account)
+	}
+	if len(accounts) == 0 {
+		delete(x.byValue, key)
+	}
+	delete(x.byID, id)
+	x.count(r.Claim, -1)
+}
+
+func (x *Revocations) count(claim string, change int) {
+	if strings.HasPrefix(claim, "claims.") {
+		x.extras += change
+	} else if i := slices.IndexFunc(x.paths, func(p revokedPath) bool { return p.name == claim }); i >= 0 {
+		if x.paths[i].count += change; x.paths[i].count == 0 {
+			x.paths = slices.Delete(x.paths, i, i+1)
+		}
+	} else if path, err := env.ParsePath(claim); err == nil {
+		x.paths = append(x.paths, revokedPath{path, claim, 1})
+	}
+}
+
+// epoch returns what a token that is issued now must carry to outlive the revocations of its principal and role.
+func (x *Revocations) epoch(principal, role string) (latest int64) {
+	if x == nil {
+		return 0
+	}
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	for _, key := range []claimValue{{ClaimPrincipal, principal}, {ClaimRole, role}} {
+		for _, revocations := range x.byValue[key] {
+			for _, r := range revocations {
+				latest = max(latest, r.Sequence)
+			}
+		}
+	}
+	return latest
+}
+
+// find returns a revocation, by one of the accounts, of a token or of the given claims.
+func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revocation {
+	if x == nil {
+		return nil
+	}
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	if len(x.byID) == 0 {
+		return nil
+	}
+	s := search{x: x, accounts: accounts}
+	s.look(ClaimTokenID, t.ID, 0)
+	s.look(ClaimPrincipal, t.Subject, t.Epoch)
+	s.look(ClaimRole, t.Role, t.Epoch)
+	for _, path := range x.paths {
+		s.walk(path.name, path.Value(claims))
+	}
+	if x.extras > 0 && claims != nil {
+		s.walk("claims", claims.Claims)
+	}
+	return s.found
+}
+
+type search struct {
+	x        *Revocations
+	accounts []string
+	found    *Revocation
+}
+
+func (s *search) look(claim, value string, after int64) {
+	if byAccount := s.x.byValue[claimValue{claim, value}]; byAccount != nil {
+		for _, account := range s.accounts {
+			for _, r := range byAccount[account] {
+				if after == 0 || r.Sequence > after {
+					s.found = r
+					return
+				}
+			}
+		}
+	}
+}
+
+func (s *search) walk(claim string, value any) {
+	switch value := value.(type) {
+	case nil:
+	case string:
+		s.look(claim, value, 0)
+	case []any:
+		for _, element := range value {
+			s.walk(claim, element)
+		}
+	case map[string]any:
+		for name, member := range value {
+			s.walk(claim+"."+name, member)
+		}
+	default:
+		s.look(claim, fmt.Sprint(value), 0)
+	}
+}
+
+// Names reports whether r, wherever it applies, names the session in an audit record.
+func (r Revocation) Names(record *Record) bool {
+	var only Revocations
+	only.Put(r)
+	return only.find(&token{ID: record.TokenID, Subject: record.Principal, Role: record.Role}, record.Env, r.Account) != nil
+}
+
+// checkRevoked looks for a revocation by one of the accounts. The system is the empty account.
+func (s *session) checkRevoked(accounts ...string) verdict {
+	r := s.Revocations.find(s.token, s.env, accounts...)
+	if r == nil && s.shown != nil {
+		r = s.Revocations.find(s.token, s.shown, accounts...)
+	}
+	if r == nil {
+		return verdict{}
+	}
+	what := map[string]string{
+		ClaimTokenID: "the token is revoked", ClaimPrincipal: "the principal's earlier tokens are revoked", ClaimRole: "the role's earlier tokens are revoked",
+	}[r.Claim]
+	if what == "" {
+		what = "a value of env." + r.Claim + " is revoked"
+	}
+	return deny(api.Revoked, policyengine.Result{}, "%s, by revocation %q", what, r.ID)
+}
+
+// newTokenID returns a UUID of version 8 that begins with the token's expiry, so that a revocation knows when it may go.
+func newTokenID(expiry time.Time) string {
+	id := uuid.New()
+	copy(id[:6], binary.BigEndian.AppendUint64(nil, uint64(expiry.Unix()))[2:])
+	id[6] = id[6]&0x0f | 0x80
+	return id.String()
+}
+
+// TokenExpiry returns when the token with this "jti" expires, if it has the form of ours.
+func TokenExpiry(tokenID string) (expiry time.Time, ours bool) {
+	id, err := uuid.Parse(tokenID)
+	if err != nil || id.Version() != 8 || id.String() != tokenID {
+		return time.Time{}, false
+	}
+	return time.Unix(int64(binary.BigEndian.Uint64(id[:])>>16), 0).UTC(), true
+}
