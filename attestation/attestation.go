@@ -35,6 +35,8 @@ var (
 	ErrMalformed = errors.New("malformed attestation token")
 	// ErrInvalid means that the token proves nothing, or proves what is never acceptable.
 	ErrInvalid = errors.New("attestation is invalid")
+	// ErrVerdict comes with ErrInvalid for an issuer's token that is genuine and in force, but says what is never acceptable.
+	ErrVerdict = issuer.ErrVerdict
 )
 
 // Config describes what a [Verifier] trusts beyond Intel's and AMD's roots.

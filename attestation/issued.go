@@ -52,6 +52,7 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
+	v.snp.JudgeReported(&verdict.Finding)
 	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
 	if proven != nil && verdict.Key == nil && slices.Contains(verdict.Nonces, proven.Thumbprint()) {
 		verdict.Key = proven.ForEncryption() // a token with no place for a key names it in a nonce

@@ -18,6 +18,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -191,6 +192,7 @@ func TestWhatEachProfileMakesOfAToken(t *testing.T) {
 			{object{"swname": "GCE"}, "[issuer-warning]"},
 			{object{"eat_nonce": "ours"}, "[]"},
 			{object{"submods/confidential_space/support_attributes": []any{"USABLE"}}, "[issuer-warning]"},
+			{object{"submods/confidential_space": object{}}, "[issuer-warning]"},
 			{object{"submods/nvidia_gpu/cc_mode": "DEVTOOLS"}, "[debug]"},
 		},
 	} {
@@ -331,4 +333,19 @@ func TestKeysFollowRotation(t *testing.T) {
 	published.Store(nil)
 	check(23*time.Hour, first, ok, 3)
 	check(2*time.Hour, first, "could not be fetched: the service answered 502", 3)
+}
+
+func TestOneServiceWithTwoProfilesAndAnSNPMinimum(t *testing.T) {
+	v := Must(attestation.NewVerifier(attestation.Config{
+		VerifyAt: noon, MinimumTCB: map[string]attestation.SNPTCB{"Milan": {SNP: 24}, "Genoa": {SNP: 22}},
+		Issuers: []attestation.Issuer{{Name: "ear", Profile: "trustee-ear", Keys: service.KeySet()}, {Name: "simple", Profile: "trustee-simple", Keys: service.KeySet()}},
+	}))
+	if result := Must(v.Verify(t.Context(), service.Sign(healthy("trustee-simple")), ourNonce)); result.Env.Issuer != "simple" {
+		t.Errorf("the issuer is %q", result.Env.Issuer)
+	}
+	for version, risks := range map[int][]env.Risk{21: {env.RiskTCBOutdated}, 22: nil} {
+		claims := Set(Set(healthy("trustee-ear"), evidence+"tdx", nil), evidence+"snp", object{"policy_debug_allowed": false, "reported_tcb_snp": version})
+		result, err := v.Verify(t.Context(), service.Sign(claims), ourNonce)
+		wantRisks(t, result, err, risks...)
+	}
 }

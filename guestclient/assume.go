@@ -3,6 +3,7 @@ package guestclient
 import (
 	"context"
 	"fmt"
+	"math/rand/v2"
 	"net/http"
 	"time"
 
@@ -46,18 +47,19 @@ func (c *Client) assume(ctx context.Context) (*session, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the role token cannot be read: %w", err)
 	}
-	s.token, s.needsProof, s.renewAt, s.expiresAt = answer.Token, answer.TokenType == "DPoP", asked.Add(life/5*4), asked.Add(life)
+	s.token, s.needsProof, s.renewAt, s.expiresAt = answer.Token, answer.TokenType == "DPoP", asked.Add(renewAfter(life)), asked.Add(life)
 	return s, nil
+}
+
+// renewAfter is 70 to 80% of a token's life, so that a fleet which booted together does not renew together.
+func renewAfter(life time.Duration) time.Duration {
+	return time.Duration(float64(life) * (0.7 + rand.Float64()/10))
 }
 
 // lifetime leaves out the second that the server's rounding may have taken.
 func lifetime(token string) (time.Duration, error) {
-	parsed, err := jose.ParseJWS(token)
-	if err != nil {
-		return 0, err
-	}
 	var claims jose.Registered
-	err = strictjson.UnmarshalOwn(parsed.UnverifiedPayload(), &claims)
+	err := jose.PeekClaims(token, &claims)
 	return claims.ExpiresAt.Sub(claims.IssuedAt.Time) - time.Second, err
 }
 

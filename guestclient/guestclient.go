@@ -79,8 +79,8 @@ func New(config Config) (*Client, error) {
 	return &Client{config: config, sts: sts, http: httpClient, key: key, attests: make(chan struct{}, 1)}, nil
 }
 
-// Token returns a role token. It attests again once four fifths of the token's
-// life have passed; if Vouchsafe cannot be reached then, the old token serves
+// Token returns a role token. It attests again once 70 to 80% of the token's
+// life has passed; if Vouchsafe cannot be reached then, the old token serves
 // until it expires.
 func (c *Client) Token(ctx context.Context) (string, error) {
 	s, err := c.session(ctx)

@@ -43,7 +43,7 @@ func newGuest(s *Server) (*guestclient.Client, *tee) {
 func TestCallersShareOneAttestationUntilRenewal(t *testing.T) {
 	s := Start(t).Tenant()
 	client, hardware := newGuest(s)
-	for round, wait := range []time.Duration{0, 719 * time.Second, 2 * time.Second, 2 * time.Hour} {
+	for round, wait := range []time.Duration{0, 629 * time.Second, 92 * time.Second, 2 * time.Hour} {
 		s.Clock.Advance(wait)
 		var wg sync.WaitGroup
 		tokens := make([]string, 16)

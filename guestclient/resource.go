@@ -5,7 +5,10 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -21,9 +24,21 @@ func (e *BrokerError) Error() string {
 	return fmt.Sprintf("the key broker answered %d %s: %s", e.Status, http.StatusText(e.Status), e.Detail)
 }
 
+var resourcePath = regexp.MustCompile(`^([\w-][\w.-]*/){2}[\w-][\w.-]*$`)
+
+func checkPath(path string) error {
+	if !resourcePath.MatchString(path) {
+		return api.Errorf(api.InvalidRequest, "a resource is <repository>/<type>/<tag>, each of letters, digits and _ - . with no leading dot")
+	}
+	return nil
+}
+
 // Resource fetches "<repository>/<type>/<tag>" from the key broker at brokerURL,
 // and decrypts it. If the broker refuses the token, it attests again, once.
 func (c *Client) Resource(ctx context.Context, brokerURL, path string) ([]byte, error) {
+	if err := checkPath(path); err != nil {
+		return nil, err
+	}
 	address := strings.TrimRight(brokerURL, "/") + "/kbs/v0/resource/" + path
 	for retried := false; ; retried = true {
 		req, err := http.NewRequestWithContext(ctx, http.MethodGet, address, nil)

@@ -18,7 +18,7 @@ import (
 type Config struct {
 	// URL is Vouchsafe's, with any prefix that a gateway needs.
 	URL string
-	// APIKey is needed only where the server has require_broker_auth.
+	// APIKey is needed by a proxy, to register ARNs, and where the server has require_broker_auth.
 	APIKey string
 	// HTTPClient is optional.
 	HTTPClient *http.Client

@@ -19,3 +19,5 @@ func ResourceARN(escapedPath string) (arn.ARN, error) {
 	}
 	return arn.New(segments[1], "kbs/"+segments[2], segments[3])
 }
+
+var prefixForm = regexp.MustCompile(`^(/[\w-][\w.-]*)*$`)

@@ -1,6 +1,9 @@
 package policyengine
 
-import "strings"
+import (
+	"slices"
+	"strings"
+)
 
 // facts are what must be so whenever a condition has a given value. They are
 // gathered bottom-up: both sides of && count, and only what || has on each side.
@@ -28,6 +31,8 @@ func tie(subject, other *node) facts {
 		return pinned
 	case field == "env.image_digest":
 		return pinned | beyondFirmware
+	case other.constant && onlyZeros(other.value): // a register that nothing has extended says nothing
+		return 0
 	case field == "env.tee_type" && other.constant && !mentions(other.value, "TDX"):
 		return beyondFirmware
 	case field == "env.init_data", field == "env.tdx.mr_config_id":
@@ -55,4 +60,12 @@ func mentions(value any, s string) bool {
 		return value[s] != nil
 	}
 	return value == s
+}
+
+func onlyZeros(value any) bool {
+	if list, isList := value.([]any); isList {
+		return slices.ContainsFunc(list, onlyZeros)
+	}
+	text, _ := value.(string)
+	return text != "" && strings.Trim(text, "0") == ""
 }

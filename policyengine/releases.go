@@ -53,6 +53,9 @@ func ReleaseClaims(e *env.Env) map[string]Values {
 			claims[path] = Values{value}
 		}
 	}
+	if e.TPM != nil && onlyZeros(e.InitData) { // Trustee's tokens of such a guest do not have it
+		delete(claims, "init_data")
+	}
 	return claims
 }
 

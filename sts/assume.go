@@ -78,7 +78,7 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	if err != nil {
 		return nil, err
 	}
-	record.TokenID = t.ID
+	record.TokenID, record.Epoch = t.ID, t.Epoch
 	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC(), DecisionID: record.ID}
 	if current.Objects.Role.RequireProof {
 		answer.TokenType = "DPoP"
@@ -89,7 +89,7 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 // ownToken returns the caller's token if it shows that the caller is the
 // principal of the request, which it fills in if left out.
 func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Record) (*token, error) {
-	if caller.Bearer == "" {
+	if caller.Bearer == "" && caller.APIKey == "" {
 		return nil, nil
 	}
 	t, err := s.authenticate(caller)
@@ -149,11 +149,10 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 // attest verifies an attestation token. Whether the caller may assert bare claims, or is a key broker, is decided for target.
 func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target arn.ARN) (*attestation.Result, error) {
 	holds := func(action string) (bool, error) {
-		_, err := s.Authorize(ctx, caller, action, target)
-		if code := api.CodeOf(err); code == api.Unauthenticated || code == api.Forbidden {
+		if caller.Unvouched {
 			return false, nil
 		}
-		return err == nil, err
+		return s.holds(ctx, caller, action, target)
 	}
 	result, err := s.config.Verifier.Verify(ctx, attestationToken, attestation.Caller{
 		Redeem: s.redeem, ProvenKey: p.key(), Peer: caller.SourceIP,
@@ -166,6 +165,9 @@ func (s *Service) attest(ctx context.Context, caller Caller, attestationToken st
 			if may, err := holds(ActionAssertEnv); may || err != nil {
 				return err
 			}
+			if caller.Unvouched {
+				return api.Errorf(api.Unauthenticated, "bare claims in a header are the client's own word, unless they come from one of the server's asserting_proxies")
+			}
 			return api.Errorf(api.Unauthenticated, "bare claims prove nothing, and count only from a caller whose bearer token holds %s; send evidence instead", ActionAssertEnv)
 		},
 	})
@@ -173,7 +175,7 @@ func (s *Service) attest(ctx context.Context, caller Caller, attestationToken st
 	case errors.Is(err, attestation.ErrMalformed):
 		return nil, api.Errorf(api.InvalidRequest, "%v", err)
 	case errors.Is(err, attestation.ErrInvalid):
-		return nil, api.Errorf(api.AttestationInvalid, "%v", err)
+		return nil, &api.Error{Code: api.AttestationInvalid, Message: err.Error(), Genuine: errors.Is(err, attestation.ErrVerdict)}
 	default:
 		return result, err
 	}

@@ -15,6 +15,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
@@ -37,7 +39,7 @@ func TestARoleTokenSaysWhoAndWhat(t *testing.T) {
 	token := answer.Text("token")
 	claims, now := Claims(token), s.Clock.Now().Unix()
 	for name, want := range (Object{
-		"iss": "vouchsafe", "sub": "vm", "aud": "kbs", "tenant": "acme", "role": "reader", "session_name": "first", "iat": now, "exp": now + 900,
+		"iss": s.URL, "sub": "vm", "aud": "kbs", "tenant": "acme", "role": "reader", "session_name": "first", "iat": now, "exp": now + 900,
 		"cnf": Object{"jkt": key.Thumbprint()}, "custom": Object{"n": uint64(math.MaxUint64)},
 	}) {
 		if fmt.Sprint(claims[name]) != fmt.Sprint(want) {
@@ -232,7 +234,8 @@ func TestSigningAlgorithms(t *testing.T) {
 	for _, algorithm := range []string{"ES256", "EdDSA", "RS256"} {
 		s.Config.Crypto.SigningAlgorithm = algorithm
 		NoError(t, s.Restart())
-		if tokens = append(tokens, s.Session()); Must(jose.ParseJWS(tokens[len(tokens)-1])).Header.Algorithm != algorithm {
+		s.Clock.Advance(keyring.DefaultDelay)
+		if tokens = append(tokens, s.Session(Object{"requested_duration_seconds": 3600})); Must(jose.ParseJWS(tokens[len(tokens)-1])).Header.Algorithm != algorithm {
 			t.Errorf("not signed with %s", algorithm)
 		}
 		for _, token := range tokens {

@@ -21,7 +21,7 @@ type Auditor interface {
 type Record struct {
 	ID        string    `json:"id"`
 	Time      time.Time `json:"time"`
-	Kind      string    `json:"kind"` // assume-role, evaluate, authorize, mint or change
+	Kind      string    `json:"kind"` // assume-role, evaluate, authorize, mint, exchange or change
 	RequestID string    `json:"request_id,omitzero"`
 	SourceIP  string    `json:"source_ip,omitzero"`
 	// Caller is the principal whose bearer token came with the request.
@@ -32,7 +32,9 @@ type Record struct {
 	Role        string `json:"role,omitzero"`
 	SessionName string `json:"session_name,omitzero"`
 	// TokenID ties an evaluation to the record in which its token was issued.
-	TokenID  string `json:"token_id,omitzero"`
+	TokenID string `json:"token_id,omitzero"`
+	// Epoch tells the tokens that a revocation of their principal or role has ended.
+	Epoch    int64  `json:"epoch,omitzero"`
 	APIKeyID string `json:"api_key_id,omitzero"`
 	Action   string `json:"action,omitzero"`
 	Resource string `json:"resource,omitzero"`
@@ -60,6 +62,7 @@ func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
 func (r *Record) about(t *token) {
 	r.Account, r.Principal, r.Role, r.SessionName, r.TokenID = t.Tenant, t.Subject, t.Role, t.SessionName, t.ID
+	r.Epoch = t.Epoch
 }
 
 func (s *Service) write(records ...*Record) error {
@@ -82,5 +85,7 @@ func (s *Service) conclude(r *Record, outcome error) error {
 	if err := s.write(r); err != nil || r.Allowed {
 		return err
 	}
-	return &api.Error{Code: refusal.Code, Message: refusal.Message, DecisionID: r.ID}
+	recorded := *refusal
+	recorded.DecisionID = r.ID
+	return &recorded
 }

@@ -20,6 +20,7 @@ type verdict struct {
 	reason string // for the caller
 	// policy is what the deciding policy said, for the audit log.
 	policy policyengine.Result
+	risks  []env.Risk // that were not accepted
 	role   *Role
 }
 
@@ -33,7 +34,14 @@ func (v verdict) err() error {
 	if v.allowed() {
 		return nil
 	}
-	return api.Errorf(v.code, "%s", v.reason)
+	return &api.Error{Code: v.code, Message: v.reason, Risks: riskNames(v.risks)}
+}
+
+func riskNames(risks []env.Risk) (names []string) {
+	for _, risk := range risks {
+		names = append(names, string(risk))
+	}
+	return names
 }
 
 func (v verdict) record(r *Record) {
@@ -227,8 +235,10 @@ func (s *session) refuseRisks(kind, name string, risks []env.Risk) verdict {
 		}
 		each = append(each, fmt.Sprintf("%q (%s; %s)", risk, cause, risk.Remedy()))
 	}
-	return deny(api.RiskNotAccepted, policyengine.Result{}, "%s %q does not accept the risk %s; to accept a risk, add it to the %s's accept_risks",
+	v := deny(api.RiskNotAccepted, policyengine.Result{}, "%s %q does not accept the risk %s; to accept a risk, add it to the %s's accept_risks",
 		kind, name, strings.Join(each, ", nor "), kind)
+	v.risks = risks
+	return v
 }
 
 var yes, no = true, false

@@ -27,12 +27,19 @@ type Objects struct {
 	Principal *Principal
 	Role      *Role
 	Resource  *Resource
+	// ResourceAccount is the account in the resource's ARN, registered or not.
+	ResourceAccount *Account
 	// Bound are the roles that the principal holds without assuming them.
 	Bound []*Role
 	// Sets are the reference sets that the policies of all these ask about.
 	Sets []*policyengine.ReferenceSet
 	// Revocations, unlike the rest, may go on changing. Nil means that there are none.
 	Revocations *Revocations
+}
+
+// An Account is the boundary of a tenant.
+type Account struct {
+	ID string
 }
 
 // A Principal is an identity in an account.
@@ -58,6 +65,8 @@ type Role struct {
 	MaxDuration time.Duration
 	// RequireProof makes a DPoP proof compulsory, to assume the role and to use its tokens.
 	RequireProof bool
+	// FederatedAudiences are those for which its tokens may be exchanged.
+	FederatedAudiences []string
 }
 
 // A Resource is a registered ARN.

@@ -2,7 +2,6 @@ package sts_test
 
 import (
 	"context"
-	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
@@ -56,7 +55,7 @@ func embed() *embedder {
 	e.Service = Must(sts.New(sts.Config{
 		Directory: e, Auditor: e, Ledger: e, NonceKey: make([]byte, 32), Log: slog.New(slog.DiscardHandler),
 		Verifier:    Must(attestation.NewVerifier(attestation.Config{Simulator: Simulator()})),
-		SigningKeys: []crypto.Signer{Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))},
+		SigningKeys: []sts.SigningKey{{Signer: Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}},
 	}))
 	return e
 }

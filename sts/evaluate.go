@@ -92,6 +92,10 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
 			return nil, s.conclude(first, err)
 		}
+		register, err := s.presume(ctx, caller, req.Register, a, current)
+		if err != nil {
+			return nil, err
+		}
 		r := new(*first)
 		if r.Action, r.Resource = a.Action, a.Resource; i > 0 {
 			r.ID, r.Env = newID(), nil
@@ -99,13 +103,25 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		current.decide(a, caller.SourceIP).record(r)
 		records[i], decisions[i] = r, api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
 		if r.Allowed {
-			decisions[i].TEEPubKey = slices.Clone(key)
+			decisions[i].TEEPubKey, decisions[i].Register = slices.Clone(key), register
 		}
 	}
 	if err := s.write(records...); err != nil {
 		return nil, err
 	}
 	return decisions, nil
+}
+
+// presume gives the session the resource that the caller is about to register, if it may.
+func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registration, a access, current *session) (bool, error) {
+	if r == nil || current.Resource != nil || current.ResourceAccount == nil || strings.HasPrefix(a.arn.Type+"/", "iam/") {
+		return false, nil
+	}
+	may, err := s.holds(ctx, caller, ActionRegister, ObjectARN(a.arn.Account, "resource/"+a.arn.Type, a.arn.Name))
+	if may {
+		current.Resource = &Resource{Tags: r.Tags}
+	}
+	return may, err
 }
 
 func invalidToken(cause error) error {
@@ -125,17 +141,19 @@ func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.Ev
 		return nil, err
 	}
 	key, thumbprint := t.TEEPubKey, t.Confirmation.Thumbprint
-	if attested != nil {
-		current.env, current.causes, record.Env = attested.Env, attested.Causes, attested.Env
-		if key == nil {
-			key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
-		}
-	}
-	if attested != nil && t.Env != nil { // the token's claims stand, with the risks of both
-		current.env, current.shown = new(*t.Env), attested.Env
+	switch {
+	case attested == nil:
+	case t.Env != nil:
+		// The trust policy has judged the token's claims and not these, so these add risks and give no key.
+		current.env, current.shown, current.causes, record.Env = new(*t.Env), attested.Env, attested.Causes, attested.Env
 		for _, risk := range attested.Env.Risks {
 			current.env.AddRisk(risk)
 		}
+	case thumbprint != "" && attested.Key != nil && attested.KeyThumbprint != thumbprint:
+		return nil, api.Errorf(api.AttestationInvalid, "the attestation names another key than the token is bound to")
+	default:
+		current.env, current.causes, record.Env = attested.Env, attested.Causes, attested.Env
+		key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
 	}
 	current.proven = p != nil
 	return key, s.spendProof(ctx, p, thumbprint)
@@ -172,15 +190,21 @@ func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.Evalua
 
 // workloadClaims say what runs, as opposed to where, when and how it was checked.
 var workloadClaims = slices.DeleteFunc(env.Claims(), func(c *env.Claim) bool {
-	return !slices.ContainsFunc([]string{"tee_type", "measurement", "image_digest", "init_data", "debug", "tdx.rtmr", "tpm.", "boot."},
+	return !slices.ContainsFunc([]string{"tee_type", "measurement", "image_digest", "init_data", "debug", "owner", "tdx.rtmr", "tpm.", "boot."},
 		func(prefix string) bool { return strings.HasPrefix(c.Path(), prefix) })
 })
+
+func isRegister(path string) bool {
+	return strings.HasPrefix(path, "tdx.rtmr") || strings.HasPrefix(path, "tpm.")
+}
 
 // sameWorkload requires that shown names the token's workload, and contradicts it nowhere.
 func sameWorkload(ofToken, shown *env.Env) error {
 	for _, claim := range workloadClaims {
 		if a, b := claim.Value(ofToken), claim.Value(shown); a != nil && b != nil && !reflect.DeepEqual(a, b) {
 			return fmt.Errorf("its %s differs", claim.Path())
+		} else if a != nil && b == nil && shown.Source != env.SourceAsserted && isRegister(claim.Path()) {
+			return fmt.Errorf("it has no %s", claim.Path())
 		}
 	}
 	if shown.ImageDigest != ofToken.ImageDigest && ofToken.ImageDigest != "" {

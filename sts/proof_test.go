@@ -111,3 +111,20 @@ func TestAProofIsForThePublicURL(t *testing.T) {
 		}
 	}
 }
+
+func TestAttestationAtEvaluationCannotRedirectAKey(t *testing.T) {
+	trustee, own, other := NewIssuer(), newKey(), newKey()
+	s := Start(t, Trusting(t, trustee)).Tenant()
+	naming := func(key *jose.PrivateKey) Object {
+		return Object{"attestation_token": s.AttestWith(Healthy, Object{"nonce": s.Nonce(), "tee-pubkey": key.Public.JWK()})}
+	}
+	if answer := s.Evaluate(s.Session(), naming(other)).Allowed(); answer.Body["tee_pubkey"] != nil {
+		t.Errorf("got %s, with a key that no trust policy has seen", answer.Raw)
+	}
+	s.Evaluate(s.Session(), Object{"attestation_token": trustee.Sign(EAR(s.Clock.Now(), Object{"nonce": s.Nonce()}))}).Want(401, "it has no tdx.rtmr0")
+
+	s.Create("roles", Object{"id": "later", "trust_policy": "principal.authenticated", "access_policy": Pin, "accept_risks": []string{"simulated"}})
+	bound := s.Assume("", Object{"principal_id": "root", "role_id": "later", "bearer": s.AdminToken()}, proveAssume(s, own)).Text("token")
+	s.Evaluate(bound, naming(other)).Want(401, "another key than the token is bound to")
+	s.Evaluate(bound, naming(own)).Allowed()
+}

@@ -179,11 +179,9 @@ func (s *search) walk(claim string, value any) {
 	}
 }
 
-// Names reports whether r, wherever it applies, names the session in an audit record.
-func (r Revocation) Names(record *Record) bool {
-	var only Revocations
-	only.Put(r)
-	return only.find(&token{ID: record.TokenID, Subject: record.Principal, Role: record.Role}, record.Env, r.Account) != nil
+// Ends reports whether a revocation by one of the accounts names the session in an audit record. The system is the empty account.
+func (x *Revocations) Ends(r *Record, accounts ...string) bool {
+	return x.find(&token{ID: r.TokenID, Subject: r.Principal, Role: r.Role, Epoch: r.Epoch}, r.Env, accounts...) != nil
 }
 
 // checkRevoked looks for a revocation by one of the accounts. The system is the empty account.

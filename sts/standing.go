@@ -17,6 +17,12 @@ const (
 	// ActionRelayAttestation, on a role's ARN, marks a key broker: one that encrypts what it
 	// releases to the TEE's key, so that a young token of an issuer counts as fresh from it.
 	ActionRelayAttestation = "sts:RelayAttestation"
+	// ActionIntrospect, on a principal's ARN, shows that principal's tokens.
+	ActionIntrospect = "sts:IntrospectToken"
+	// ActionRevokeToken, on a principal's ARN, ends them.
+	ActionRevokeToken = "sts:RevokeToken"
+	// ActionRegister lets a key broker register an ARN on its first use.
+	ActionRegister = "iam:RegisterResource"
 	// ActionEvaluate lets a key broker ask, where [Config.RequireBrokerAuth] is set.
 	ActionEvaluate = "sts:Evaluate"
 )
@@ -34,20 +40,12 @@ func (s *Service) Mint(_ context.Context, caller Caller, req api.TokenRequest) (
 }
 
 func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*api.TokenResponse, error) {
-	var key *APIKey
-	if s.config.FindAPIKey != nil {
-		key = s.config.FindAPIKey(caller.Bearer)
+	key, objects, err := s.findAPIKey(caller.Bearer)
+	if key != nil {
+		record.APIKeyID, record.Principal = key.ID, key.Principal
 	}
-	if key == nil {
-		return nil, api.Errorf(api.Unauthenticated, "the API key is missing or unknown; send it as Authorization: Bearer")
-	}
-	record.APIKeyID, record.Principal = key.ID, key.Principal
-	objects, err := s.lookup(Query{Principal: key.Principal})
 	if err != nil {
 		return nil, err
-	}
-	if objects.Principal == nil || !objects.Principal.Enabled {
-		return nil, api.Errorf(api.Unauthenticated, "the API key's principal is disabled")
 	}
 	if err := checkTokenRequest(req, key); err != nil {
 		return nil, err
@@ -61,6 +59,21 @@ func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*ap
 	}
 	record.about(t)
 	return &api.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: t.ExpiresAt - t.IssuedAt, ID: t.ID}, nil
+}
+
+// findAPIKey returns a key that exists also with an error.
+func (s *Service) findAPIKey(secret string) (key *APIKey, objects Objects, err error) {
+	if s.config.FindAPIKey != nil {
+		key = s.config.FindAPIKey(secret)
+	}
+	if key == nil {
+		return nil, objects, api.Errorf(api.Unauthenticated, "the API key is missing or unknown; send it as Authorization: Bearer")
+	}
+	objects, err = s.lookup(Query{Principal: key.Principal})
+	if err == nil && (objects.Principal == nil || !objects.Principal.Enabled) {
+		err = api.Errorf(api.Unauthenticated, "the API key's principal is disabled")
+	}
+	return key, objects, err
 }
 
 func checkTokenRequest(req api.TokenRequest, key *APIKey) error {
@@ -104,11 +117,11 @@ func (s *Service) authenticate(caller Caller) (*token, error) {
 
 func (s *Service) callerSession(caller Caller, resource string) (*session, error) {
 	const wayOut = `POST /token turns an API key into one, with "aud": "iam"`
-	if caller.Bearer == "" {
+	if caller.Bearer == "" && caller.APIKey == "" {
 		return nil, api.Errorf(api.Unauthenticated, "this needs a bearer token; %s", wayOut)
 	}
 	now := s.config.Now()
-	t, err := s.tokens.verify(caller.Bearer, api.IAM, now)
+	t, err := s.callerToken(caller, now)
 	if err == nil {
 		objects, lookupErr := s.lookup(Query{t.Subject, t.Role, resource})
 		if lookupErr != nil {
@@ -123,6 +136,28 @@ func (s *Service) callerSession(caller Caller, resource string) (*session, error
 		}
 	}
 	return nil, api.Errorf(api.Unauthenticated, "the bearer token is not valid: %v; %s", err, wayOut)
+}
+
+func (s *Service) callerToken(caller Caller, now time.Time) (*token, error) {
+	if caller.APIKey == "" {
+		return s.tokens.verify(caller.Bearer, api.IAM, now)
+	}
+	key, objects, err := s.findAPIKey(caller.APIKey)
+	if err != nil {
+		return nil, err
+	}
+	t := s.tokens.begin(objects, api.IAM, now, time.Second)
+	t.Authenticated, t.Scopes, t.APIKeyID = true, key.Scopes, key.ID
+	return t, nil
+}
+
+// holds is [Service.Authorize] for a right that the caller may well lack.
+func (s *Service) holds(ctx context.Context, caller Caller, action string, resource arn.ARN) (bool, error) {
+	_, err := s.Authorize(ctx, caller, action, resource)
+	if code := api.CodeOf(err); code == api.Unauthenticated || code == api.Forbidden {
+		return false, nil
+	}
+	return err == nil, err
 }
 
 // Authorize decides, as [Service.Evaluate] does, whether the caller may do one

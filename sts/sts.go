@@ -10,7 +10,6 @@ package sts
 import (
 	"cmp"
 	"context"
-	"crypto"
 	"errors"
 	"log/slog"
 	"time"
@@ -26,18 +25,22 @@ const (
 
 // Config holds the parts of a [Service]. Those with no stated default are required.
 type Config struct {
-	Directory Directory
-	Verifier  *attestation.Verifier
-	Auditor   Auditor
-	Ledger    Ledger
-	// SigningKeys are P-256, Ed25519 or RSA keys. The first signs, and all verify.
-	SigningKeys []crypto.Signer
+	Directory   Directory
+	Verifier    *attestation.Verifier
+	Auditor     Auditor
+	Ledger      Ledger
+	SigningKeys []SigningKey
 	// NonceKey has at least 32 secret bytes, shared by all services that share the Ledger.
 	NonceKey []byte
 
 	// FindAPIKey returns the key with this secret, or nil. Without it there are no API keys.
 	FindAPIKey func(secret string) *APIKey
-	// Issuer is the tokens' "iss"; by default "vouchsafe".
+	// RevokeToken durably revokes a "jti", on behalf of a principal, and reports whether it was the first to. Without it, no holder can end a token.
+	RevokeToken func(ctx context.Context, caller Caller, principal, tokenID string) (first bool, err error)
+
+	// URL is where others find the service's keys by OIDC discovery, and the "iss" of federation tokens.
+	URL string
+	// Issuer, if set, is the "iss" that all other tokens get and must have. By default they get URL, or else "vouchsafe".
 	Issuer string
 	// DefaultDuration is the life of a token that asks for none; by default 15 minutes.
 	DefaultDuration time.Duration
@@ -60,6 +63,12 @@ type Ledger interface {
 type Caller struct {
 	// Bearer is the caller's own credential, if it showed one.
 	Bearer string
+	// APIKey stands in for the token that it would buy, for a caller such as nginx that cannot get one first.
+	APIKey string
+	// Unvouched is set if the request's attestation is a client's, which the caller passes on unseen.
+	// The caller's right to assert claims, or to relay as a key broker, then does not count.
+	Unvouched bool
+
 	// Proof is the request's DPoP proof, if it has one. It must be for Method and URL.
 	Proof, Method, URL string
 
@@ -79,21 +88,17 @@ func New(config Config) (*Service, error) {
 		len(config.SigningKeys) == 0 || len(config.NonceKey) < 32 {
 		return nil, errors.New("sts: a Directory, a Verifier, an Auditor, a Ledger, a signing key and a NonceKey of 32 bytes are required")
 	}
-	config.Issuer = cmp.Or(config.Issuer, "vouchsafe")
 	config.DefaultDuration = cmp.Or(config.DefaultDuration, defaultDuration)
 	config.Log = cmp.Or(config.Log, slog.Default())
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	tokens, err := newTokens(config.Issuer, config.SigningKeys)
-	if err != nil {
+	s := &Service{config, newTokens(config)}
+	if err := s.SetKeys(config.SigningKeys); err != nil {
 		return nil, err
 	}
-	return &Service{config, tokens}, nil
+	return s, nil
 }
-
-// KeySet returns the JWKS that verifies the service's tokens.
-func (s *Service) KeySet() []byte { return append([]byte(nil), s.tokens.keySet...) }
 
 // unavailable logs the cause of a failure of ours, and gives the caller only its place.
 func (s *Service) unavailable(what string, cause error) *api.Error {

@@ -1,11 +1,12 @@
 package sts
 
 import (
-	"crypto"
+	"cmp"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -49,6 +50,12 @@ type token struct {
 
 	Scopes   []string `json:"scopes,omitzero"`
 	APIKeyID string   `json:"api_key_id,omitzero"`
+
+	// These two are for others who verify the token: RFC 9068 wants the first.
+	ClientID     string `json:"client_id"`
+	RequireProof bool   `json:"require_proof,omitzero"`
+
+	keyID string
 }
 
 type confirmation struct {
@@ -57,75 +64,64 @@ type confirmation struct {
 
 // tokens signs and verifies.
 type tokens struct {
-	issuer   string
-	signer   *jose.PrivateKey
-	keys     map[string]*jose.PublicKey
-	keySet   []byte
-	verified *lru.Cache[string, *token]
+	issuer       string
+	strictIssuer bool // servers that share keys may each have their own URL
+	keys         atomic.Pointer[signingKeys]
+	verified     *lru.Cache[string, *token]
 }
 
-func newTokens(issuer string, signers []crypto.Signer) (*tokens, error) {
-	t := &tokens{issuer: issuer, keys: map[string]*jose.PublicKey{}}
-	var public []*jose.PublicKey
-	for i, signer := range signers {
-		key, err := jose.NewPrivateKey(signer)
-		if err != nil {
-			return nil, fmt.Errorf("signing key %d: %w", i, err)
-		}
-		if i == 0 {
-			t.signer = key
-		}
-		t.keys[key.Public.ID], public = key.Public, append(public, key.Public)
-	}
-	var errSet, errCache error
-	t.keySet, errSet = jose.KeySet(public)
-	t.verified, errCache = lru.New[string, *token](cachedTokens)
-	return t, errors.Join(errSet, errCache)
+func newTokens(config Config) *tokens {
+	t := &tokens{issuer: cmp.Or(config.Issuer, config.URL, "vouchsafe"), strictIssuer: config.Issuer != ""}
+	t.verified, _ = lru.New[string, *token](cachedTokens) // fails only on a size below 1
+	return t
 }
 
 // begin returns the claims of a token for the principal and any role in objects.
 func (t *tokens) begin(objects Objects, audience string, now time.Time, life time.Duration) *token {
 	principal := objects.Principal
 	claims := &token{
-		Issuer: t.issuer, Subject: principal.ID, SubjectIncarnation: principal.Incarnation, Tenant: principal.Account,
+		Issuer: t.issuer, Subject: principal.ID, ClientID: principal.ID, SubjectIncarnation: principal.Incarnation, Tenant: principal.Account,
 		Audience: audience, ID: newTokenID(now.Add(life)), IssuedAt: now.Unix(), ExpiresAt: now.Add(life).Unix(),
 	}
 	if role := objects.Role; role != nil {
-		claims.Role, claims.RoleIncarnation = role.ID, role.Incarnation
+		claims.Role, claims.RoleIncarnation, claims.RequireProof = role.ID, role.Incarnation, role.RequireProof
 	}
 	claims.Epoch = objects.Revocations.epoch(claims.Subject, claims.Role)
 	return claims
 }
 
 func (t *tokens) sign(claims *token) (string, error) {
-	signed, err := t.signer.Sign(tokenType, claims)
+	signed, err := t.keys.Load().signer(false, time.Unix(claims.IssuedAt, 0)).Sign(tokenType, claims)
 	if err == nil && len(signed) > maxTokenSize {
 		return "", api.Errorf(api.LimitExceeded, "the token would have %d bytes, and the limit is %d (8 KiB); send a smaller context or fewer claims", len(signed), maxTokenSize)
 	}
 	return signed, err
 }
 
-// verify checks what is fixed about a token once, and its expiry and audience each time.
+// verify checks what is fixed about a token once, and its key, expiry and audience each time.
+// An empty audience is any.
 func (t *tokens) verify(signed, audience string, now time.Time) (*token, error) {
 	claims, seen := t.verified.Get(signed)
 	if !seen {
 		var err error
-		if claims, err = t.open(signed); err != nil {
+		if claims, err = t.open(signed, now); err != nil {
 			return nil, err
 		}
 		t.verified.Add(strings.Clone(signed), claims)
 	}
 	switch {
+	case t.keys.Load().verifier(claims.keyID, now) == nil:
+		return claims, errors.New("the key that signed it is retired")
 	case now.Unix() >= claims.ExpiresAt:
 		return claims, fmt.Errorf("it expired at %s", time.Unix(claims.ExpiresAt, 0).UTC().Format(time.RFC3339))
-	case claims.Audience != audience:
+	case audience != "" && claims.Audience != audience:
 		return claims, fmt.Errorf("its audience is %q, not %q", claims.Audience, audience)
 	default:
 		return claims, nil
 	}
 }
 
-func (t *tokens) open(signed string) (*token, error) {
+func (t *tokens) open(signed string, now time.Time) (*token, error) {
 	if len(signed) > maxTokenSize {
 		return nil, fmt.Errorf("it is longer than %d bytes", maxTokenSize)
 	}
@@ -133,19 +129,19 @@ func (t *tokens) open(signed string) (*token, error) {
 	if err != nil {
 		return nil, err
 	}
-	key := t.keys[parsed.Header.KeyID]
+	key := t.keys.Load().verifier(parsed.Header.KeyID, now)
 	if key == nil || parsed.Header.Type != tokenType {
-		return nil, errors.New("this server did not issue it")
+		return nil, errors.New("this server did not issue it, or has retired its key")
 	}
 	payload, err := parsed.Verify(key)
 	if err != nil {
 		return nil, err
 	}
-	claims := new(token)
+	claims := &token{keyID: key.ID}
 	if err := strictjson.UnmarshalOwn(payload, claims); err != nil {
 		return nil, err
 	}
-	if claims.Issuer != t.issuer {
+	if t.strictIssuer && claims.Issuer != t.issuer {
 		return nil, fmt.Errorf("its issuer is %q, not %q", claims.Issuer, t.issuer)
 	}
 	return claims, nil

@@ -79,16 +79,25 @@ func (c *Client) URL(path string) string { return c.base + path }
 
 // Do makes a call.
 func (c *Client) Do(ctx context.Context, call Call) error {
-	bearer, err := c.token(ctx)
-	if err != nil {
-		return err
-	}
-	err = c.send(ctx, call, bearer)
-	if bearer != "" && api.CodeOf(err) == api.Unauthenticated {
-		c.mu.Lock()
-		c.renewAt = time.Time{}
+	for retried := false; ; retried = true {
+		bearer, err := c.token(ctx)
+		if err != nil {
+			return err
+		}
+		if err = c.send(ctx, call, bearer); c.apiKey == "" || retried || api.CodeOf(err) != api.Unauthenticated {
+			return err
+		}
+		c.mu.Lock() // the token may have been revoked, or its key retired
+		if c.bearer == bearer {
+			c.renewAt = time.Time{}
+		}
 		c.mu.Unlock()
 	}
+}
+
+// SignIn gets the token that calls carry, if none is at hand.
+func (c *Client) SignIn(ctx context.Context) error {
+	_, err := c.token(ctx)
 	return err
 }
 

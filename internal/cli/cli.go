@@ -27,7 +27,8 @@ func Main() int {
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
 	root := group("vouchsafe", "A security token service for confidential computing",
-		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand())
+		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand(),
+		keysCommand(), kbsProxyCommand())
 	for _, kind := range iam.Kinds() {
 		root.AddCommand(objectCommand(kind))
 	}

@@ -26,15 +26,20 @@ func serverURL() string {
 
 // httpClient trusts only the certificates in VOUCHSAFE_CA_FILE, if that is set.
 func httpClient() (*http.Client, error) {
-	path := os.Getenv("VOUCHSAFE_CA_FILE")
-	if path == "" {
+	return clientTrusting("VOUCHSAFE_CA_FILE", os.Getenv("VOUCHSAFE_CA_FILE"))
+}
+
+func clientTrusting(setting, caFile string) (*http.Client, error) {
+	if caFile == "" {
 		return new(http.Client), nil
 	}
 	roots := x509.NewCertPool()
-	if err := config.AddCerts(roots, path); err != nil {
-		return nil, fmt.Errorf("VOUCHSAFE_CA_FILE: %w", err)
+	if err := config.AddCerts(roots, caFile); err != nil {
+		return nil, fmt.Errorf("%s: %w", setting, err)
 	}
-	return &http.Client{Transport: &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12}}}, nil
+	return &http.Client{Transport: &http.Transport{
+		Proxy: http.ProxyFromEnvironment, MaxIdleConnsPerHost: 100, TLSClientConfig: &tls.Config{RootCAs: roots, MinVersion: tls.VersionTLS12},
+	}}, nil
 }
 
 func adminClient() (*apiclient.Client, error) {

@@ -56,6 +56,7 @@ var (
 			{"trust-policy", "trust_policy", policy, "who may assume it: an `expression`, or @file"},
 			{"access-policy", "access_policy", policy, "what it may do: an `expression`, or @file"},
 			{"max-duration", "max_duration_seconds", number, "the longest life of its tokens, in `seconds`"},
+			{"federated-audiences", "federated_audiences", list, "the `audiences` for which its tokens may be exchanged"},
 			{"require-proof", "require_proof", boolean, "require a DPoP proof by the TEE's key with each request"},
 		},
 		iam.ReferenceSets: {accountFlag},

@@ -4,7 +4,12 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/guestagent"
 
 	"github.com/spf13/cobra"
 
@@ -15,7 +20,53 @@ import (
 )
 
 func guestCommand() *cobra.Command {
-	return group("guest", "Act as a guest", guestAssumeRoleCommand())
+	return group("guest", "Act as a guest", guestAssumeRoleCommand(), guestGetCommand(), guestAgentCommand())
+}
+
+func brokerFlag(cmd *cobra.Command) *string {
+	return cmd.Flags().String("kbs", os.Getenv("VOUCHSAFE_KBS_URL"), "the key broker's `URL` (default: VOUCHSAFE_KBS_URL)")
+}
+
+func guestGetCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "get kbs:///REPO/TYPE/TAG --kbs URL --role ID --principal ID", Short: "Attest, and print a decrypted resource", Args: takes(1, 1)}
+	guest, broker := newGuestFlags(cmd), brokerFlag(cmd)
+	cmd.RunE = func(cmd *cobra.Command, args []string) error {
+		if *broker == "" {
+			return usageError(cmd, errors.New("--kbs or VOUCHSAFE_KBS_URL is required; as in guest-components, a host in the URI is ignored"))
+		}
+		client, err := guest.client(cmd)
+		if err != nil {
+			return err
+		}
+		path, isURI := strings.CutPrefix(args[0], "kbs://")
+		if isURI {
+			_, path, _ = strings.Cut(path, "/")
+		}
+		resource, err := client.Resource(cmd.Context(), *broker, path)
+		if err != nil {
+			return fromServer(err)
+		}
+		return printBytes(cmd, resource)
+	}
+	return cmd
+}
+
+func guestAgentCommand() *cobra.Command {
+	cmd := &cobra.Command{Use: "agent --role ID --principal ID", Short: "Keep a fresh token in a file and on a Unix socket", Args: takes(0, 0)}
+	guest, broker, agent := newGuestFlags(cmd), brokerFlag(cmd), &guestagent.Agent{After: time.After}
+	cmd.Flags().StringVar(&agent.TokenFile, "token-file", "", "keep the token in this `file`")
+	cmd.Flags().StringVar(&agent.Socket, "socket", "", "serve tokens and resources on this Unix `socket`")
+	cmd.RunE = func(cmd *cobra.Command, _ []string) (err error) {
+		if agent.TokenFile == "" && agent.Socket == "" {
+			return usageError(cmd, errors.New("give --token-file, --socket or both"))
+		}
+		if agent.Client, err = guest.client(cmd); err != nil {
+			return err
+		}
+		agent.BrokerURL, agent.Log = *broker, logger(cmd)
+		return no(agent.Run(cmd.Context()))
+	}
+	return cmd
 }
 
 func guestAssumeRoleCommand() *cobra.Command {

@@ -4,12 +4,15 @@ import (
 	"fmt"
 	"io"
 	"maps"
+	"os"
 	"slices"
 	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
 	"unicode"
+
+	"golang.org/x/term"
 
 	"github.com/spf13/cobra"
 
@@ -64,6 +67,9 @@ func cell(v any) string {
 		}
 		return v
 	case time.Time:
+		if v.IsZero() {
+			return "-"
+		}
 		return v.Format(time.RFC3339)
 	case []any:
 		if len(v) == 0 {
@@ -95,4 +101,22 @@ func printWarnings(cmd *cobra.Command, warnings []string) {
 	for _, warning := range warnings {
 		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", printable(warning))
 	}
+}
+
+// printBytes writes a resource exactly as it is, but keeps a terminal safe from it.
+func printBytes(cmd *cobra.Command, data []byte) error {
+	if isTerminal(cmd.OutOrStdout()) {
+		var shown []byte
+		for line := range strings.Lines(string(data)) {
+			shown = append(shown, printable(strings.TrimSuffix(line, "\n"))+"\n"...)
+		}
+		data = shown
+	}
+	_, err := cmd.OutOrStdout().Write(data)
+	return err
+}
+
+func isTerminal(stream any) bool {
+	file, isFile := stream.(*os.File)
+	return isFile && term.IsTerminal(int(file.Fd()))
 }

@@ -33,7 +33,7 @@ func addReleaseCommand() *cobra.Command {
 		Use: "add-release SET --from EVIDENCE", Short: "Add a release, from a known-good guest or a list", Args: takes(1, 1),
 		Long: "Add a release to a reference set, given by id or name. --from verifies a guest's evidence or token, and takes its\n" +
 			"measurement, image, init data and boot registers. --from-file reads lines such as 'tdx.rtmr0 <digest>', or JSON or YAML\n" +
-			"that maps claims to values. Together they may give several values of one register, such as RTMR0 for each size of machine.",
+			"that maps claims to values. Together they may give several values of RTMR0, one for each size of machine.",
 	}
 	r, flags, asJSON := &releaseFlags{evidenceFlags: newEvidenceFlags(cmd)}, cmd.Flags(), jsonFlag(cmd)
 	flags.StringVar(&r.name, "name", "", "the release's name (default: from the date and its claims)")
@@ -65,7 +65,11 @@ func (r *releaseFlags) release(cmd *cobra.Command) (release policyengine.Release
 		}
 	}
 	if r.fromFile != "" {
-		if err := readClaimList(cmd, r.fromFile, release.Claims); err != nil {
+		listed := map[string]policyengine.Values{}
+		if err := readClaimList(cmd, r.fromFile, listed); err != nil {
+			return release, err
+		}
+		if err := r.merge(release.Claims, listed, r.fromFile); err != nil {
 			return release, err
 		}
 	}
@@ -102,14 +106,22 @@ func (r *releaseFlags) takeEvidence(cmd *cobra.Command, file string, claims map[
 		path, err := env.ParsePath(name)
 		if err != nil {
 			return fmt.Errorf("--with: %w", err)
-		} else if path.Value(result.Env) == nil {
-			return fmt.Errorf("--with: %s has no %s", file, path)
+		} else if !env.IsScalar(path.Value(result.Env)) {
+			return fmt.Errorf("--with: %s has no single value of %s", file, path)
 		}
 		found[path.String()] = policyengine.Values{path.Value(result.Env)}
 	}
-	// Values of two images in one release would admit every mixture of them.
+	if e := result.Env; e.Source == env.SourceIssuer && e.TEEType == env.TypeSNP && e.TPM == nil && e.ImageDigest == "" && strings.Trim(e.InitData, "0") == "" {
+		printWarnings(cmd, []string{file + " has only a launch measurement. If it is of an Azure VM, that is Microsoft's firmware, and the release admits every such VM"})
+	}
+	return r.merge(claims, found, file)
+}
+
+// merge refuses the values of two images, since one release would admit every mixture of them.
+func (r *releaseFlags) merge(claims, found map[string]policyengine.Values, file string) error {
 	for _, name := range slices.Sorted(maps.Keys(found)) {
-		if earlier := claims[name]; name != "tdx.rtmr0" && earlier != nil && earlier[0] != found[name][0] && !slices.Contains(r.without, name) {
+		isNew := func(value any) bool { return !slices.Contains(claims[name], value) }
+		if name != "tdx.rtmr0" && claims[name] != nil && slices.ContainsFunc(found[name], isNew) && !slices.Contains(r.without, name) {
 			return fmt.Errorf("%s has another %s than the evidence before it, so it belongs in a release of its own", file, name)
 		}
 		claims[name] = append(claims[name], found[name]...)
@@ -128,7 +140,10 @@ func retireReleaseCommand() *cobra.Command {
 			case *at == "":
 				releases[i].Revoked = true
 			default:
-				releases[i].ExpiresAt, err = config.ParseTime(*at)
+				before := releases[i].ExpiresAt
+				if releases[i].ExpiresAt, err = config.ParseTime(*at); err == nil && !before.IsZero() && before.Before(releases[i].ExpiresAt) {
+					err = fmt.Errorf("the release already expires earlier, at %s", cell(before))
+				}
 			}
 			return releases, err
 		})

@@ -12,7 +12,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -29,13 +28,11 @@ func revokeCommand() *cobra.Command {
 	dryRun, asJSON := cmd.Flags().Bool("dry-run", false, "only say which sessions of the last day it would hit"), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		claim, value := cmp.Or(revokedClaims[args[0]], args[0]), strings.TrimSpace(args[1])
-		if token, err := jose.ParseJWS(value); err == nil && claim == sts.ClaimTokenID {
-			var claims struct {
-				ID string `json:"jti"`
-			}
-			if strictjson.UnmarshalOwn(token.UnverifiedPayload(), &claims) == nil {
-				value = claims.ID
-			}
+		var token struct {
+			ID string `json:"jti"`
+		}
+		if claim == sts.ClaimTokenID && jose.PeekClaims(value, &token) == nil {
+			value = token.ID
 		}
 		body := map[string]any{"claim": claim, "value": value, "account_id": *account, "reason": *reason}
 		if *dryRun {

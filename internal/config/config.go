@@ -7,11 +7,12 @@ package config
 import (
 	"errors"
 	"fmt"
-	"net"
 	"net/netip"
-	"net/url"
 	"slices"
-	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 )
@@ -26,6 +27,7 @@ type Config struct {
 		TLSKeyFile        string   `toml:"tls_key_file" path:"true"`
 		Plaintext         bool     `toml:"plaintext"`
 		TrustedProxies    []string `toml:"trusted_proxies"`
+		AssertingProxies  []string `toml:"asserting_proxies"`
 		RequireBrokerAuth bool     `toml:"require_broker_auth"`
 		Dev               bool     `toml:"dev"`
 	} `toml:"server"`
@@ -40,8 +42,9 @@ type Config struct {
 		// HMACSecret is a key of the original Trustee IAM, and unused.
 		HMACSecret string `toml:"hmac_secret"`
 	} `toml:"crypto"`
-	Attestation Attestation `toml:"attestation"`
-	Issuers     []Issuer    `toml:"issuers"`
+	Attestation Attestation    `toml:"attestation"`
+	Issuers     []Issuer       `toml:"issuers"`
+	Forward     gateway.Config `toml:"forward"`
 }
 
 // Default returns the settings of a server that was given none.
@@ -49,20 +52,26 @@ func Default() *Config {
 	c := new(Config)
 	c.Server.BindAddress, c.Server.DataDir = "127.0.0.1:8090", "vouchsafe-data"
 	c.Store.Backend = "bolt"
-	c.Crypto.Issuer, c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = "vouchsafe", 900, jose.ES256
+	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256
 	return c
 }
 
-// Proxies returns the networks whose X-Forwarded-For counts.
-func (c *Config) Proxies() ([]netip.Prefix, error) {
+// Listening returns where and how the server listens.
+func (c *Config) Listening() serving.Options {
+	s := c.Server
+	return serving.Options{Address: s.BindAddress, CertFile: s.TLSCertFile, KeyFile: s.TLSKeyFile, Plaintext: s.Plaintext}
+}
+
+// Networks reads a list of addresses and networks.
+func Networks(key string, texts []string) ([]netip.Prefix, error) {
 	var networks []netip.Prefix
-	for _, text := range c.Server.TrustedProxies {
+	for _, text := range texts {
 		network, err := netip.ParsePrefix(text)
 		if address, errAddress := netip.ParseAddr(text); errAddress == nil {
 			network, err = address.Prefix(address.BitLen())
 		}
 		if err != nil {
-			return nil, fmt.Errorf("server.trusted_proxies: %q is not an address or a CIDR network", text)
+			return nil, fmt.Errorf("%s: %q is not an address or a CIDR network", key, text)
 		}
 		networks = append(networks, network)
 	}
@@ -78,23 +87,17 @@ func (c *Config) CheckServing() error {
 		}
 	}
 	s := c.Server
-	host, _, err := net.SplitHostPort(s.BindAddress)
-	address, _ := netip.ParseAddr(host)
-	refuse(err != nil, "the address to listen on, %q, must be host:port", s.BindAddress)
-	refuse(err == nil && host != "localhost" && !address.IsLoopback() && s.TLSCertFile == "" && !s.Plaintext,
-		"%s is not a loopback address: set server.tls_cert_file and server.tls_key_file, or pass --plaintext if a gateway ends TLS", s.BindAddress)
-	refuse((s.TLSCertFile == "") != (s.TLSKeyFile == ""), "server.tls_cert_file and server.tls_key_file go together")
-	refuse(s.TLSCertFile != "" && s.Plaintext, "choose TLS or --plaintext, not both")
+	faults = append(faults, c.Listening().Check())
 	refuse(s.DataDir == "", "the data folder must have a name")
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
 	refuse(c.Store.Backend != "bolt", `store.backend is %q; this version has only "bolt"`, c.Store.Backend)
-	refuse(c.Crypto.Issuer == "", "crypto.issuer must not be empty")
 	refuse(c.Crypto.DefaultTTLSeconds < 1 || c.Crypto.DefaultTTLSeconds > 86400, "crypto.default_ttl_seconds must be from 1 to 86400")
 	algorithms := []string{jose.ES256, jose.EdDSA, jose.RS256}
 	refuse(!slices.Contains(algorithms, c.Crypto.SigningAlgorithm), "crypto.signing_algorithm must be one of %v", algorithms)
-	public, err := url.Parse(s.PublicURL)
-	refuse(s.PublicURL != "" && (err != nil || public.Host == "" || (public.Scheme != "https" && public.Scheme != "http") || strings.ContainsAny(s.PublicURL, "?#@")),
-		"server.public_url must be like https://host or https://host/api/iam")
-	_, errProxies := c.Proxies()
-	return errors.Join(append(faults, errProxies)...)
+	_, err := origin.Parse(s.PublicURL)
+	refuse(err != nil, "server.public_url: %v", err)
+	_, errTrusted := Networks("server.trusted_proxies", s.TrustedProxies)
+	_, errAsserting := Networks("server.asserting_proxies", s.AssertingProxies)
+	_, errForward := gateway.Compile(c.Forward)
+	return errors.Join(append(faults, errTrusted, errAsserting, errForward)...)
 }

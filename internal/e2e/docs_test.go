@@ -2,7 +2,8 @@ package e2e
 
 import (
 	"context"
-	"net"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -11,6 +12,9 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/internal/kbstest"
 
 	"github.com/google/go-sev-guest/verify/testdata"
 
@@ -85,14 +89,15 @@ func runScript(t *testing.T, root, script string) {
 	NoError(t, os.WriteFile(filepath.Join(dir, "report.bin"), testdata.AttestationBytes, 0o600))
 	NoError(t, os.WriteFile(filepath.Join(dir, "vcek.der"), testdata.VcekBytes, 0o600))
 	if strings.Contains(script, "vouchsafe serve") {
-		listener := Must(new(net.ListenConfig).Listen(t.Context(), "tcp", "127.0.0.1:0"))
-		NoError(t, listener.Close())
-		script = strings.ReplaceAll(script, "127.0.0.1:8090", listener.Addr().String())
-		env = append(env, "VOUCHSAFE_LISTEN="+listener.Addr().String())
+		address := FreeAddress(t)
+		script, env = strings.ReplaceAll(script, "127.0.0.1:8090", address), append(env, "VOUCHSAFE_LISTEN="+address)
 	} else {
 		p := Must(serve(filepath.Join(dir, "vouchsafe-data")))
 		defer func() { NoError(t, p.end(syscall.SIGTERM)) }()
 		env = append(env, "VOUCHSAFE_URL="+p.url, "VOUCHSAFE_API_KEY="+p.rootKey)
+	}
+	if strings.Contains(script, "kbs-proxy") {
+		script = strings.NewReplacer("127.0.0.1:8091", FreeAddress(t), "http://127.0.0.1:8080", kbsBehindAProxy(t, dir)).Replace(script)
 	}
 	// The targets of make run on their own, so here they need only exist.
 	const prelude = `make() { command make -n -C "$ROOT" "$@" >/dev/null; }; trap 'kill $(jobs -p) 2>/dev/null || true; wait' EXIT` + "\n"
@@ -112,4 +117,15 @@ func runScript(t *testing.T, root, script string) {
 			}
 		}
 	}
+}
+
+// kbsBehindAProxy returns the URL of a KBS that trusts the key which the page's proxy will make.
+func kbsBehindAProxy(t *testing.T, dir string) string {
+	kbs := kbstest.Start(t, NewIssuer(), attestation.Config{Now: time.Now})
+	front := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		kbs.Trusted = Must(os.ReadFile(filepath.Join(dir, "kbs-proxy.jwks.json")))
+		kbs.ServeHTTP(w, r)
+	}))
+	t.Cleanup(front.Close)
+	return front.URL
 }

@@ -47,8 +47,18 @@ type process struct {
 	url, rootKey string
 }
 
-func serve(dataDir string) (*process, error) {
-	p := &process{Cmd: exec.CommandContext(context.Background(), "vouchsafe", "serve", "--dev", "--data", dataDir, "--listen", "127.0.0.1:0")}
+func serve(dataDir string, flags ...string) (*process, error) {
+	p, err := launch(nil, append([]string{"serve", "--dev", "--data", dataDir, "--listen", "127.0.0.1:0"}, flags...)...)
+	if err == nil {
+		p.rootKey = strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(dataDir, "root.key")))))
+	}
+	return p, err
+}
+
+// launch starts a command that serves, and returns once it does.
+func launch(variables []string, args ...string) (*process, error) {
+	p := &process{Cmd: exec.CommandContext(context.Background(), "vouchsafe", args...)}
+	p.Env = append(os.Environ(), variables...)
 	log := Must(p.StderrPipe())
 	if err := p.Start(); err != nil {
 		return nil, err
@@ -57,11 +67,11 @@ func serve(dataDir string) (*process, error) {
 	for lines := bufio.NewScanner(log); lines.Scan(); said = append(said, lines.Text()) {
 		if found := regexp.MustCompile(`msg=serving url=(\S+)`).FindStringSubmatch(lines.Text()); found != nil {
 			go func() { _, _ = io.Copy(io.Discard, log) }()
-			p.url, p.rootKey = found[1], strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(dataDir, "root.key")))))
+			p.url = found[1]
 			return p, nil
 		}
 	}
-	return nil, fmt.Errorf("the server did not start (%w): %s", p.Wait(), said)
+	return nil, fmt.Errorf("%s did not start (%w): %s", args[0], p.Wait(), said)
 }
 
 func (p *process) end(signal syscall.Signal) error {

@@ -13,7 +13,7 @@ import (
 func TestLayers(t *testing.T) {
 	t.Parallel()
 	const module = "github.com/vouchsafe-sts/vouchsafe/"
-	leaves := []string{"attestation/env", "attestation/envelope", "internal/strictjson", "internal/suggest", "internal/fetch"}
+	leaves := []string{"attestation/env", "attestation/envelope", "internal/strictjson", "internal/suggest", "internal/fetch", "internal/origin"}
 	client := append([]string{"sts/api", "internal/jose", "internal/apiclient"}, leaves...)
 	heavy := []string{"labstack/echo", "expr-lang", "bbolt", "etcd"}
 	for pkg, rule := range map[string]struct{ may, never []string }{

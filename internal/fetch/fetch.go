@@ -69,6 +69,15 @@ func New(roots *x509.CertPool, timeout time.Duration, now func() time.Time) *Cli
 	}}
 }
 
+// Through returns a client that sends its requests through transport.
+func Through(transport http.RoundTripper, now func() time.Time) *Client {
+	c := New(nil, 0, now)
+	if transport != nil {
+		c.http.Transport = transport
+	}
+	return c
+}
+
 // Get returns the body and header of a 200 answer.
 func (c *Client) Get(ctx context.Context, address string) ([]byte, http.Header, error) {
 	if c == nil {

@@ -8,10 +8,12 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"net/netip"
 	"runtime/debug"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
@@ -29,13 +31,17 @@ type Config struct {
 	Service  *sts.Service
 	Registry *iam.Registry
 	Operator *operator.Operator
-	// PublicURL is where clients reach the server, if not at its own address.
-	PublicURL string
+	Gateway  *gateway.Rules
+	// URL is the issuer in discovery, and Origin what DPoP proofs must be for.
+	URL    string
+	Origin origin.Origin
 	// Ready returns why the server should get no traffic, or nil.
 	Ready func() error
 	// TrustedProxies are the peers whose X-Forwarded-For counts.
 	TrustedProxies []netip.Prefix
-	Log            *slog.Logger
+	// AssertingProxies are the peers whose X-TNG-Attestation may hold bare claims.
+	AssertingProxies []netip.Prefix
+	Log              *slog.Logger
 }
 
 type server struct{ Config }
@@ -44,15 +50,13 @@ type server struct{ Config }
 func New(config Config) http.Handler {
 	s, e := &server{config}, echo.New()
 	e.HTTPErrorHandler = s.answerError
-	// By default echo trusts every private address.
-	trust := []echo.TrustOption{echo.TrustLoopback(false), echo.TrustLinkLocal(false), echo.TrustPrivateNet(false)}
-	for _, p := range config.TrustedProxies {
-		trust = append(trust, echo.TrustIPRange(&net.IPNet{IP: p.Masked().Addr().AsSlice(), Mask: net.CIDRMask(p.Bits(), p.Addr().BitLen())}))
-	}
-	e.IPExtractor = echo.ExtractIPFromXFFHeader(trust...)
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
-			e.Add(r.method, prefix+r.path, s.serve(r))
+			if r.method == anyMethod {
+				e.Any(prefix+r.path, s.serve(r))
+			} else {
+				e.Add(r.method, prefix+r.path, s.serve(r))
+			}
 		}
 	}
 	return e
@@ -74,8 +78,33 @@ func (s *server) serve(route route) echo.HandlerFunc {
 		if err != nil {
 			return err
 		}
+		if own, hasStatus := body.(reply); hasStatus {
+			return answer(c, own.status, own.body)
+		}
 		return answer(c, route.status, body)
 	}
+}
+
+// A reply is the answer of a route whose protocol has statuses of its own.
+type reply struct {
+	status int
+	body   any
+}
+
+// refusalOf returns err as a caller may see it.
+func (s *server) refusalOf(c echo.Context, err error) *api.Error {
+	refusal, isRefusal := errors.AsType[*api.Error](err)
+	switch {
+	case isRefusal:
+		return refusal
+	case errors.Is(err, echo.ErrNotFound):
+		return api.Errorf(api.NotFound, "there is no such route")
+	case errors.Is(err, echo.ErrMethodNotAllowed):
+		return api.Errorf(api.MethodNotAllowed, "this route takes only %s", c.Response().Header().Get(echo.HeaderAllow))
+	case c.Request().Context().Err() == nil:
+		s.Log.Error("request failed", "route", c.Path(), "cause", err)
+	}
+	return api.Errorf(api.Unavailable, "the server cannot do this now; its log has the cause")
 }
 
 func answer(c echo.Context, status int, body any) error {
@@ -93,7 +122,7 @@ func answer(c echo.Context, status int, body any) error {
 }
 
 var statuses = map[api.Code]int{
-	api.InvalidRequest: http.StatusBadRequest, api.LimitExceeded: http.StatusBadRequest,
+	api.InvalidRequest: http.StatusBadRequest, api.LimitExceeded: http.StatusBadRequest, api.InvalidTarget: http.StatusBadRequest,
 	api.Unauthenticated: http.StatusUnauthorized, api.InvalidToken: http.StatusUnauthorized,
 	api.AttestationInvalid: http.StatusUnauthorized, api.RiskNotAccepted: http.StatusUnauthorized,
 	api.TrustDenied: http.StatusUnauthorized, api.Revoked: http.StatusUnauthorized,
@@ -109,29 +138,22 @@ func (s *server) answerError(err error, c echo.Context) {
 	if c.Response().Committed {
 		return // the client has gone
 	}
-	refusal, isRefusal := errors.AsType[*api.Error](err)
-	switch {
-	case isRefusal:
-	case errors.Is(err, echo.ErrNotFound):
-		refusal = api.Errorf(api.NotFound, "there is no such route")
-	case errors.Is(err, echo.ErrMethodNotAllowed):
-		refusal = api.Errorf(api.MethodNotAllowed, "this route takes only %s", c.Response().Header().Get(echo.HeaderAllow))
-	default:
-		if c.Request().Context().Err() == nil {
-			s.Log.Error("request failed", "route", c.Path(), "cause", err)
-		}
-		refusal = api.Errorf(api.Unavailable, "the server cannot do this now; its log has the cause")
-	}
+	refusal := s.refusalOf(c, err)
 	status, known := statuses[refusal.Code]
 	switch {
 	case !known:
 		status = http.StatusInternalServerError
-	case refusal.Code == api.InvalidProof, refusal.Code == api.ProofRequired:
-		c.Response().Header().Set(echo.HeaderWWWAuthenticate, jose.ProofChallenge)
 	case status == http.StatusUnauthorized:
-		c.Response().Header().Set(echo.HeaderWWWAuthenticate, "Bearer")
+		c.Response().Header().Set(echo.HeaderWWWAuthenticate, challenge(refusal.Code))
 	case status == http.StatusServiceUnavailable:
 		c.Response().Header().Set(echo.HeaderRetryAfter, "1")
 	}
 	_ = answer(c, status, refusal) // nobody is left to tell
+}
+
+func challenge(code api.Code) string {
+	if code == api.InvalidProof || code == api.ProofRequired {
+		return jose.ProofChallenge
+	}
+	return "Bearer"
 }

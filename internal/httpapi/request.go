@@ -4,13 +4,15 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"encoding/base64"
 	"errors"
-	"net"
 	"net/http"
+	"net/netip"
 	"net/url"
 	"regexp"
-	"strconv"
 	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 
 	"github.com/labstack/echo/v4"
 
@@ -36,7 +38,7 @@ var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
 
 func (s *server) readRequest(c echo.Context) (*request, error) {
 	req := c.Request()
-	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: c.RealIP(), Method: req.Method, URL: s.requestURL(req)}}
+	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
 	r.caller.Proof = r.header("DPoP") // two of them make one that does not verify
 	if id := req.Header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
 		r.caller.RequestID = id
@@ -45,7 +47,7 @@ func (s *server) readRequest(c echo.Context) (*request, error) {
 	if given := req.Header.Values("Authorization"); len(given) > 0 {
 		// A credential that we cannot read must not pass as none.
 		scheme, credential, _ := strings.Cut(given[0], " ")
-		if r.caller.Bearer = strings.TrimSpace(credential); len(given) > 1 || !strings.EqualFold(scheme, "Bearer") {
+		if r.caller.Bearer = strings.TrimSpace(credential); len(given) > 1 || !strings.EqualFold(scheme, "Bearer") && !strings.EqualFold(scheme, "DPoP") {
 			r.caller.Bearer = "unreadable"
 		}
 	}
@@ -66,42 +68,56 @@ func (s *server) readRequest(c echo.Context) (*request, error) {
 	return r, nil
 }
 
-// baseURL returns where clients reach the root of the routes. It never rests on what a client says.
-func (s *server) baseURL(req *http.Request) string {
-	if s.PublicURL != "" {
-		return strings.TrimRight(s.PublicURL, "/")
+// takeAttestation lets X-TNG-Attestation stand in for a request's own attestation token.
+func (s *server) takeAttestation(r *request, attestationToken *string) {
+	given := r.header("X-TNG-Attestation")
+	if given == "" || *attestationToken != "" {
+		return
 	}
-	scheme := "http://"
-	if req.TLS != nil {
-		scheme = "https://"
+	if strings.HasPrefix(given, "{") {
+		given = base64.StdEncoding.EncodeToString([]byte(given))
 	}
-	local, ok := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
-	if !ok {
-		return ""
-	}
-	if local.IP.IsLoopback() && strings.HasPrefix(req.Host, "localhost:") {
-		return scheme + "localhost:" + strconv.Itoa(local.Port)
-	}
-	return scheme + local.String()
+	// A gateway that adds its own credential also passes on whatever header its client made up.
+	*attestationToken, r.caller.Unvouched = given, !r.comesFrom(s.AssertingProxies)
 }
 
-// requestURL returns the URL that the client used, whether or not a gateway has stripped its prefix.
-func (s *server) requestURL(req *http.Request) string {
-	base, path := s.baseURL(req), req.URL.EscapedPath()
-	for _, prefix := range prefixes[1:] {
-		if strings.HasSuffix(base, prefix) && strings.HasPrefix(path, prefix+"/") {
-			path = path[len(prefix):]
-		}
+// comesFrom reports whether the peer of the connection is in one of the networks.
+func (r *request) comesFrom(networks []netip.Prefix) bool {
+	peer, err := netip.ParseAddrPort(r.echo.Request().RemoteAddr)
+	return err == nil && origin.Within(peer.Addr(), networks)
+}
+
+// decode reads the body as JSON.
+func decode[In any](r *request) (in In, err error) {
+	if err := strictjson.Unmarshal(r.body, &in); err != nil {
+		return in, api.Errorf(api.InvalidRequest, "%v", err)
 	}
-	return base + path
+	return in, nil
+}
+
+// withAttestation is [withJSON] for a request that may have attestation in a header.
+func withAttestation[In, Out any](s *server, method func(context.Context, sts.Caller, In) (Out, error), field func(*In) *string) func(*request) (any, error) {
+	return func(r *request) (any, error) {
+		in, err := decode[In](r)
+		if err != nil {
+			return nil, err
+		}
+		s.takeAttestation(r, field(&in))
+		return method(r.ctx, r.caller, in)
+	}
+}
+
+// withCaller makes a handler of a method of the core that takes nothing.
+func withCaller[Out any](method func(context.Context, sts.Caller) (Out, error)) func(*request) (any, error) {
+	return func(r *request) (any, error) { return method(r.ctx, r.caller) }
 }
 
 // withJSON makes a handler of a method of the core.
 func withJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, error)) func(*request) (any, error) {
 	return func(r *request) (any, error) {
-		var in In
-		if err := strictjson.Unmarshal(r.body, &in); err != nil {
-			return nil, api.Errorf(api.InvalidRequest, "%v", err)
+		in, err := decode[In](r)
+		if err != nil {
+			return nil, err
 		}
 		return method(r.ctx, r.caller, in)
 	}

@@ -12,6 +12,8 @@ import (
 // prefixes are where the table is served: bare, versioned, and behind a gateway that keeps its prefix.
 var prefixes = []string{"", "/v1", "/api/iam"}
 
+const anyMethod = "*"
+
 // A route's handler returns the body of its answer.
 type route struct {
 	method, path string
@@ -24,14 +26,26 @@ func (s *server) routes() []route {
 	const get, post, ok = http.MethodGet, http.MethodPost, http.StatusOK
 	table := []route{
 		{post, "/sts/challenge", ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
-		{post, "/sts/assume-role", ok, withJSON(s.Service.AssumeRole)},
-		{post, "/authz/evaluate", ok, withJSON(s.Service.Evaluate)},
+		{post, "/sts/assume-role", ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
+		{post, "/authz/evaluate", ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
 		{post, "/authz/evaluate-batch", ok, s.evaluateBatch},
 		{post, "/token", ok, withJSON(s.Service.Mint)},
 		{get, "/.well-known/jwks.json", ok, func(*request) (any, error) { return json.RawMessage(s.Service.KeySet()), nil }},
+		{anyMethod, "/authz/forward", ok, s.forward},
+		{anyMethod, "/authz/forward/*", ok, s.forward},
+		{post, "/oauth/token", ok, s.oauth(s.exchange)},
+		{post, "/oauth/introspect", ok, s.oauth(s.introspect)},
+		{post, "/oauth/revoke", ok, s.oauth(s.revoke)},
+		{get, "/.well-known/openid-configuration", ok, s.discovery},
+		{get, "/.well-known/oauth-authorization-server", ok, s.discovery},
+		{get, "/.well-known/oauth-authorization-server/*", ok, s.discovery}, // RFC 8414 puts the issuer's path last
+		{get, "/keys", ok, withCaller(s.Operator.ListKeys)},
+		{post, "/keys/rotate", ok, withJSON(s.Operator.RotateKeys)},
+		{post, "/keys/retire", ok, withJSON(s.Operator.RetireKey)},
+		{post, "/registrations", ok, s.register},
 		{get, "/health", ok, func(*request) (any, error) { return status("ok"), nil }},
 		{get, "/ready", ok, s.ready},
-		{get, "/collateral", ok, func(r *request) (any, error) { return s.Operator.ListCollateral(r.ctx, r.caller) }},
+		{get, "/collateral", ok, withCaller(s.Operator.ListCollateral)},
 		{post, "/collateral", ok, withJSON(s.Operator.ImportCollateral)},
 		{post, "/revocations/preview", ok, func(r *request) (any, error) { return s.Registry.PreviewRevocation(r.ctx, r.caller, r.body) }},
 		{post, "/accounts/:id/principals", http.StatusCreated, objects{s.Registry, iam.Principals}.create},
@@ -63,11 +77,16 @@ func (s *server) ready(*request) (any, error) {
 }
 
 func (s *server) evaluateBatch(r *request) (any, error) {
-	results, err := withJSON(s.Service.EvaluateBatch)(r)
+	results, err := withAttestation(s, s.Service.EvaluateBatch, func(r *api.BatchRequest) *string { return &r.AttestationToken })(r)
 	if err != nil {
 		return nil, err
 	}
 	return api.BatchResponse{Results: results.([]api.Decision)}, nil
+}
+
+func (s *server) register(r *request) (any, error) {
+	registered, err := withJSON(s.Registry.Register)(r)
+	return map[string]any{"registered": registered}, err
 }
 
 // objects handles the routes of one kind.

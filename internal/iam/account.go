@@ -16,4 +16,7 @@ func (a *account) check(*checker, object) error {
 	return nil
 }
 
-func (a *account) enter(string, *checker) (func(*view), error) { return func(*view) {}, nil }
+func (a *account) enter(string, *checker) (func(*view), error) {
+	entry := &sts.Account{ID: a.ID}
+	return func(v *view) { v.accounts[a.ID] = entry }, nil
+}

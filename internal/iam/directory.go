@@ -15,6 +15,7 @@ import (
 
 // A view holds what decisions read: compiled, indexed, and never changed in place.
 type view struct {
+	accounts    map[string]*sts.Account
 	principals  map[string]*sts.Principal
 	roles       map[string]*sts.Role
 	resources   map[string]*sts.Resource
@@ -26,7 +27,7 @@ type view struct {
 
 func newView() *view {
 	return &view{
-		principals: map[string]*sts.Principal{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
+		accounts: map[string]*sts.Account{}, principals: map[string]*sts.Principal{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
 		apiKeys: map[string]*sts.APIKey{}, apiKeyIDs: map[string]string{},
 		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations),
 	}
@@ -34,6 +35,8 @@ func newView() *view {
 
 func (v *view) remove(k *Kind, id string) {
 	switch k {
+	case Accounts:
+		delete(v.accounts, id)
 	case Principals:
 		delete(v.principals, id)
 	case Roles:
@@ -173,7 +176,7 @@ func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 	if q.Principal == rootID {
 		objects.Bound = rootRoles
 	}
-	objects.Revocations = d.view.revocations
+	objects.Revocations, objects.ResourceAccount = d.view.revocations, d.view.accounts[accountOf(q.Resource)]
 	if role := objects.Role; role != nil {
 		objects.Sets = d.view.withSets(objects.Sets, role.Trust, role.Access)
 	}
@@ -181,6 +184,16 @@ func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 		objects.Sets = d.view.withSets(objects.Sets, objects.Resource.Policy)
 	}
 	return objects, nil
+}
+
+// accountOf returns the account in an ARN that is known to be well formed, or "".
+func accountOf(resource string) string {
+	rest, isARN := strings.CutPrefix(resource, "arn:trustee:")
+	_, rest, _ = strings.Cut(rest, ":")
+	if account, _, _ := strings.Cut(rest, ":"); isARN {
+		return account
+	}
+	return ""
 }
 
 // withSets adds to sets those that the policies ask about.

@@ -2,6 +2,7 @@ package iam
 
 import (
 	"context"
+	"math"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
@@ -45,6 +46,13 @@ func (r *Registry) PreviewRevocation(ctx context.Context, caller sts.Caller, bod
 		return nil, err
 	}
 	draft := o.(*revocation).entry()
+	draft.Sequence = math.MaxInt64
+	drafted := new(sts.Revocations)
+	drafted.Put(draft)
+	current, err := r.directory.Lookup(sts.Query{})
+	if err != nil {
+		return nil, err
+	}
 	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-longestMaxSeconds * time.Second), Warnings: c.warnings}
 	// Going backwards, a session's requests come before the record that has its claims.
 	covered, hit, read := map[string]bool{}, map[string]bool{}, 0
@@ -64,7 +72,7 @@ func (r *Registry) PreviewRevocation(ctx context.Context, caller sts.Caller, bod
 		if name, err := arn.Parse(record.Resource); err == nil && name.Account == draft.Account {
 			covered[record.TokenID] = true // in an assume-role, the resource is the role
 		}
-		if (draft.Account == "" || covered[record.TokenID]) && draft.Names(record) {
+		if (draft.Account == "" || covered[record.TokenID]) && drafted.Ends(record, draft.Account) && !current.Revocations.Ends(record, "", draft.Account) {
 			hit[record.TokenID] = true
 			impact.add(record, now)
 		}

@@ -7,6 +7,8 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
@@ -51,6 +53,13 @@ func (s *referenceSet) enter(_ string, c *checker) (func(*view), error) {
 		return func(v *view) { delete(v.sets, s.ID) }, c.report("", nil, err)
 	}
 	s.Releases = set.Releases()
+	if c.t != nil {
+		// Spelled out, it must still fit in a request, or nobody could retire a release.
+		const maxSize = 1900 << 10
+		if spelled, _ := strictjson.Marshal(s.Releases); len(spelled) > maxSize {
+			return nil, api.Errorf(api.LimitExceeded, "the releases take %d KiB, and the limit is %d; remove old ones, or use two sets", len(spelled)>>10, maxSize>>10)
+		}
+	}
 	return func(v *view) { v.sets[s.ID] = set }, c.report("", set.Warnings(), nil)
 }
 

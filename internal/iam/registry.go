@@ -78,6 +78,10 @@ func (r *Registry) Create(ctx context.Context, caller sts.Caller, k *Kind, body 
 	if err != nil {
 		return nil, err
 	}
+	return r.add(ctx, by, k, o)
+}
+
+func (r *Registry) add(ctx context.Context, by author, k *Kind, o object) (*Entry, error) {
 	return r.save(ctx, func(t *transaction) (*Entry, error) {
 		if existing, err := t.load(k, o.meta().ID); err != nil {
 			return nil, err
@@ -184,9 +188,9 @@ func (r *Registry) find(ctx context.Context, caller sts.Caller, k *Kind, verb, i
 	}
 	blank := k.new()
 	blank.meta().ID = id
-	if err := blank.identify(k); id == "" || (err != nil && k != Resources) {
+	if err := blank.identify(k); id == "" || (err != nil && k != Resources && !strings.HasPrefix(id, tokenRevocationPrefix)) {
 		return nil, author{}, notFound(k, id)
-	} else if err != nil {
+	} else if err != nil && k == Resources {
 		return nil, author{}, err
 	}
 	s, err := load(ctx, r.store, reference{k, id}, r.now())

@@ -2,8 +2,11 @@ package iam
 
 import (
 	"cmp"
+	"context"
 	"encoding/json"
 	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
 	"github.com/google/uuid"
 
@@ -78,4 +81,24 @@ func (r *resource) enter(_ string, c *checker) (func(*view), error) {
 	}
 	entry := &sts.Resource{Project: r.Project, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
 	return func(v *view) { v.resources[r.ARN] = entry }, err
+}
+
+// Register is what a key broker does on an ARN's first use. It can set nothing
+// but tags, and leaves a resource that exists as it is.
+func (r *Registry) Register(ctx context.Context, caller sts.Caller, given api.Registration) (registered bool, err error) {
+	if _, err := r.service.Authenticate(caller); err != nil {
+		return false, err
+	}
+	o := &resource{ARN: given.ARN, Tags: given.Tags}
+	if err := o.identify(Resources); err != nil {
+		return false, err
+	}
+	by, err := r.authorize(ctx, caller, Resources, "Register", o)
+	if err == nil {
+		_, err = r.add(ctx, by, Resources, o)
+	}
+	if api.CodeOf(err) == api.AlreadyExists {
+		return false, nil
+	}
+	return err == nil, err
 }

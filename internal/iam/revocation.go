@@ -1,16 +1,25 @@
 package iam
 
 import (
+	"context"
 	"errors"
 	"fmt"
+	"regexp"
 	"strings"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const maxRevokedValue = 1024
+const maxRevokedValue, tokenRevocationPrefix = 1024, "token~"
+
+// turinIDDigits is how much of a Turin chip's ID AMD prints. The rest is zeros.
+const turinIDDigits = 16
+
+var advisoryForm = regexp.MustCompile(`^(?i)INTEL-[A-Z]+-\d{5}$`)
 
 // A revocation ends the sessions that have a value in a claim.
 type revocation struct {
@@ -80,6 +89,11 @@ func (r *revocation) spell(c *checker) error {
 		return invalid("claim: %v", err)
 	}
 	r.Claim = path.String()
+	if isChip := r.Claim == "platform_id" || r.Claim == "snp.chip_id"; isChip && len(text) == turinIDDigits {
+		r.Value = text + strings.Repeat("0", 128-turinIDDigits)
+	} else if r.Claim == "advisory_ids" && !advisoryForm.MatchString(text) {
+		c.warnings = append(c.warnings, "the value is not like INTEL-SA-00837, so it may match nothing")
+	}
 	if r.Value, err = path.Parse(r.Value); errors.Is(err, env.ErrDigestLength) {
 		c.warnings = append(c.warnings, fmt.Sprintf("it can only match bare claims: %v", err))
 	} else if err != nil {
@@ -108,4 +122,15 @@ func (r *revocation) entry() sts.Revocation {
 func (r *revocation) enter(string, *checker) (func(*view), error) {
 	entry := r.entry()
 	return func(v *view) { v.revocations.Put(entry) }, nil
+}
+
+// RevokeToken serves as [sts.Config.RevokeToken]. The service has authorized it.
+func (r *Registry) RevokeToken(ctx context.Context, caller sts.Caller, principal, tokenID string) (first bool, err error) {
+	// No id that a user can choose has a tilde, so nobody can take this one first.
+	o := &revocation{Meta: Meta{ID: tokenRevocationPrefix + tokenID}, Claim: sts.ClaimTokenID, Value: tokenID, Reason: "ended through the token's own API"}
+	_, err = r.add(ctx, author{caller, principal}, Revocations, o)
+	if api.CodeOf(err) == api.AlreadyExists {
+		return false, nil
+	}
+	return err == nil, err
 }

@@ -23,6 +23,7 @@ type role struct {
 	AcceptRisks        []env.Risk      `json:"accept_risks"`
 	MaxDurationSeconds uint64          `json:"max_duration_seconds"`
 	RequireProof       bool            `json:"require_proof"`
+	FederatedAudiences []string        `json:"federated_audiences,omitzero"`
 }
 
 func (r *role) owner() *string { return &r.AccountID }
@@ -39,6 +40,9 @@ func (r *role) check(c *checker, _ object) error {
 	case strictjson.IsNull(r.AccessPolicy):
 		c.warnings = append(c.warnings, "the role has no access_policy, so it allows nothing")
 	}
+	if len(r.FederatedAudiences) > 0 && !r.RequireProof {
+		c.warnings = append(c.warnings, "without require_proof, whoever sees one of the role's tokens, such as a key broker, can exchange it for its federated_audiences")
+	}
 	return checkRisks(r.AcceptRisks)
 }
 
@@ -47,7 +51,7 @@ func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
 	access, errAccess := c.policy("access_policy", r.AccessPolicy, policyengine.Access)
 	entry := &sts.Role{
 		ID: r.ID, Account: r.AccountID, Incarnation: incarnation, Trust: trust, Access: access,
-		AcceptRisks: r.AcceptRisks, MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second, RequireProof: r.RequireProof,
+		AcceptRisks: r.AcceptRisks, MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second, RequireProof: r.RequireProof, FederatedAudiences: r.FederatedAudiences,
 	}
 	return func(v *view) { v.roles[r.ID] = entry }, cmp.Or(errTrust, errAccess)
 }

@@ -79,3 +79,12 @@ func (r *Registered) CheckParties(issuer, audience string) error {
 		return nil
 	}
 }
+
+// PeekClaims decodes a token's payload, which anyone may have written.
+func PeekClaims(token string, into any) error {
+	parsed, err := ParseJWS(token)
+	if err != nil {
+		return err
+	}
+	return strictjson.UnmarshalOwn(parsed.payload, into)
+}

@@ -1,31 +1,25 @@
 // Package keyring keeps the server's secret keys in the store, sealed under the
 // master key with AES-GCM.
 //
-// It guarantees that a wrong or missing master key changes nothing, and that
-// servers which start together on one store end up with the same keys.
+// It guarantees that a wrong or missing master key changes nothing; that servers
+// which start together on one store end up with the same keys; and that a signing
+// key is published before it signs, and until its last token has expired.
 package keyring
 
 import (
 	"bytes"
+	"cmp"
 	"context"
-	"crypto"
-	"crypto/aes"
 	"crypto/cipher"
-	"crypto/hkdf"
 	"crypto/rand"
-	"crypto/sha256"
-	"crypto/x509"
-	"encoding/hex"
 	"errors"
 	"fmt"
-	"io/fs"
-	"os"
-	"slices"
+	"sync"
+	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
 const (
@@ -33,25 +27,34 @@ const (
 	keySize  = 32
 )
 
-// A Keyring holds the keys unsealed.
-type Keyring struct {
-	// Signing has the key that signs first.
-	Signing []crypto.Signer
-	Nonce   []byte
+// Secrets are the keys that never change.
+type Secrets struct {
+	Nonce []byte `json:"nonce"`
 	// APIKeyHash keys the hashes of API keys.
-	APIKeyHash []byte
+	APIKeyHash []byte `json:"api_key_hash"`
+	// Data seals what objects keep secret, so that a new master key changes only the keyring.
+	Data []byte `json:"data"`
+	// Audit is the seed of the key that signs the audit log's checkpoints.
+	Audit []byte `json:"audit"`
 }
 
-// sealed is the stored form, before sealing.
-type sealed struct {
-	Signing    []signingKey `json:"signing"`
-	Nonce      []byte       `json:"nonce"`
-	APIKeyHash []byte       `json:"api_key_hash"`
+// contents is the stored form, before sealing.
+type contents struct {
+	Secrets
+	Signing signingKeys `json:"signing"`
 }
 
-type signingKey struct {
-	Algorithm string `json:"algorithm"`
-	PKCS8     []byte `json:"pkcs8"`
+// A Keyring is safe for concurrent use.
+type Keyring struct {
+	Secrets
+
+	store  store.Store
+	master cipher.AEAD
+	now    func() time.Time
+
+	mu       sync.Mutex
+	revision int64
+	follower func([]sts.SigningKey) error
 }
 
 // Options say where the master key is, and what to sign with.
@@ -59,101 +62,136 @@ type Options struct {
 	MasterKeyFile string
 	// MayCreate lets a store that has no keys yet get a new master key.
 	MayCreate bool
-	// Algorithm gets a new key if it has none. Earlier keys go on verifying.
+	// Algorithm, if it is not that of the newest key, causes a rotation.
 	Algorithm string
+	Now       func() time.Time
 }
 
 // Open unseals the keys, and makes those that are missing.
 func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error) {
-	for {
-		item, err := s.Get(ctx, storeKey)
-		if err != nil {
-			return nil, err
+	item, err := s.Get(ctx, storeKey)
+	if err != nil {
+		return nil, err
+	}
+	k := &Keyring{store: s, now: options.Now}
+	if k.master, err = masterCipher(options.MasterKeyFile, options.MayCreate && item.Revision == 0); err != nil {
+		return nil, err
+	}
+	err = k.change(ctx, func(c *contents) (err error) {
+		if c.Nonce == nil {
+			c.Secrets = Secrets{randomKey(), randomKey(), randomKey(), randomKey()}
 		}
-		aead, err := masterCipher(options.MasterKeyFile, options.MayCreate && item.Revision == 0)
-		if err != nil {
-			return nil, err
-		}
-		keys := sealed{Nonce: randomKey(), APIKeyHash: randomKey()}
-		if item.Revision != 0 {
-			plain, err := aead.Open(nil, nil, item.Value, []byte(storeKey))
+		k.Secrets = c.Secrets
+		for _, use := range []string{UseSessions, UseFederation} {
+			algorithm := algorithmFor(use, options.Algorithm)
+			if newest := c.Signing.newest(use); newest == nil {
+				c.Signing, err = c.Signing.with(use, algorithm, k.now(), 0)
+			} else if newest.Algorithm != algorithm {
+				c.Signing, err = c.Signing.with(use, algorithm, k.now(), DefaultDelay)
+			}
 			if err != nil {
-				return nil, fmt.Errorf("wrong master key: %s does not unseal this store's keys; put back the one that it was made with", options.MasterKeyFile)
-			}
-			if err := strictjson.UnmarshalOwn(plain, &keys); err != nil {
-				return nil, err
+				return err
 			}
 		}
-		if i := slices.IndexFunc(keys.Signing, func(k signingKey) bool { return k.Algorithm == options.Algorithm }); i >= 0 {
-			return keys.open(i)
+		return nil
+	})
+	if errors.Is(err, errWrongKey) {
+		err = fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", err, options.MasterKeyFile)
+	}
+	return k, err
+}
+
+var errWrongKey = errors.New("wrong master key")
+
+func (k *Keyring) unseal(value []byte) (c contents, plain []byte, err error) {
+	if value == nil {
+		return c, nil, nil
+	}
+	if plain, err = k.master.Open(nil, nil, value, []byte(storeKey)); err != nil {
+		return c, nil, errWrongKey
+	}
+	err = strictjson.UnmarshalOwn(plain, &c)
+	return c, plain, err
+}
+
+// change edits the stored keys, and returns once this server uses the result.
+func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error {
+	err := store.Change(ctx, k.store, storeKey, func(old []byte) (store.Op, error) {
+		c, before, err := k.unseal(old)
+		if err == nil {
+			err = edit(&c)
 		}
-		plain, err := keys.withNewKey(options.Algorithm)
 		if err != nil {
-			return nil, err
+			return store.Op{}, err
 		}
-		_, err = s.Commit(ctx, store.Txn{
-			If:   map[string]int64{storeKey: item.Revision},
-			Then: []store.Op{{Key: storeKey, Value: aead.Seal(nil, nil, plain, []byte(storeKey))}},
+		after, err := strictjson.Marshal(c)
+		if err != nil || bytes.Equal(after, before) {
+			return store.Op{Value: old}, err
+		}
+		return store.Op{Value: k.master.Seal(nil, nil, after, []byte(storeKey))}, nil
+	})
+	if err != nil {
+		return err
+	}
+	item, err := k.store.Get(ctx, storeKey)
+	return cmp.Or(err, k.tell(item))
+}
+
+// Signing returns the signing keys as they are now.
+func (k *Keyring) Signing(ctx context.Context) ([]sts.SigningKey, error) {
+	c, err := k.read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	return c.Signing.open()
+}
+
+func (k *Keyring) read(ctx context.Context) (contents, error) {
+	item, err := k.store.Get(ctx, storeKey)
+	if err != nil {
+		return contents{}, err
+	}
+	c, _, err := k.unseal(item.Value)
+	return c, err
+}
+
+// Follow returns a function that, until its context ends, calls set whenever any server changes the signing keys.
+func (k *Keyring) Follow(set func([]sts.SigningKey) error) func(context.Context) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	k.follower = set
+	return func(ctx context.Context) error {
+		return k.store.Watch(ctx, storeKey, func(update store.Update) error {
+			for item, err := range update.Items {
+				if err := cmp.Or(err, k.tell(item)); err != nil {
+					return err
+				}
+			}
+			return nil
 		})
-		if err != nil && !errors.Is(err, store.ErrConflict) {
-			return nil, err
-		}
 	}
 }
 
-func (k sealed) withNewKey(algorithm string) ([]byte, error) {
-	key, err := jose.GenerateKey(algorithm)
+func (k *Keyring) tell(item store.Item) error {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	if k.follower == nil || item.Revision <= k.revision {
+		return nil
+	}
+	c, _, err := k.unseal(item.Value)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	der, err := x509.MarshalPKCS8PrivateKey(key.Signer())
+	keys, err := c.Signing.open()
 	if err != nil {
-		return nil, err
+		return err
 	}
-	k.Signing = append(k.Signing, signingKey{algorithm, der})
-	return strictjson.Marshal(k)
-}
-
-func (k sealed) open(signing int) (*Keyring, error) {
-	ring := &Keyring{Nonce: k.Nonce, APIKeyHash: k.APIKeyHash}
-	for _, stored := range k.Signing {
-		key, err := jose.ParsePKCS8(stored.PKCS8)
-		if err != nil {
-			return nil, err
-		}
-		ring.Signing = append(ring.Signing, key.Signer())
-	}
-	ring.Signing[0], ring.Signing[signing] = ring.Signing[signing], ring.Signing[0]
-	return ring, nil
+	k.revision = item.Revision
+	return k.follower(keys)
 }
 
 func randomKey() []byte {
 	key := make([]byte, keySize)
 	rand.Read(key)
 	return key
-}
-
-func masterCipher(path string, mayCreate bool) (cipher.AEAD, error) {
-	master, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) && mayCreate {
-		master = []byte(hex.EncodeToString(randomKey()) + "\n")
-		err = durable.WriteFile(path, master)
-	}
-	if err != nil {
-		return nil, fmt.Errorf("cannot read the master key, which seals the store's keys: %w", err)
-	}
-	// An editor's line ending must not make it another key. A binary key may end in such a byte by chance.
-	trimmed := bytes.TrimRight(master, "\r\n")
-	if len(master) < keySize || len(trimmed) < keySize-2 {
-		return nil, fmt.Errorf("the master key in %s has %d bytes, and needs %d or more", path, len(trimmed), keySize)
-	}
-	key, err := hkdf.Key(sha256.New, trimmed, nil, "vouchsafe sealing key", keySize)
-	if err != nil {
-		return nil, err
-	}
-	block, err := aes.NewCipher(key)
-	if err != nil {
-		return nil, err
-	}
-	return cipher.NewGCMWithRandomNonce(block)
 }

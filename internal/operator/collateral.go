@@ -1,7 +1,3 @@
-// Package operator holds what belongs to the installation rather than to a
-// tenant: the vendors' collateral.
-//
-// It guarantees that each operation is authorized by the same engine as any decision.
 package operator
 
 import (
@@ -15,12 +11,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
-
-// An Operator is safe for concurrent use.
-type Operator struct {
-	Service  *sts.Service
-	Verifier *attestation.Verifier
-}
 
 // A CollateralList is what the server holds, or what it is to import.
 type CollateralList struct {

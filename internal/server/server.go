@@ -7,17 +7,20 @@ package server
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
 	"fmt"
 	"log/slog"
-	"net"
 	"net/http"
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"sync"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 
@@ -43,8 +46,6 @@ const (
 	MasterKeyFile = "master.key"
 )
 
-const stopGrace = 15 * time.Second
-
 // A Server is serving.
 type Server struct {
 	// URL is where it listens.
@@ -63,10 +64,7 @@ func Start(ctx context.Context, c *config.Config, log *slog.Logger, now func() t
 		return nil, err
 	}
 	s := &Server{config: c, log: log, now: now, failed: make(chan error, 1)}
-	handler, err := s.open(ctx)
-	if err == nil {
-		err = s.listen(ctx, handler)
-	}
+	err := s.start(ctx)
 	if err != nil {
 		return nil, errors.Join(err, s.Stop())
 	}
@@ -84,12 +82,27 @@ func (s *Server) path(name string) string { return filepath.Join(s.config.Server
 
 func (s *Server) onStop(closer func() error) { s.closers = append(s.closers, closer) }
 
-func (s *Server) open(ctx context.Context) (http.Handler, error) {
-	c := s.config
+func (s *Server) start(ctx context.Context) error {
 	state, keys, err := s.openState(ctx)
 	if err != nil {
-		return nil, err
+		return err
 	}
+	options := s.config.Listening()
+	options.Log = s.log
+	listener, err := serving.Listen(ctx, options)
+	if err != nil {
+		return err
+	}
+	s.URL = listener.URL
+	handler, err := s.open(ctx, state, keys)
+	if s.onStop(listener.Stop); err == nil {
+		go func() { s.failed <- listener.Serve(handler) }()
+	}
+	return err
+}
+
+func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyring) (http.Handler, error) {
+	c, publicURL := s.config, strings.TrimRight(cmp.Or(s.config.Server.PublicURL, s.URL), "/")
 	directory, err := iam.OpenDirectory(ctx, state, keys.APIKeyHash, s.log)
 	if err != nil {
 		return nil, err
@@ -104,28 +117,40 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 		return nil, err
 	}
 	s.onStop(auditLog.Close)
-
+	signing, err := keys.Signing(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var registry *iam.Registry
 	service, err := sts.New(sts.Config{
 		Directory: directory, FindAPIKey: directory.FindAPIKey, Verifier: verifier, Auditor: auditLog, Ledger: store.Ledger{Store: state},
-		SigningKeys: keys.Signing, NonceKey: keys.Nonce, Issuer: c.Crypto.Issuer, RequireBrokerAuth: c.Server.RequireBrokerAuth,
+		SigningKeys: signing, NonceKey: keys.Nonce, URL: publicURL, Issuer: c.Crypto.Issuer, RequireBrokerAuth: c.Server.RequireBrokerAuth,
 		DefaultDuration: time.Duration(c.Crypto.DefaultTTLSeconds) * time.Second, Now: s.now, Log: s.log,
+		RevokeToken: func(ctx context.Context, caller sts.Caller, principal, tokenID string) (bool, error) {
+			return registry.RevokeToken(ctx, caller, principal, tokenID)
+		},
 	})
 	if err != nil {
 		return nil, err
 	}
-	registry := iam.NewRegistry(state, directory, service, auditLog, s.now)
+	s.repeat(ctx, time.Second, "following the signing keys", keys.Follow(service.SetKeys))
+	registry = iam.NewRegistry(state, directory, service, auditLog, s.now)
 	if err := registry.Bootstrap(ctx, s.keepRootKey); err != nil {
 		return nil, fmt.Errorf("making the root principal: %w", err)
 	}
-	proxies, err := c.Proxies()
-	return httpapi.New(httpapi.Config{
-		Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier},
-		PublicURL: c.Server.PublicURL, TrustedProxies: proxies, Log: s.log,
+	routes := httpapi.Config{
+		Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
 		Ready: func() error {
 			_, err := directory.Lookup(sts.Query{})
 			return errors.Join(err, auditLog.Err())
 		},
-	}), err
+	}
+	// CheckServing has seen that these parse.
+	routes.Origin, _ = origin.Parse(c.Server.PublicURL)
+	routes.TrustedProxies, _ = config.Networks("", c.Server.TrustedProxies)
+	routes.AssertingProxies, _ = config.Networks("", c.Server.AssertingProxies)
+	routes.Gateway, _ = gateway.Compile(c.Forward)
+	return httpapi.New(routes), nil
 }
 
 func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, error) {
@@ -146,7 +171,7 @@ func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, 
 	}
 	crypto := s.config.Crypto
 	keys, err := keyring.Open(ctx, state, keyring.Options{
-		MasterKeyFile: cmp.Or(crypto.MasterKeyFile, s.path(MasterKeyFile)), MayCreate: crypto.MasterKeyFile == "", Algorithm: crypto.SigningAlgorithm,
+		MasterKeyFile: cmp.Or(crypto.MasterKeyFile, s.path(MasterKeyFile)), MayCreate: crypto.MasterKeyFile == "", Algorithm: crypto.SigningAlgorithm, Now: s.now,
 	})
 	return state, keys, err
 }
@@ -162,18 +187,20 @@ func (s *Server) openVerifier(ctx context.Context, state store.Store) (*attestat
 	settings.Now, settings.Log, settings.Cache = s.now, s.log, operator.CollateralCache{Store: state}
 	verifier, err := attestation.NewVerifier(settings)
 	if err == nil {
-		s.repeat(ctx, time.Minute, func(ctx context.Context) { _ = verifier.Refresh(ctx) }) // it logs each fetch that fails
+		s.repeat(ctx, time.Minute, "", verifier.Refresh) // it logs each fetch that fails
 	}
 	return verifier, err
 }
 
-// repeat does work now and at intervals, in the background, until the server stops.
-func (s *Server) repeat(ctx context.Context, interval time.Duration, work func(context.Context)) {
+// repeat does work now and at intervals, in the background, until the server stops. Failures are logged under a name, if it has one.
+func (s *Server) repeat(ctx context.Context, interval time.Duration, name string, work func(context.Context) error) {
 	ctx, stop := context.WithCancel(context.WithoutCancel(ctx))
 	var working sync.WaitGroup
 	working.Go(func() {
 		for ticks := time.Tick(interval); ctx.Err() == nil; {
-			work(ctx)
+			if err := work(ctx); err != nil && name != "" && ctx.Err() == nil {
+				s.log.Warn(name+" failed", "cause", err)
+			}
 			select {
 			case <-ticks:
 			case <-ctx.Done():
@@ -186,39 +213,6 @@ func (s *Server) repeat(ctx context.Context, interval time.Duration, work func(c
 func (s *Server) keepRootKey(secret string) error {
 	s.log.Info("first start: the root API key is in a file; set VOUCHSAFE_API_KEY to its content", "file", s.path(RootKeyFile))
 	return durable.WriteFile(s.path(RootKeyFile), []byte(secret+"\n"))
-}
-
-func (s *Server) listen(ctx context.Context, handler http.Handler) error {
-	c := s.config.Server
-	server := &http.Server{
-		Handler: handler, ErrorLog: slog.NewLogLogger(s.log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10,
-	}
-	scheme, serve := "http", server.Serve
-	if c.TLSCertFile != "" {
-		cert, err := tls.LoadX509KeyPair(c.TLSCertFile, c.TLSKeyFile)
-		if err != nil {
-			return fmt.Errorf("reading the TLS certificate and key: %w", err)
-		}
-		server.TLSConfig = &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
-		scheme, serve = "https", func(l net.Listener) error { return server.ServeTLS(l, "", "") }
-	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", c.BindAddress)
-	if err != nil {
-		return fmt.Errorf("%w; choose another address with --listen", err)
-	}
-	s.URL = scheme + "://" + listener.Addr().String()
-	go func() { s.failed <- serve(listener) }()
-	s.onStop(func() error {
-		grace, cancel := context.WithTimeout(context.WithoutCancel(ctx), stopGrace)
-		defer cancel()
-		if server.Shutdown(grace) != nil {
-			s.log.Warn("requests that did not finish in time were cut off")
-		}
-		return server.Close()
-	})
-	return nil
 }
 
 // Wait serves until ctx ends or serving fails, and then stops.

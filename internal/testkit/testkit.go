@@ -2,6 +2,7 @@
 package testkit
 
 import (
+	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -53,6 +54,38 @@ func lacks(tb testing.TB, what string) {
 		tb.Fatal("this test needs " + what)
 	}
 	tb.Skip("this test needs " + what)
+}
+
+// FreeAddress returns a loopback address on which nothing listened a moment ago.
+func FreeAddress(tb testing.TB) string {
+	listener := Must(new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0"))
+	defer listener.Close()
+	return listener.Addr().String()
+}
+
+// Eventually waits for something that another process does.
+func Eventually(tb testing.TB, what string, holds func() bool) {
+	tb.Helper()
+	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(10 * time.Millisecond) {
+		if time.Now().After(deadline) {
+			tb.Fatal("gave up waiting until " + what)
+		}
+	}
+}
+
+// Listens reports whether something accepts connections at a loopback address.
+func Listens(tb testing.TB, address string) bool {
+	conn, err := new(net.Dialer).DialContext(tb.Context(), "tcp", address)
+	return err == nil && conn.Close() == nil
+}
+
+// NeedsFile is [Needs] for something that .ci/run installs into the checkout. It returns the path.
+func NeedsFile(tb testing.TB, path string) string {
+	tb.Helper()
+	if _, err := os.Stat(filepath.Join(Root(tb), path)); err != nil {
+		lacks(tb, path+", which .ci/run installs")
+	}
+	return filepath.Join(Root(tb), path)
 }
 
 // Must returns v, and panics on an error in a test's set-up.

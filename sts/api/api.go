@@ -68,6 +68,16 @@ type EvaluateRequest struct {
 	Proof       string `json:"proof,omitzero"`
 	ProofMethod string `json:"proof_method,omitzero"`
 	ProofURL    string `json:"proof_url,omitzero"`
+	// Register comes from a key broker that registers ARNs on their first use. An ARN
+	// that it could register is judged as if it had. Nothing is registered yet.
+	Register *Registration `json:"register,omitzero"`
+}
+
+// A Registration is what a key broker gives an ARN on its first use.
+type Registration struct {
+	// ARN is left out in an [EvaluateRequest].
+	ARN  string            `json:"arn,omitzero"`
+	Tags map[string]string `json:"tags"`
 }
 
 // A BatchRequest asks about several accesses. What one of them leaves out is
@@ -88,6 +98,8 @@ type Decision struct {
 	Reason string `json:"reason"`
 	// TEEPubKey comes with an allow: it is the JWK to encrypt the resource to.
 	TEEPubKey json.RawMessage `json:"tee_pubkey,omitzero"`
+	// Register says that the broker should register the ARN, if the resource turns out to exist.
+	Register bool `json:"register,omitzero"`
 }
 
 // A BatchResponse has one decision for each request, in order.
@@ -109,4 +121,28 @@ type TokenResponse struct {
 	TokenType   string `json:"token_type"`
 	ExpiresIn   int64  `json:"expires_in"`
 	ID          string `json:"jti"`
+}
+
+// A FederationRequest asks, for a role token, for one that a cloud or another service takes.
+type FederationRequest struct {
+	Token    string `json:"token"`
+	Audience string `json:"audience"`
+}
+
+// An Introspection describes a token, as in RFC 7662. Of one that is not active it says nothing more.
+type Introspection struct {
+	Active       bool              `json:"active"`
+	TokenType    string            `json:"token_type,omitzero"`
+	Issuer       string            `json:"iss,omitzero"`
+	Subject      string            `json:"sub,omitzero"`
+	ClientID     string            `json:"client_id,omitzero"`
+	Audience     string            `json:"aud,omitzero"`
+	Scope        string            `json:"scope,omitzero"`
+	ID           string            `json:"jti,omitzero"`
+	IssuedAt     int64             `json:"iat,omitzero"`
+	ExpiresAt    int64             `json:"exp,omitzero"`
+	Confirmation map[string]string `json:"cnf,omitzero"`
+	Tenant       string            `json:"tenant,omitzero"`
+	Role         string            `json:"role,omitzero"`
+	Env          json.RawMessage   `json:"env,omitzero"`
 }

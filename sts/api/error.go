@@ -33,7 +33,9 @@ const (
 const (
 	InvalidRequest Code = "invalid_request"
 	// InvalidToken is about the token that an evaluation asks about.
-	InvalidToken       Code = "invalid_token"
+	InvalidToken Code = "invalid_token"
+	// InvalidTarget is about the audience of a token exchange.
+	InvalidTarget      Code = "invalid_target"
 	LimitExceeded      Code = "limit_exceeded"
 	BodyTooLarge       Code = "body_too_large"
 	Forbidden          Code = "forbidden"
@@ -52,6 +54,11 @@ type Error struct {
 	Code    Code   `json:"code"`
 	// DecisionID names the audit record, if there is one.
 	DecisionID string `json:"decision_id,omitzero"`
+	// Risks are those that a role did not accept.
+	Risks []string `json:"risks,omitzero"`
+	// Genuine is set with [AttestationInvalid] if an issuer's token is genuine and in force, and
+	// its verdict is what is refused. Attesting again will then not help.
+	Genuine bool `json:"genuine,omitzero"`
 }
 
 func (e *Error) Error() string { return e.Message }

@@ -81,6 +81,9 @@ func (k *Keeper) Need(ctx context.Context, at time.Time, names ...string) error 
 		if k.load(ctx, name); k.item(name, at).currentAt(at) {
 			return nil
 		}
+		if k.options.Client == nil {
+			_ = k.keep(ctx, name) // only so that it is still listed as needed after a restart
+		}
 		return k.download(ctx, name, at)
 	})...)
 	if errors.Is(err, fetch.ErrOffline) {
@@ -138,7 +141,10 @@ func (k *Keeper) keep(ctx context.Context, name string) error {
 	}
 	return k.options.Cache.Update(ctx, name, func(old []byte) []byte {
 		k.absorb(name, old)
-		return k.item(name, forever).PEM()
+		if held := k.item(name, forever).PEM(); held != nil {
+			return held
+		}
+		return []byte("needed")
 	})
 }
 

@@ -26,7 +26,7 @@ func (r *reading) google(token node) {
 	} else {
 		r.warn("the guest runs %.32q, not a validated Confidential Space image", system)
 	}
-	if support := submods.at("confidential_space", "support_attributes"); support.present() && !slices.Contains(support.texts(), "STABLE") {
+	if image := submods.at("confidential_space"); image.present() && !r.isDebug() && !slices.Contains(image.at("support_attributes").texts(), "STABLE") {
 		r.warn("Google does not support the Confidential Space image as STABLE")
 	}
 	if gpus := submods.at("nvidia_gpu"); gpus.present() {

@@ -26,6 +26,11 @@ import (
 
 const defaultMaxAge = 5 * time.Minute
 
+// ErrVerdict marks a token that is refused for what it says.
+var ErrVerdict = errors.New("genuine, but refused")
+
+var errOtherProfile = errors.New("the issuer has another profile")
+
 // Config is attestation.Issuer, which describes the fields.
 type Config struct {
 	Name, Profile    string
@@ -105,8 +110,10 @@ func (s Set) Verify(ctx context.Context, token string, at time.Time) (*Verdict, 
 				trouble = cmp.Or(trouble, errors.Unwrap(err))
 			} else if err := registered.CheckParties(i.Issuer, i.Audience); err != nil { // another issuer may have the same keys
 				misdirected = cmp.Or(misdirected, fmt.Errorf("token of issuer %q: %w", i.Name, err))
+			} else if verdict, err := i.read(payload, &registered, at); errors.Is(err, errOtherProfile) {
+				misdirected = cmp.Or(misdirected, err)
 			} else {
-				return i.read(payload, &registered, at)
+				return verdict, err
 			}
 		}
 	}
@@ -133,12 +140,12 @@ func (s Set) unknownIssuer(name, keyID string, trouble error) error {
 func (i *issuer) read(payload []byte, registered *jose.Registered, at time.Time) (*Verdict, error) {
 	r := &reading{policyIDs: i.PolicyIDs}
 	token := node{reading: r}
-	if r.err = cmp.Or(registered.CheckTimes(at), strictjson.Unmarshal(payload, &token.value)); r.err == nil {
-		profiles[i.Profile](r, token)
-		r.conclude()
+	if err := cmp.Or(registered.CheckTimes(at), strictjson.Unmarshal(payload, &token.value)); err != nil {
+		return nil, fmt.Errorf("token of issuer %q: %w", i.Name, err)
 	}
-	if r.err != nil {
-		return nil, fmt.Errorf("token of issuer %q: %w", i.Name, r.err)
+	profiles[i.Profile](r, token)
+	if r.conclude(); r.err != nil {
+		return nil, fmt.Errorf("token of issuer %q: %w: %w", i.Name, ErrVerdict, r.err)
 	}
 	issued := cmp.Or(registered.IssuedAt, registered.NotBefore).Time
 	r.Env.Issuer, r.Env.Owner, r.Env.AttestedAt, r.Young = i.Name, i.Owner, issued, at.Sub(issued) < cmp.Or(i.MaxAge, defaultMaxAge)

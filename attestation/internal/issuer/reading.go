@@ -48,7 +48,9 @@ func (r *reading) conclude() {
 }
 
 // debug takes one statement of a token on debugging. Any that says yes counts.
-func (r *reading) debug(on bool) { r.SetDebug(on || r.Env.Debug != nil && *r.Env.Debug) }
+func (r *reading) debug(on bool) { r.SetDebug(on || r.isDebug()) }
+
+func (r *reading) isDebug() bool { return r.Env.Debug != nil && *r.Env.Debug }
 
 func (r *reading) debugFlags(flags ...node) {
 	for _, flag := range flags {

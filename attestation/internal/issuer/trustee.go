@@ -26,7 +26,7 @@ var tiers = []string{"affirming", "none", "warning", "contraindicated"}
 func (r *reading) trusteeEAR(token node) {
 	submods := token.at("submods")
 	if !submods.present() {
-		r.fail(`it has no "submods", so it is no EAR; is the profile trustee-simple?`)
+		r.fail(`it has no "submods", so it is no EAR: %w`, errOtherProfile)
 	}
 	isCPU := func(name string) bool { return strings.TrimRight(name, "0123456789") == "cpu" }
 	cpus := slices.DeleteFunc(submods.names(), func(name string) bool { return !isCPU(name) })
@@ -108,7 +108,7 @@ func (r *reading) checkTrusteePolicy(id string) {
 
 func (r *reading) trusteeSimple(token node) {
 	if token.at("submods").present() {
-		r.fail("it is an EAR, and the profile is trustee-simple")
+		r.fail("it is an EAR: %w", errOtherProfile)
 	}
 	status := token.at("tcb-status")
 	if text, isText := status.value.(string); isText && strictjson.Unmarshal([]byte(text), &status.value) != nil {

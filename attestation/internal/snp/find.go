@@ -35,7 +35,7 @@ func (v *Verifier) findSigner(ctx context.Context, e envelope.SNPEvidence, repor
 		}}
 		q.Names, q.Likely = vcekNames(report)
 		if der, proven, err = v.collateral.VCEK(ctx, q, at); err != nil {
-			return nil, nil, fmt.Errorf("there is no VCEK for chip %x… at this TCB; send it with the report, or add it to the collateral (fetching it: %w)", chip[:8], err)
+			return nil, nil, fmt.Errorf("there is no VCEK for chip %x… at this TCB; send it with the report, or add %s to the collateral (fetching it: %w)", chip[:8], q.Names[0], err)
 		}
 	}
 	s, err = v.signer(der)

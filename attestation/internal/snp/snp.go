@@ -12,6 +12,8 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"maps"
+	"slices"
 	"time"
 
 	"github.com/google/go-sev-guest/abi"
@@ -128,6 +130,23 @@ func (v *Verifier) judgeTCB(f *finding.Finding, s *signer) {
 		f.SetTCBStatus(env.OutOfDate)
 	default:
 		f.SetTCBStatus(env.UpToDate)
+	}
+}
+
+// JudgeReported is for claims that do not name the product. A TCB below every configured minimum is outdated whichever it is.
+func (v *Verifier) JudgeReported(f *finding.Finding) {
+	reported := f.Env.SNP.ReportedTCB
+	version := func(given *int64) uint8 {
+		if given == nil {
+			return 0xff // a part that is not reported cannot fall short
+		}
+		return uint8(min(max(*given, 0), 0xff))
+	}
+	tcb := collateral.TCB{
+		Bootloader: version(reported.Bootloader), TEE: version(reported.TEE), SNP: version(reported.SNP), Microcode: version(reported.Microcode), FMC: version(reported.FMC),
+	}
+	if len(v.minimum) > 0 && !slices.ContainsFunc(slices.Collect(maps.Values(v.minimum)), tcb.Reaches) {
+		f.SetTCBStatus(env.OutOfDate)
 	}
 }
 

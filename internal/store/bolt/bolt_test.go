@@ -81,7 +81,12 @@ func TestDamageNeverChangesWhatIsRead(t *testing.T) {
 	}
 	random := rand.New(rand.NewPCG(3, 4))
 	for p := 2; p < len(sound)/page; p++ {
-		for _, offset := range []int{0, 8, 10, 16, 20, 24, 28, random.IntN(page)} { // the page's header and first element
+		if sound[p*page+8] == 1 { // a branch, which now leads to itself
+			circle := slices.Clone(sound)
+			circle[p*page+24] = byte(p)
+			refused(fmt.Sprint("a circle on page ", p), circle)
+		}
+		for _, offset := range []int{0, 8, 10, 15, 16, 20, 24, 28, random.IntN(page)} { // the page's header and first element
 			refused(fmt.Sprintf("byte %d of page %d", offset, p), flipped(p*page+offset))
 		}
 	}

@@ -1,10 +1,8 @@
 package bolt
 
 import (
-	"encoding/binary"
 	"errors"
 	"fmt"
-	"hash/fnv"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -97,7 +95,7 @@ func inspect(path string) (err error) {
 		return corrupt(err)
 	}
 	defer db.Close()
-	if err := checkMetaPages(f, db.Info().PageSize); err != nil {
+	if err := checkPages(f, db.Info().PageSize); err != nil {
 		return corrupt(err)
 	}
 	if err := db.View(checkContent); err != nil {
@@ -115,24 +113,6 @@ func inspect(path string) (err error) {
 		}
 		return err
 	})
-}
-
-// checkMetaPages requires both of bbolt's headers to be sound. With one, bbolt
-// silently goes back to the commit before, which may have been a revocation.
-func checkMetaPages(f *os.File, pageSize int) error {
-	const pageHeader, summed = 16, 56
-	for page := range 2 {
-		meta := make([]byte, summed+8)
-		if _, err := f.ReadAt(meta, int64(page*pageSize+pageHeader)); err != nil {
-			return err
-		}
-		sum := fnv.New64a()
-		sum.Write(meta[:summed])
-		if sum.Sum64() != binary.NativeEndian.Uint64(meta[summed:]) {
-			return fmt.Errorf("header page %d fails its checksum", page)
-		}
-	}
-	return nil
 }
 
 func checkContent(tx *bbolt.Tx) error {

@@ -1,0 +1,18 @@
+// Package operator holds what belongs to the installation rather than to a
+// tenant: the vendors' collateral, and the signing keys.
+//
+// It guarantees that each operation is authorized by the same engine as any decision.
+package operator
+
+import (
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// An Operator is safe for concurrent use.
+type Operator struct {
+	Service  *sts.Service
+	Verifier *attestation.Verifier
+	Keyring  *keyring.Keyring
+}

@@ -1,0 +1,94 @@
+// Package serving runs an HTTP handler, for the server and the KBS proxy alike.
+//
+// It guarantees a time limit on each phase of a request, that plain HTTP off
+// loopback is a choice, and that a stop lets requests finish.
+package serving
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"net/http"
+	"net/netip"
+	"time"
+)
+
+const stopGrace = 15 * time.Second
+
+// Options say where and how to listen.
+type Options struct {
+	Address           string
+	CertFile, KeyFile string
+	// Plaintext allows an address off loopback without TLS.
+	Plaintext bool
+	Log       *slog.Logger
+}
+
+// Check returns why the options are unsafe or contradictory, or nil.
+func (o Options) Check() error {
+	host, _, err := net.SplitHostPort(o.Address)
+	switch address, _ := netip.ParseAddr(host); {
+	case err != nil:
+		return fmt.Errorf("the address to listen on, %q, must be host:port", o.Address)
+	case (o.CertFile == "") != (o.KeyFile == ""):
+		return errors.New("the TLS certificate and key go together")
+	case o.CertFile != "" && o.Plaintext:
+		return errors.New("choose TLS or --plaintext, not both")
+	case host != "localhost" && !address.IsLoopback() && o.CertFile == "" && !o.Plaintext:
+		return fmt.Errorf("%s is not a loopback address: give a TLS certificate and key, or pass --plaintext if a gateway ends TLS", o.Address)
+	default:
+		return nil
+	}
+}
+
+// A Listener holds its address, and serves once it is given a handler.
+type Listener struct {
+	URL string
+
+	net    net.Listener
+	server *http.Server
+	log    *slog.Logger
+}
+
+// Listen takes the address.
+func Listen(ctx context.Context, o Options) (l *Listener, err error) {
+	l = &Listener{URL: "http://", log: o.Log, server: &http.Server{
+		ErrorLog:          slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
+		MaxHeaderBytes: 128 << 10,
+	}}
+	if o.CertFile != "" {
+		cert, err := tls.LoadX509KeyPair(o.CertFile, o.KeyFile)
+		if err != nil {
+			return nil, fmt.Errorf("reading the TLS certificate and key: %w", err)
+		}
+		l.URL, l.server.TLSConfig = "https://", &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+	}
+	if l.net, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Address); err != nil {
+		return nil, fmt.Errorf("%w; choose another address with --listen", err)
+	}
+	l.URL += l.net.Addr().String()
+	return l, nil
+}
+
+// Serve returns when serving fails, or after [Listener.Stop].
+func (l *Listener) Serve(handler http.Handler) error {
+	if l.server.Handler = handler; l.server.TLSConfig != nil {
+		return l.server.ServeTLS(l.net, "", "")
+	}
+	return l.server.Serve(l.net)
+}
+
+// Stop lets requests finish, for a time.
+func (l *Listener) Stop() error {
+	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
+	defer cancel()
+	if l.server.Shutdown(grace) != nil {
+		l.log.Warn("requests that did not finish in time were cut off")
+	}
+	_ = l.net.Close() // the server has closed it, if it began to serve
+	return l.server.Close()
+}
