@@ -3,6 +3,7 @@ package arn
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 )
 
@@ -62,6 +63,15 @@ func Wildcard(source string) Pattern {
 	return p
 }
 
+// String returns the pattern with a star for each variable, and without escapes.
+func (p Pattern) String() string {
+	var runs []string
+	for _, r := range p.runs {
+		runs = append(runs, strings.Join(r, "*"))
+	}
+	return strings.Join(runs, "*")
+}
+
 // Variables returns the names of the pattern's variables, in order.
 func (p Pattern) Variables() []string {
 	return append([]string(nil), p.variables...)
@@ -105,4 +115,28 @@ func (p Pattern) Match(s string, values ...string) bool {
 		}
 	}
 	return true
+}
+
+// Covers reports whether p matches all that other could, whatever its variables
+// are. It may say no where the answer is yes, and always does if p has variables.
+func (p Pattern) Covers(other Pattern) bool {
+	// No name holds a NUL, so only a star of p can match one.
+	var runs []string
+	for _, r := range other.runs {
+		runs = append(runs, strings.Join(r, "\x00"))
+	}
+	return p.Match(strings.Join(runs, "\x00")) && !slices.ContainsFunc(p.runs, func(r run) bool { return strings.Contains(r[0], "\x00") })
+}
+
+// MayOverlap reports whether some text could match both. It may say yes where the answer is no.
+func (p Pattern) MayOverlap(other Pattern) bool {
+	if len(p.runs) == 0 || len(other.runs) == 0 {
+		return false
+	}
+	for _, pair := range [][2]Pattern{{p, other}, {other, p}} {
+		if literal, a := pair[0], pair[1]; len(literal.runs) == 1 && len(literal.variables)+len(a.variables) == 0 {
+			return a.Match(literal.Prefix())
+		}
+	}
+	return strings.HasPrefix(p.Prefix(), other.Prefix()) || strings.HasPrefix(other.Prefix(), p.Prefix())
 }

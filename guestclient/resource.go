@@ -5,7 +5,9 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -93,4 +95,29 @@ func (c *Client) Decrypt(jwe []byte) ([]byte, error) {
 		return s.key.Decrypt(jwe)
 	}
 	return c.key.Decrypt(jwe)
+}
+
+// Secret fetches the secret that Vouchsafe holds for a resource, given by its ARN, and decrypts it.
+func (c *Client) Secret(ctx context.Context, resource string) ([]byte, error) {
+	for retried := false; ; retried = true {
+		var secret api.Secret
+		call := apiclient.Call{Method: http.MethodGet, Path: "/secrets/" + url.PathEscape(resource), Into: &secret}
+		req, err := http.NewRequestWithContext(ctx, call.Method, c.sts.URL(call.Path), nil)
+		if err != nil {
+			return nil, err
+		}
+		s, err := c.authorize(req)
+		if err != nil {
+			return nil, err
+		}
+		call.Header = map[string]string{"Authorization": req.Header.Get("Authorization"), "DPoP": req.Header.Get("DPoP")}
+		switch err = c.sts.Do(ctx, call); {
+		case !retried && slices.Contains([]api.Code{api.InvalidToken, api.Revoked, api.ProofRequired}, api.CodeOf(err)):
+			c.forget(s.token)
+		case err != nil || secret.JWE == nil:
+			return secret.Base64, err
+		default:
+			return s.key.Decrypt(secret.JWE)
+		}
+	}
 }

@@ -89,7 +89,7 @@ func (c *compiler) conditionKey(key string) *node {
 	case root == "request" && rest != "" && !reachesField(key):
 		// The original lays the context of assume-role, but not of evaluate, directly under request.
 		renamed = "request.context." + rest
-		if c.options.Kind == Access || c.options.Kind == OnResource {
+		if c.options.Kind != Trust && c.options.Kind != AnyKind {
 			c.warn("it never holds: %.100q is set only in a trust policy; did you mean %.100q?", key, renamed)
 			return &node{eval: func(*frame) (any, error) { return nil, nil }, optional: true, path: key}
 		}

@@ -139,7 +139,9 @@ func (c *compiler) checkPin(s *statement) {
 	for _, condition := range s.conditions {
 		known |= condition.ifTrue
 	}
-	s.pins = known&pinned != 0
+	if s.pins = known&pinned != 0; c.options.Kind == Guardrail && !s.deny {
+		c.fail(`guardrails only deny: write {"statements": [{"effect": "Deny", …}]}`)
+	}
 	c.moveTo(c.where) // these warnings are about all of it, not a line
 	mayAssume := c.options.Kind == Trust || c.options.Kind == AnyKind
 	if s.actions != nil && !slices.ContainsFunc(s.actions, func(p *pattern) bool { return len(p.variables) > 0 || p.Match(AssumeRole) }) {

@@ -35,6 +35,7 @@ var fields = withClaims(map[string]field{
 	"resource.name":       {stringType, func(in *Input) any { return present(in.Resource.Name) }, false},
 	"resource.registered": {boolType, func(in *Input) any { return pointee(in.Resource.Registered) }, true},
 	"resource.project":    {stringType, func(in *Input) any { return present(in.Resource.Project) }, true},
+	"resource.created_by": {stringType, func(in *Input) any { return present(in.Resource.CreatedBy) }, true},
 	"resource.tags":       {mapOf(stringType), func(in *Input) any { return unlessNil(in.Resource.Tags, in.Resource.Tags == nil) }, true},
 	"resource.attributes": {mapOf(anyType), func(in *Input) any { return unlessNil(in.Resource.Attributes, in.Resource.Attributes == nil) }, true},
 

@@ -49,6 +49,7 @@ type Resource struct {
 	Name       string            `json:"name,omitzero"`
 	Registered *bool             `json:"registered,omitzero"`
 	Project    string            `json:"project,omitzero"`
+	CreatedBy  string            `json:"created_by,omitzero"`
 	Tags       map[string]string `json:"tags,omitzero"`
 	Attributes map[string]any    `json:"attributes,omitzero"`
 	// Aliases are further names by which a statement's resources may match it.

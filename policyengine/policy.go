@@ -30,6 +30,8 @@ const (
 	Access
 	// OnResource says who may reach a resource.
 	OnResource
+	// Guardrail has only Deny statements. One covers [AssumeRole] only if it spells out "sts:".
+	Guardrail
 )
 
 // AssumeRole is the action that trust policies are asked about.
@@ -222,7 +224,7 @@ func (s *statement) applies(f *frame, kind Kind) (bool, error) {
 
 func (s *statement) coversAction(f *frame, kind Kind) (bool, error) {
 	action, prefix := f.in.Request.Action, ""
-	if kind == Access && !s.deny && (strings.HasPrefix(action, "iam:") || strings.HasPrefix(action, "sts:")) {
+	if kind == Access && !s.deny && OwnAction(action) || kind == Guardrail && action == AssumeRole {
 		prefix = action[:len("iam:")]
 	}
 	if s.actions == nil {

@@ -6,7 +6,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -47,7 +46,7 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	}
 	var attested attestation.Result
 	if req.AttestationToken != "" {
-		result, err := s.attest(ctx, caller, req.AttestationToken, p, ObjectARN(current.Objects.Role.Account, "role", req.RoleID))
+		result, err := s.attest(ctx, caller, req.AttestationToken, p, Target{ARN: ObjectARN(current.Objects.Role.Account, "role", req.RoleID)})
 		if err != nil {
 			return nil, err
 		}
@@ -71,6 +70,9 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 		return nil, err
 	}
 	v := current.admit()
+	if v.allowed() {
+		v = current.guardAssuming(v)
+	}
 	if v.record(record); !v.allowed() {
 		return nil, v.err()
 	}
@@ -107,7 +109,11 @@ func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Re
 // findParties returns a session, with a token that is not yet signed, if the
 // caller may ask for one.
 func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Record) (*session, error) {
-	objects, err := s.lookup(Query{Principal: req.PrincipalID, Role: req.RoleID})
+	query := Query{Principal: req.PrincipalID, Role: req.RoleID}
+	if self != nil {
+		query.APIKey = self.APIKeyVersion
+	}
+	objects, err := s.lookup(query)
 	record.Principal = req.PrincipalID
 	switch {
 	case err != nil:
@@ -116,6 +122,11 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 		return nil, api.Errorf(api.NotFound, "there is no principal %q", req.PrincipalID)
 	case objects.Role == nil:
 		return nil, api.Errorf(api.NotFound, "there is no role %q", req.RoleID)
+	}
+	if query.Place.Account = objects.Role.Account; query.Place.Account != "" && query.Place.Account != objects.Principal.Account {
+		if objects, err = s.lookup(query); err != nil || objects.Principal == nil || objects.Role == nil { // for that account's guardrails
+			return nil, cmp.Or(err, error(api.Errorf(api.NotFound, "the principal or the role has just been deleted")))
+		}
 	}
 	principal, role, now := objects.Principal, objects.Role, s.config.Now()
 	record.Account, record.Resource = principal.Account, ObjectARN(role.Account, "role", role.ID).String()
@@ -126,7 +137,7 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 	t.SessionName, t.Custom = req.SessionName, orEmpty(req.Context)
 	if self != nil {
 		// An account that has revoked the caller's token must not see it turned into a new one.
-		own := session{token: self, Objects: objects}
+		own := session{token: self, Objects: objects, now: now}
 		if err := own.stands(); err != nil {
 			return nil, err
 		}
@@ -147,7 +158,7 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 }
 
 // attest verifies an attestation token. Whether the caller may assert bare claims, or is a key broker, is decided for target.
-func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target arn.ARN) (*attestation.Result, error) {
+func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target Target) (*attestation.Result, error) {
 	holds := func(action string) (bool, error) {
 		if caller.Unvouched {
 			return false, nil

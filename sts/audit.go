@@ -21,15 +21,18 @@ type Auditor interface {
 type Record struct {
 	ID        string    `json:"id"`
 	Time      time.Time `json:"time"`
-	Kind      string    `json:"kind"` // assume-role, evaluate, authorize, mint, exchange or change
+	Kind      string    `json:"kind"` // assume-role, evaluate, authorize, mint, login, exchange or change
 	RequestID string    `json:"request_id,omitzero"`
 	SourceIP  string    `json:"source_ip,omitzero"`
 	// Caller is the principal whose bearer token came with the request.
 	Caller string `json:"caller,omitzero"`
 
-	Account     string `json:"account,omitzero"`
-	Principal   string `json:"principal,omitzero"`
-	Role        string `json:"role,omitzero"`
+	Account   string `json:"account,omitzero"`
+	Principal string `json:"principal,omitzero"`
+	Role      string `json:"role,omitzero"`
+	// Binding and Statement, with Role, name what decided.
+	Binding     string `json:"binding,omitzero"`
+	Statement   string `json:"statement,omitzero"`
 	SessionName string `json:"session_name,omitzero"`
 	// TokenID ties an evaluation to the record in which its token was issued.
 	TokenID string `json:"token_id,omitzero"`
@@ -62,7 +65,7 @@ func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
 func (r *Record) about(t *token) {
 	r.Account, r.Principal, r.Role, r.SessionName, r.TokenID = t.Tenant, t.Subject, t.Role, t.SessionName, t.ID
-	r.Epoch = t.Epoch
+	r.Epoch, r.APIKeyID = t.Epoch, t.APIKeyID
 }
 
 func (s *Service) write(records ...*Record) error {
@@ -78,6 +81,9 @@ func (s *Service) conclude(r *Record, outcome error) error {
 	refusal, refused := errors.AsType[*api.Error](outcome)
 	if outcome != nil && !refused {
 		refusal = s.unavailable("the request could not be completed", outcome)
+	}
+	if refused && refusal.Code == api.RateLimited && r.Kind != "login" { // or a flood would fill the log all the same
+		return refusal
 	}
 	if r.Allowed = outcome == nil; !r.Allowed {
 		r.Code, r.Reason = refusal.Code, refusal.Message

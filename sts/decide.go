@@ -19,9 +19,10 @@ type verdict struct {
 	code   api.Code
 	reason string // for the caller
 	// policy is what the deciding policy said, for the audit log.
-	policy policyengine.Result
-	risks  []env.Risk // that were not accepted
-	role   *Role
+	policy  policyengine.Result
+	risks   []env.Risk // that were not accepted
+	role    *Role
+	binding string
 }
 
 func (v verdict) allowed() bool { return v.code == "" }
@@ -50,8 +51,9 @@ func (v verdict) record(r *Record) {
 		r.Detail = v.policy.Reason()
 	}
 	if v.role != nil {
-		r.Role = v.role.ID
+		r.Role, r.Binding = v.role.ID, v.binding
 	}
+	r.Statement = v.policy.Statement
 }
 
 // A session is a token's holder at one moment.
@@ -59,16 +61,17 @@ type session struct {
 	*token
 	Objects
 
-	env    *env.Env            // the token's, or what came with this request
-	shown  *env.Env            // what came with this request, beside the token's own
-	causes map[env.Risk]string // of the risks, if attestation came with this request
-	proven bool                // a DPoP proof came with this request
-	now    time.Time
+	env      *env.Env            // the token's, or what came with this request
+	shown    *env.Env            // what came with this request, beside the token's own
+	causes   map[env.Risk]string // of the risks, if attestation came with this request
+	unscoped bool                // a service asks about the principal itself, with no token
+	proven   bool                // a DPoP proof came with this request
+	now      time.Time
 }
 
 // stands checks that the token's principal and role are still there, and that nothing revokes it.
 func (s *session) stands() error {
-	if err := s.token.stands(s.Objects); err != nil {
+	if err := s.token.stands(s.Objects, s.now); err != nil {
 		return invalidToken(err)
 	}
 	account := ""
@@ -89,21 +92,7 @@ func (s *session) admit() verdict {
 	if v := s.checkRisks("role", role.ID, role.AcceptRisks); !v.allowed() {
 		return v
 	}
-	name := ObjectARN(role.Account, "role", role.ID)
-	roleARN := name.String()
-	result := role.Trust.Evaluate(&policyengine.Input{
-		Principal: s.principalInput(role),
-		Env:       s.env,
-		Resource: policyengine.Resource{
-			ARN: roleARN, Account: name.Account, Type: name.Type, Name: name.Name, Registered: &yes,
-			Aliases: []string{role.ID, roleARN[len(roleARN)-len("role/")-len(role.ID):]},
-		},
-		Request: policyengine.Request{
-			Action: policyengine.AssumeRole, Resource: roleARN, Time: time.Unix(s.IssuedAt, 0),
-			SourceIP: s.SourceIP, Audience: s.Audience, Context: orEmpty(s.Custom),
-		},
-		Sets: s.Sets, Now: s.now,
-	})
+	result := role.Trust.Evaluate(s.assumingInput())
 	switch {
 	case role.Trust == nil:
 		return deny(api.TrustDenied, result, "role %q has no trust policy, so it cannot be assumed", role.ID)
@@ -116,6 +105,23 @@ func (s *session) admit() verdict {
 	default:
 		return verdict{policy: result}
 	}
+}
+
+func (s *session) guardAssuming(allow verdict) verdict { return s.guard(s.assumingInput(), allow) }
+
+// guard returns the allow, unless a guardrail of the system, the principal's account or the resource's denies.
+func (s *session) guard(in *policyengine.Input, allow verdict) verdict {
+	for i, account := range [...]*Account{s.SystemAccount, s.PrincipalAccount, s.ResourceAccount} {
+		if account == nil || account.Guardrails == nil || i == 2 && account == s.PrincipalAccount {
+			continue
+		}
+		if result := account.Guardrails.Evaluate(in); result.Denied {
+			v := deny(api.GuardrailDenied, result, "a guardrail of account %q denies %s", account.ID, in.Request.Action)
+			v.role, v.binding = allow.role, allow.binding
+			return v
+		}
+	}
+	return allow
 }
 
 // mayBeNamed checks that a principal who showed no credential needs none but attestation.
@@ -134,47 +140,77 @@ func (s *session) mayBeNamed() verdict {
 
 // decide says whether the session may have an access now.
 func (s *session) decide(a access, sourceIP string) verdict {
-	if owner := a.arn.Account; owner != "" && (s.Objects.Role == nil || owner != s.Objects.Role.Account) {
-		if v := s.checkRevoked(owner); !v.allowed() {
-			return v
-		}
-	}
-	roles := s.Bound
-	if s.token.Role != "" {
-		if v := s.admit(); !v.allowed() {
-			return v
-		}
-		roles = []*Role{s.Objects.Role}
-	} else if !covers(s.Scopes, a.Action) {
-		return deny(api.ScopeDenied, policyengine.Result{}, "the token's scopes do not include %s", a.Action)
-	}
-
 	in := &policyengine.Input{
-		Env:      s.env,
-		Resource: s.resourceInput(a),
-		Sets:     s.Sets,
+		Env: s.env, Resource: s.resourceInput(a), Sets: s.Sets,
 		Request: policyengine.Request{
 			Action: a.Action, Resource: a.Resource, Time: s.now, SourceIP: sourceIP, Audience: s.Audience, Context: orEmpty(a.Context),
 		},
 	}
-	var outcome verdict
-	for i, role := range roles {
-		v := s.decideAs(role, in)
+	var v verdict
+	if role := s.Objects.Role; s.token.Role == "" {
+		v = s.decideByBindings(a, in)
+	} else if v = s.admit(); v.allowed() {
+		v = s.decideAs(role, in)
 		v.role = role
-		if v.code == api.AccessDenied && v.policy.Denied {
-			return v // a Deny in one role outweighs the others
-		}
-		if i == 0 || (v.allowed() && !outcome.allowed()) {
-			outcome = v
+	}
+	// Only a caller who could otherwise have the resource learns what its owner has revoked.
+	if owner := a.arn.Account; v.allowed() && owner != "" && (s.Objects.Role == nil || owner != s.Objects.Role.Account) {
+		if revoked := s.checkRevoked(owner); !revoked.allowed() {
+			return revoked
 		}
 	}
-	if len(roles) == 0 {
-		return deny(api.AccessDenied, policyengine.Result{}, "principal %q holds no role that allows %s on this resource", s.Subject, a.Action)
+	if !v.allowed() {
+		return v
+	}
+	in.Principal = s.principalInput(v.role)
+	return s.guard(in, v)
+}
+
+// covers reports whether the token's scopes, and those of its API key as they are now, include an action.
+func (s *session) covers(action string) bool {
+	return s.unscoped || covers(s.Scopes, action) && (s.APIKeyID == "" || covers(s.APIKey.Scopes, action))
+}
+
+func (s *session) decideByBindings(a access, in *policyengine.Input) verdict {
+	if !s.covers(a.Action) {
+		return deny(api.ScopeDenied, policyengine.Result{}, "the token's scopes do not include %s", a.Action)
+	}
+	outcome := deny(api.AccessDenied, policyengine.Result{}, "principal %q holds no role that allows %s on this resource", s.Subject, a.Action)
+	for i := range s.Bindings {
+		b := &s.Bindings[i]
+		if !b.liveAt(s.now) || !a.liesIn(b.Scope, in.Resource.Project) {
+			continue
+		}
+		in.Principal = s.principalInput(b.Role)
+		when := policyengine.Result{Allowed: true}
+		if b.When != nil {
+			if when = b.When.Evaluate(in); !when.Allowed && when.Err == nil {
+				continue
+			}
+		}
+		v := s.decideAs(b.Role, in)
+		v.role, v.binding = b.Role, b.ID
+		switch {
+		case v.code == api.AccessDenied && v.policy.Denied:
+			return v // a Deny in one role outweighs the others, also where its binding's condition errs
+		case v.code == api.AccessDenied || !when.Allowed || outcome.allowed():
+		default:
+			outcome = v
+		}
 	}
 	return outcome
 }
 
+func (b *Binding) liveAt(now time.Time) bool {
+	return b.Role.Trust == nil && (b.ExpiresAt.IsZero() || now.Before(b.ExpiresAt))
+}
+
 func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
+	in.Principal = s.principalInput(role)
+	result := role.Access.Evaluate(in)
+	if !result.Allowed {
+		return deny(api.AccessDenied, result, "the access policy of role %q does not allow %s on this resource", role.ID, in.Request.Action)
+	}
 	if s.token.Role == "" { // no admission has judged the claims that came with the request
 		if v := s.checkRevoked(role.Account); !v.allowed() {
 			return v
@@ -182,11 +218,6 @@ func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
 		if v := s.checkRisks("role", role.ID, role.AcceptRisks); !v.allowed() {
 			return v
 		}
-	}
-	in.Principal = s.principalInput(role)
-	result := role.Access.Evaluate(in)
-	if !result.Allowed {
-		return deny(api.AccessDenied, result, "the access policy of role %q does not allow %s on this resource", role.ID, in.Request.Action)
 	}
 	switch {
 	case s.Resource != nil && s.Resource.Policy != nil:
@@ -207,8 +238,7 @@ func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
 
 // covers reports whether scopes include an action.
 func covers(scopes []string, action string) bool {
-	ours := strings.HasPrefix(action, "iam:") || strings.HasPrefix(action, "sts:")
-	return slices.Contains(scopes, action) || (ours && slices.Contains(scopes, api.IAM))
+	return slices.Contains(scopes, action) || (policyengine.OwnAction(action) && slices.Contains(scopes, api.IAM))
 }
 
 func (s *session) checkRisks(kind, name string, accepted []env.Risk) verdict {
@@ -239,45 +269,4 @@ func (s *session) refuseRisks(kind, name string, risks []env.Risk) verdict {
 		kind, name, strings.Join(each, ", nor "), kind)
 	v.risks = risks
 	return v
-}
-
-var yes, no = true, false
-
-// An object that exists has its lists and maps, if only empty ones.
-func (s *session) principalInput(role *Role) policyengine.Principal {
-	p := s.Principal
-	in := policyengine.Principal{
-		ID: p.ID, Account: p.Account, Name: p.Name, Type: p.Type, Project: p.Project, Groups: p.Groups,
-		Role: role.ID, Authenticated: &s.Authenticated, Attributes: orEmpty(p.Attributes),
-	}
-	if in.Groups == nil {
-		in.Groups = []string{}
-	}
-	return in
-}
-
-func (s *session) resourceInput(a access) policyengine.Resource {
-	in := policyengine.Resource{Account: a.arn.Account, Type: a.arn.Type, Name: a.arn.Name, Registered: &no}
-	if a.arn.Account != "" {
-		in.ARN = a.Resource
-	}
-	if r := s.Resource; r != nil {
-		in.Registered, in.Project, in.Tags, in.Attributes = &yes, r.Project, r.Tags, orEmpty(r.Attributes)
-		if in.Tags == nil {
-			in.Tags = noTags
-		}
-	}
-	return in
-}
-
-var (
-	noMembers = map[string]any{}
-	noTags    = map[string]string{}
-)
-
-func orEmpty(object map[string]any) map[string]any {
-	if object == nil {
-		return noMembers
-	}
-	return object
 }

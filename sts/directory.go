@@ -20,6 +20,12 @@ type Directory interface {
 // A Query names objects by id or ARN. Any of them may be empty.
 type Query struct {
 	Principal, Role, Resource string
+	// APIKey is an [APIKey.Version].
+	APIKey string
+	// Place is where the resource lies. Its Project is left out for a resource that may be registered.
+	Place Scope
+	// AllBindings asks also for those whose scope does not contain Place.
+	AllBindings bool
 }
 
 // Objects answers a [Query]. What does not exist is nil.
@@ -27,10 +33,11 @@ type Objects struct {
 	Principal *Principal
 	Role      *Role
 	Resource  *Resource
-	// ResourceAccount is the account in the resource's ARN, registered or not.
-	ResourceAccount *Account
-	// Bound are the roles that the principal holds without assuming them.
-	Bound []*Role
+	APIKey    *APIKey
+	// The accounts of the system, the principal and the Place.
+	SystemAccount, PrincipalAccount, ResourceAccount *Account
+	// Bindings are the principal's own, and those of its groups, in a stable order.
+	Bindings []Binding
 	// Sets are the reference sets that the policies of all these ask about.
 	Sets []*policyengine.ReferenceSet
 	// Revocations, unlike the rest, may go on changing. Nil means that there are none.
@@ -40,6 +47,47 @@ type Objects struct {
 // An Account is the boundary of a tenant.
 type Account struct {
 	ID string
+	// Guardrails may be nil.
+	Guardrails *policyengine.Policy
+}
+
+// A Binding gives a role that has no trust policy to a principal.
+type Binding struct {
+	ID    string
+	Role  *Role
+	Scope Scope
+	// When, if not nil, must allow the request too.
+	When *policyengine.Policy
+	// ExpiresAt may be zero.
+	ExpiresAt time.Time
+}
+
+// A Scope is the system if it is zero; or else an account, a project in it, or one ARN of it.
+type Scope struct{ Account, Project, ARN string }
+
+// Contains reports whether other lies in s. Where other is an ARN, it also has that resource's project.
+func (s Scope) Contains(other Scope) bool {
+	switch {
+	case s.ARN != "":
+		return s.ARN == other.ARN
+	case s.Project != "":
+		return s.Account == other.Account && s.Project == other.Project
+	default:
+		return s.Account == "" || s.Account == other.Account
+	}
+}
+
+func (s Scope) String() string {
+	switch {
+	case s.ARN != "":
+		return s.ARN
+	case s.Project != "":
+		return "account/" + s.Account + "/project/" + s.Project
+	case s.Account != "":
+		return "account/" + s.Account
+	default:
+		return SystemAccount
+	}
 }
 
 // A Principal is an identity in an account.
@@ -71,19 +119,23 @@ type Role struct {
 
 // A Resource is a registered ARN.
 type Resource struct {
-	Project    string
-	Tags       map[string]string
-	Attributes map[string]any
+	Project, CreatedBy string
+	Tags               map[string]string
+	Attributes         map[string]any
 	// Policy is nil if the resource has none. AcceptRisks counts only with one.
 	Policy      *policyengine.Policy
 	AcceptRisks []env.Risk
 }
 
-// An APIKey buys tokens for its principal.
+// An APIKey is one that is enabled. It buys tokens for its principal.
 type APIKey struct {
 	ID, Principal string
 	// Scopes are the most that those tokens can have.
 	Scopes []string
+	// Version differs for each secret that the key has had. Tokens stand only while theirs does.
+	Version string
+	// ExpiresAt may be zero.
+	ExpiresAt time.Time
 }
 
 // SystemAccount owns what belongs to no tenant.

@@ -3,17 +3,10 @@ package sts
 import (
 	"cmp"
 	"context"
-	"encoding/base64"
-	"encoding/json"
-	"errors"
 	"fmt"
-	"reflect"
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -24,7 +17,26 @@ func (s *Service) Evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	if err != nil {
 		return api.Decision{}, err
 	}
-	decisions, err := s.evaluate(ctx, caller, req, []access{a})
+	return single(s.evaluate(ctx, caller, req, []access{a}, s.config.RequireBrokerAuth))
+}
+
+// EvaluateOwn is [Service.Evaluate] for the caller's own bearer token, of the audience "kbs" or "iam".
+func (s *Service) EvaluateOwn(ctx context.Context, caller Caller, given api.Access) (api.Decision, error) {
+	if caller.Bearer == "" {
+		return api.Decision{}, errNoBearer
+	}
+	a, err := checkAccess(given)
+	if err != nil {
+		return api.Decision{}, err
+	}
+	req := api.EvaluateRequest{Token: caller.Bearer}
+	if t, _ := s.tokens.verify(caller.Bearer, "", s.config.Now()); t != nil && t.Audience == api.IAM { // the evaluation reports any error
+		req.Audience = api.IAM
+	}
+	return single(s.evaluate(ctx, caller, req, []access{a}, false))
+}
+
+func single(decisions []api.Decision, err error) (api.Decision, error) {
 	if err != nil {
 		return api.Decision{}, err
 	}
@@ -55,30 +67,34 @@ func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.Batc
 			return nil, api.Errorf(api.CodeOf(err), "requests[%d]: %v", i, err)
 		}
 	}
-	return s.evaluate(ctx, caller, req.EvaluateRequest, accesses)
+	return s.evaluate(ctx, caller, req.EvaluateRequest, accesses, s.config.RequireBrokerAuth)
 }
 
-func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access) ([]api.Decision, error) {
-	if err := cmp.Or(required("token", req.Token), checkText("audience", req.Audience, maxName)); err != nil {
+func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool) ([]api.Decision, error) {
+	if req.Token != "" && req.PrincipalID != "" {
+		return nil, api.Errorf(api.InvalidRequest, "give either token or principal_id, not both")
+	}
+	if err := cmp.Or(
+		required("token", req.Token+req.PrincipalID), checkText("audience", req.Audience, maxName), checkText("principal_id", req.PrincipalID, maxName),
+	); err != nil {
 		return nil, err
 	}
-	now := s.config.Now()
-	first := NewRecord("evaluate", caller, now)
+	first := NewRecord("evaluate", caller, s.config.Now())
 	first.Action, first.Resource = accesses[0].Action, accesses[0].Resource
-	if s.config.RequireBrokerAuth {
-		var err error
-		if first.Caller, err = s.Authorize(ctx, caller, ActionEvaluate, ObjectARN("", "service", "evaluate")); err != nil {
-			return nil, err
-		}
-	}
-	t, err := s.tokens.verify(req.Token, cmp.Or(req.Audience, api.DefaultAudience), now)
-	if t != nil {
-		first.about(t)
+	var err error
+	if req.PrincipalID != "" {
+		first.Caller, err = s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses)
+	} else if closed {
+		first.Caller, err = s.authorizeAsking(ctx, caller, ActionEvaluate, accesses)
 	}
 	if err != nil {
-		return nil, s.conclude(first, invalidToken(err))
+		return nil, err
 	}
-	current := &session{token: t, env: t.Env, now: now}
+	current, err := s.subject(req, first)
+	if err != nil {
+		return nil, s.conclude(first, err)
+	}
+	t := current.token
 	key, err := s.takeCredentials(ctx, caller, req, current, first)
 	if err != nil {
 		return nil, s.conclude(first, err)
@@ -86,11 +102,14 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 
 	decisions, records := make([]api.Decision, len(accesses)), make([]*Record, len(accesses))
 	for i, a := range accesses {
-		if current.Objects, err = s.lookup(Query{t.Subject, t.Role, a.Resource}); err != nil || ctx.Err() != nil {
+		query := t.query()
+		query.Resource, query.Place = a.Resource, Scope{Account: a.arn.Account, ARN: a.Resource}
+		if current.Objects, err = s.lookup(query); err != nil || ctx.Err() != nil {
 			return nil, cmp.Or(err, ctx.Err())
 		}
-		if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
-			return nil, s.conclude(first, err)
+		errStands := cmp.Or(current.stands(), current.checkProof())
+		if errStands != nil && !current.unscoped {
+			return nil, s.conclude(first, errStands)
 		}
 		register, err := s.presume(ctx, caller, req.Register, a, current)
 		if err != nil {
@@ -100,10 +119,17 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if r.Action, r.Resource = a.Action, a.Resource; i > 0 {
 			r.ID, r.Env = newID(), nil
 		}
-		current.decide(a, caller.SourceIP).record(r)
+		if errStands == nil {
+			current.decide(a, caller.SourceIP).record(r)
+		} else {
+			r.Code, r.Reason = api.AccessDenied, fmt.Sprintf("principal %q holds no role that allows %s on this resource", t.Subject, a.Action)
+			r.Detail = errStands.Error()
+		}
 		records[i], decisions[i] = r, api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
-		if r.Allowed {
-			decisions[i].TEEPubKey, decisions[i].Register = slices.Clone(key), register
+		if d := &decisions[i]; r.Allowed {
+			if d.TEEPubKey, d.Register = slices.Clone(key), register; r.Binding != "" {
+				d.Binding, d.Role, d.Statement = r.Binding, r.Role, r.Statement
+			}
 		}
 	}
 	if err := s.write(records...); err != nil {
@@ -112,12 +138,59 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	return decisions, nil
 }
 
+// subject returns the session that an evaluation is about. Its objects are yet to be looked up.
+func (s *Service) subject(req api.EvaluateRequest, record *Record) (*session, error) {
+	audience := cmp.Or(req.Audience, api.DefaultAudience)
+	if req.PrincipalID == "" {
+		t, err := s.tokens.verify(req.Token, audience, record.Time)
+		if t != nil {
+			record.about(t)
+		}
+		if err != nil {
+			return nil, invalidToken(err)
+		}
+		return &session{token: t, env: t.Env, now: record.Time}, nil
+	}
+	objects, err := s.lookup(Query{Principal: req.PrincipalID})
+	t := &token{Subject: req.PrincipalID}
+	if objects.Principal != nil {
+		t = s.tokens.begin(objects, audience, record.Time, 0)
+		t.ID, t.Authenticated = "", true
+	}
+	record.about(t)
+	return &session{token: t, unscoped: true, now: record.Time}, err
+}
+
+// authorizeAsking requires that the caller holds an action on each resource that it asks about.
+func (s *Service) authorizeAsking(ctx context.Context, caller Caller, action string, accesses []access) (principal string, err error) {
+	authority, err := s.Authority(caller)
+	if err != nil {
+		return "", err
+	}
+	for _, a := range accesses {
+		target := Target{ARN: ObjectARN("", "service", "evaluate")}
+		if a.arn.Account != "" {
+			objects, err := s.lookup(Query{Resource: a.Resource})
+			if err != nil {
+				return "", err
+			}
+			target = ResourceTarget(a.arn, objects.Resource)
+		}
+		if !authority.Can(action, target) { // only a refusal gets a record of its own
+			if _, err := s.Authorize(ctx, caller, action, target); err != nil {
+				return "", err
+			}
+		}
+	}
+	return authority.Principal(), nil
+}
+
 // presume gives the session the resource that the caller is about to register, if it may.
 func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registration, a access, current *session) (bool, error) {
 	if r == nil || current.Resource != nil || current.ResourceAccount == nil || strings.HasPrefix(a.arn.Type+"/", "iam/") {
 		return false, nil
 	}
-	may, err := s.holds(ctx, caller, ActionRegister, ObjectARN(a.arn.Account, "resource/"+a.arn.Type, a.arn.Name))
+	may, err := s.holds(ctx, caller, ActionRegister, ResourceTarget(a.arn, &Resource{Tags: r.Tags}))
 	if may {
 		current.Resource = &Resource{Tags: r.Tags}
 	}
@@ -126,95 +199,4 @@ func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registratio
 
 func invalidToken(cause error) error {
 	return api.Errorf(api.InvalidToken, "the token is not valid: %v", cause)
-}
-
-// takeCredentials adds to a session the proof and the attestation that came with
-// an evaluation, and returns the key to encrypt to.
-func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.EvaluateRequest, current *session, record *Record) (json.RawMessage, error) {
-	t := current.token
-	p, err := s.verifyProof(cmp.Or(req.Proof, caller.Proof), cmp.Or(req.ProofMethod, caller.Method), cmp.Or(req.ProofURL, caller.URL), req.Token)
-	if err != nil {
-		return nil, err
-	}
-	attested, err := s.attestAgain(ctx, caller, req, t, p)
-	if err != nil {
-		return nil, err
-	}
-	key, thumbprint := t.TEEPubKey, t.Confirmation.Thumbprint
-	switch {
-	case attested == nil:
-	case t.Env != nil:
-		// The trust policy has judged the token's claims and not these, so these add risks and give no key.
-		current.env, current.shown, current.causes, record.Env = new(*t.Env), attested.Env, attested.Causes, attested.Env
-		for _, risk := range attested.Env.Risks {
-			current.env.AddRisk(risk)
-		}
-	case thumbprint != "" && attested.Key != nil && attested.KeyThumbprint != thumbprint:
-		return nil, api.Errorf(api.AttestationInvalid, "the attestation names another key than the token is bound to")
-	default:
-		current.env, current.causes, record.Env = attested.Env, attested.Causes, attested.Env
-		key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
-	}
-	current.proven = p != nil
-	return key, s.spendProof(ctx, p, thumbprint)
-}
-
-// attestAgain verifies the attestation that came with an evaluation, if any did.
-func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token, p *proof) (*attestation.Result, error) {
-	attestationToken := req.AttestationToken
-	if bare, given := req.Context["env"].(map[string]any); given {
-		encoded, err := strictjson.Marshal(bare)
-		if err != nil || attestationToken != "" {
-			return nil, api.Errorf(api.InvalidRequest, "give either attestation_token or claims in context.env, not both")
-		}
-		attestationToken = base64.StdEncoding.EncodeToString(encoded)
-	}
-	if attestationToken == "" {
-		return nil, nil
-	}
-	target := ObjectARN(t.Tenant, "principal", t.Subject)
-	if objects, err := s.lookup(Query{Role: t.Role}); err != nil {
-		return nil, err
-	} else if objects.Role != nil {
-		target = ObjectARN(objects.Role.Account, "role", t.Role)
-	}
-	result, err := s.attest(ctx, caller, attestationToken, p, target)
-	if err != nil || t.Env == nil {
-		return result, err
-	}
-	if err := sameWorkload(t.Env, result.Env); err != nil {
-		return nil, api.Errorf(api.AttestationInvalid, "the attestation does not show the token's workload: %v", err)
-	}
-	return result, nil
-}
-
-// workloadClaims say what runs, as opposed to where, when and how it was checked.
-var workloadClaims = slices.DeleteFunc(env.Claims(), func(c *env.Claim) bool {
-	return !slices.ContainsFunc([]string{"tee_type", "measurement", "image_digest", "init_data", "debug", "owner", "tdx.rtmr", "tpm.", "boot."},
-		func(prefix string) bool { return strings.HasPrefix(c.Path(), prefix) })
-})
-
-func isRegister(path string) bool {
-	return strings.HasPrefix(path, "tdx.rtmr") || strings.HasPrefix(path, "tpm.")
-}
-
-// sameWorkload requires that shown names the token's workload, and contradicts it nowhere.
-func sameWorkload(ofToken, shown *env.Env) error {
-	for _, claim := range workloadClaims {
-		if a, b := claim.Value(ofToken), claim.Value(shown); a != nil && b != nil && !reflect.DeepEqual(a, b) {
-			return fmt.Errorf("its %s differs", claim.Path())
-		} else if a != nil && b == nil && shown.Source != env.SourceAsserted && isRegister(claim.Path()) {
-			return fmt.Errorf("it has no %s", claim.Path())
-		}
-	}
-	if shown.ImageDigest != ofToken.ImageDigest && ofToken.ImageDigest != "" {
-		return errors.New("it has no image_digest")
-	}
-	if shown.Measurement != ofToken.Measurement && ofToken.Measurement != "" {
-		return errors.New("it has no measurement")
-	}
-	if ofToken.Measurement == "" && ofToken.ImageDigest == "" {
-		return errors.New("the token has no measurement or image_digest to compare it with")
-	}
-	return nil
 }

@@ -148,8 +148,11 @@ func TestARoleIsNoAdministratorUnlessItSaysSo(t *testing.T) {
 	s.Patch("/roles/reader", Object{"access_policy": policy(Object{"effect": "Allow", "actions": []string{"iam:*"}})})
 	s.Call("GET", "/roles/reader", nil, token).Want(200)
 	s.Call("GET", "/roles?account_id=acme", nil, token).Want(200)
-	for _, path := range []string{"/roles", "/accounts", "/accounts/rival", "/accounts/none", "/principals/root", "/roles/none"} {
-		s.Call("GET", path, nil, token).Want(403, "another account")
+	if list := s.Call("GET", "/accounts", nil, token).IDs(); list != "acme" {
+		t.Errorf("the list shows %s", list)
+	}
+	for _, path := range []string{"/accounts/rival", "/accounts/none", "/principals/root", "/roles/none"} {
+		s.Call("GET", path, nil, token).Want(404, "that you may see")
 	}
 	s.Call("POST", "/roles", Object{"access_policy": "true"}, token).Want(403, "another account")
 	s.Call("POST", "/resources", Object{"arn": "arn:trustee::rival:kbs/key/k"}, token).Want(403, "another account")

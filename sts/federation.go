@@ -74,6 +74,11 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	case key == nil || s.config.URL == "":
 		return nil, api.Errorf(api.InvalidTarget, "this service has no key or URL for federation")
 	}
+	in := current.assumingInput()
+	in.Request.Action, in.Request.Audience, in.Request.Time = actionFederate, req.Audience, record.Time
+	if err := current.guard(in, verdict{}).err(); err != nil {
+		return nil, err
+	}
 	now := record.Time.Unix()
 	t := federationToken{
 		Issuer: s.config.URL, Subject: federationSubject(role, current.Subject), Audience: req.Audience, ID: record.ID,

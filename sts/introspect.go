@@ -21,8 +21,15 @@ func (s *Service) openSession(signed string, now time.Time) (*session, error) {
 	if err != nil {
 		return current, invalidToken(err)
 	}
-	if current.Objects, err = s.lookup(Query{Principal: t.Subject, Role: t.Role}); err != nil {
+	if current.Objects, err = s.lookup(t.query()); err != nil {
 		return current, err
+	}
+	if role := current.Objects.Role; role != nil && role.Account != t.Tenant { // for that account's guardrails
+		query := t.query()
+		query.Place.Account = role.Account
+		if current.Objects, err = s.lookup(query); err != nil {
+			return current, err
+		}
 	}
 	if err := current.stands(); err != nil || t.Role == "" {
 		return current, err
@@ -35,7 +42,7 @@ func (s *Service) mayHandle(ctx context.Context, caller Caller, own, t *token, a
 	if own.Role == "" && own.Subject == t.Subject && covers(own.Scopes, action) {
 		return true, nil
 	}
-	return s.holds(ctx, caller, action, ObjectARN(t.Tenant, "principal", t.Subject))
+	return s.holds(ctx, caller, action, s.principalTarget(t))
 }
 
 // Introspect says whether a token stands now. One that is not the caller's to see is not active.
@@ -110,4 +117,12 @@ func (s *Service) revokeToken(ctx context.Context, caller Caller, by string, t *
 		return false, s.unavailable("tokens cannot be revoked", errors.New("sts: Config.RevokeToken is not set"))
 	}
 	return s.config.RevokeToken(ctx, caller, by, t.ID)
+}
+
+func (s *Service) principalTarget(t *token) Target {
+	target := Target{ARN: ObjectARN(t.Tenant, "principal", t.Subject)}
+	if objects, _ := s.lookup(Query{Principal: t.Subject}); objects.Principal != nil { // after an error, the decision fails too
+		target.Facts = &Resource{Project: objects.Principal.Project}
+	}
+	return target
 }

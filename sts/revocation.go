@@ -3,6 +3,7 @@ package sts
 import (
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"slices"
 	"strings"
 	"sync"
@@ -32,6 +33,8 @@ type Revocation struct {
 	// Sequence is above that of every earlier revocation. One of a principal or
 	// role ends only the tokens that were issued before it.
 	Sequence int64
+	// Spares, if set, is the id of one token that it does not end.
+	Spares string
 }
 
 // Revocations is an index whose size does not slow a decision. The zero value is empty. It is safe for concurrent use.
@@ -119,6 +122,18 @@ func (x *Revocations) epoch(principal, role string) (latest int64) {
 	return latest
 }
 
+// namesToken reports whether any account has revoked a token, by its id or its principal.
+func (x *Revocations) namesToken(t *token) bool {
+	if x == nil {
+		return false
+	}
+	x.mu.RLock()
+	accounts := slices.Concat(
+		slices.Collect(maps.Keys(x.byValue[claimValue{ClaimTokenID, t.ID}])), slices.Collect(maps.Keys(x.byValue[claimValue{ClaimPrincipal, t.Subject}])))
+	x.mu.RUnlock()
+	return x.find(t, nil, accounts...) != nil
+}
+
 // find returns a revocation, by one of the accounts, of a token or of the given claims.
 func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revocation {
 	if x == nil {
@@ -129,7 +144,7 @@ func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revoc
 	if len(x.byID) == 0 {
 		return nil
 	}
-	s := search{x: x, accounts: accounts}
+	s := search{x: x, accounts: accounts, tokenID: t.ID}
 	s.look(ClaimTokenID, t.ID, 0)
 	s.look(ClaimPrincipal, t.Subject, t.Epoch)
 	s.look(ClaimRole, t.Role, t.Epoch)
@@ -145,6 +160,7 @@ func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revoc
 type search struct {
 	x        *Revocations
 	accounts []string
+	tokenID  string
 	found    *Revocation
 }
 
@@ -152,7 +168,7 @@ func (s *search) look(claim, value string, after int64) {
 	if byAccount := s.x.byValue[claimValue{claim, value}]; byAccount != nil {
 		for _, account := range s.accounts {
 			for _, r := range byAccount[account] {
-				if after == 0 || r.Sequence > after {
+				if (after == 0 || r.Sequence > after) && (r.Spares == "" || r.Spares != s.tokenID) {
 					s.found = r
 					return
 				}

@@ -14,6 +14,8 @@ import (
 	"log/slog"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -35,6 +37,10 @@ type Config struct {
 
 	// FindAPIKey returns the key with this secret, or nil. Without it there are no API keys.
 	FindAPIKey func(secret string) *APIKey
+	// NoteAPIKeyUse, if set, is told the id of each key that is used.
+	NoteAPIKeyUse func(id string)
+	// MintsPerSecond is how many tokens one API key buys, after a burst of ten times that; by default 10.
+	MintsPerSecond int
 	// RevokeToken durably revokes a "jti", on behalf of a principal, and reports whether it was the first to. Without it, no holder can end a token.
 	RevokeToken func(ctx context.Context, caller Caller, principal, tokenID string) (first bool, err error)
 
@@ -78,8 +84,9 @@ type Caller struct {
 
 // A Service is safe for concurrent use.
 type Service struct {
-	config Config
-	tokens *tokens
+	config          Config
+	tokens          *tokens
+	mints, failures *limit.Limiter
 }
 
 // New returns a service.
@@ -93,7 +100,12 @@ func New(config Config) (*Service, error) {
 	if config.Now == nil {
 		config.Now = time.Now
 	}
-	s := &Service{config, newTokens(config)}
+	mints := cmp.Or(config.MintsPerSecond, 10)
+	s := &Service{
+		config: config, tokens: newTokens(config),
+		mints:    limit.New("tokens for this API key", float64(mints), 10*mints),
+		failures: limit.New("failed attempts from this address", 5, 100),
+	}
 	if err := s.SetKeys(config.SigningKeys); err != nil {
 		return nil, err
 	}

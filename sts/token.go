@@ -48,8 +48,12 @@ type token struct {
 	Confirmation confirmation    `json:"cnf,omitzero"`
 	TEEPubKey    json.RawMessage `json:"tee_pubkey,omitzero"`
 
-	Scopes   []string `json:"scopes,omitzero"`
-	APIKeyID string   `json:"api_key_id,omitzero"`
+	Scopes        []string `json:"scopes,omitzero"`
+	APIKeyID      string   `json:"api_key_id,omitzero"`
+	APIKeyVersion string   `json:"key_ver,omitzero"`
+	// Method is how the principal signed in, at AuthTime.
+	Method   string `json:"method,omitzero"`
+	AuthTime int64  `json:"auth_time,omitzero"`
 
 	// These two are for others who verify the token: RFC 9068 wants the first.
 	ClientID     string `json:"client_id"`
@@ -148,7 +152,7 @@ func (t *tokens) open(signed string, now time.Time) (*token, error) {
 }
 
 // stands checks that what a token was issued to is still there.
-func (t *token) stands(objects Objects) error {
+func (t *token) stands(objects Objects, now time.Time) error {
 	switch principal, role := objects.Principal, objects.Role; {
 	case principal == nil || principal.Incarnation != t.SubjectIncarnation:
 		return fmt.Errorf("its principal %q was deleted", t.Subject)
@@ -156,7 +160,14 @@ func (t *token) stands(objects Objects) error {
 		return fmt.Errorf("its principal %q is disabled", t.Subject)
 	case t.Role != "" && (role == nil || role.Incarnation != t.RoleIncarnation):
 		return fmt.Errorf("its role %q was deleted", t.Role)
+	case t.APIKeyID != "" && !objects.APIKey.liveAt(now):
+		return fmt.Errorf("its API key %q was deleted, disabled or rotated, or has expired", t.APIKeyID)
 	default:
 		return nil
 	}
+}
+
+// query asks for what a token was issued to.
+func (t *token) query() Query {
+	return Query{Principal: t.Subject, Role: t.Role, APIKey: t.APIKeyVersion}
 }

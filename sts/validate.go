@@ -57,7 +57,12 @@ func checkContext(context map[string]any, limit int) error {
 type access struct {
 	api.Access
 
-	arn arn.ARN // zero for an opaque name
+	arn   arn.ARN // zero for an opaque name
+	about string  // see [Target]
+}
+
+func (a access) liesIn(scope Scope, project string) bool {
+	return scope.Contains(Scope{a.arn.Account, project, a.Resource}) || a.about != "" && scope.ARN == a.about
 }
 
 func checkAccess(given api.Access) (access, error) {

@@ -70,6 +70,8 @@ type Call struct {
 	Body         any // encoded as JSON unless nil
 	Into         any // the answer is decoded into it unless nil
 	Header       map[string]string
+	// Bearer, if set, is sent in place of the client's own token.
+	Bearer string
 	// ETag, if not nil, gets that of the answer.
 	ETag *string
 }
@@ -79,6 +81,9 @@ func (c *Client) URL(path string) string { return c.base + path }
 
 // Do makes a call.
 func (c *Client) Do(ctx context.Context, call Call) error {
+	if call.Bearer != "" {
+		return c.send(ctx, call, call.Bearer)
+	}
 	for retried := false; ; retried = true {
 		bearer, err := c.token(ctx)
 		if err != nil {
@@ -104,7 +109,17 @@ func (c *Client) SignIn(ctx context.Context) error {
 // Mint exchanges the client's API key for a token.
 func (c *Client) Mint(ctx context.Context, req api.TokenRequest) (*api.TokenResponse, error) {
 	answer := new(api.TokenResponse)
-	return answer, c.send(ctx, Call{Method: http.MethodPost, Path: "/token", Body: req, Into: answer}, c.apiKey)
+	for tries := 1; ; tries++ {
+		err := c.send(ctx, Call{Method: http.MethodPost, Path: "/token", Body: req, Into: answer}, c.apiKey)
+		if api.CodeOf(err) != api.RateLimited || tries == 5 {
+			return answer, err
+		}
+		select {
+		case <-time.After(time.Duration(tries) * 200 * time.Millisecond): // a script that runs many commands meets the limit
+		case <-ctx.Done():
+			return nil, ctx.Err()
+		}
+	}
 }
 
 func (c *Client) token(ctx context.Context) (string, error) {

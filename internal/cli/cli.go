@@ -28,7 +28,7 @@ func Main() int {
 
 	root := group("vouchsafe", "A security token service for confidential computing",
 		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand(),
-		keysCommand(), kbsProxyCommand())
+		keysCommand(), kbsProxyCommand(), loginCommand(), logoutCommand(), profileCommand(), secretCommand(), dbCommand())
 	for _, kind := range iam.Kinds() {
 		root.AddCommand(objectCommand(kind))
 	}

@@ -2,6 +2,7 @@ package cli
 
 import (
 	"cmp"
+	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
@@ -11,7 +12,10 @@ import (
 	"net/url"
 	"os"
 	"strings"
+	"sync"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 
 	"github.com/spf13/cobra"
 
@@ -34,7 +38,7 @@ func clientTrusting(setting, caFile string) (*http.Client, error) {
 		return new(http.Client), nil
 	}
 	roots := x509.NewCertPool()
-	if err := config.AddCerts(roots, caFile); err != nil {
+	if err := textfile.AddCerts(roots, caFile); err != nil {
 		return nil, fmt.Errorf("%s: %w", setting, err)
 	}
 	return &http.Client{Transport: &http.Transport{
@@ -42,20 +46,58 @@ func clientTrusting(setting, caFile string) (*http.Client, error) {
 	}}, nil
 }
 
-func adminClient() (*apiclient.Client, error) {
-	key := strings.TrimSpace(os.Getenv("VOUCHSAFE_API_KEY"))
-	if key == "" {
-		return nil, errors.New("set VOUCHSAFE_API_KEY to an API key; the first is in root.key in the server's data folder")
-	}
+// An admin calls the server with whichever credential this user has.
+type admin struct {
+	*apiclient.Client
+	// signsIn is set if there is an API key or a client certificate. Otherwise token is the one from 'vouchsafe login'.
+	signsIn bool
+	token   string
+}
+
+func anonymousClient(apiKey string) (*apiclient.Client, error) {
 	transport, err := httpClient()
 	if err != nil {
 		return nil, err
 	}
-	client, err := apiclient.New(serverURL(), transport, key)
+	if cert := os.Getenv("VOUCHSAFE_CLIENT_CERT"); cert != "" {
+		pair, err := tls.LoadX509KeyPair(cert, cmp.Or(os.Getenv("VOUCHSAFE_CLIENT_KEY"), cert))
+		if err != nil {
+			return nil, fmt.Errorf("VOUCHSAFE_CLIENT_CERT: %w", err)
+		}
+		t, custom := transport.Transport.(*http.Transport)
+		if !custom {
+			t = &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{MinVersion: tls.VersionTLS12}}
+		}
+		t.TLSClientConfig.Certificates, transport.Transport = []tls.Certificate{pair}, t
+	}
+	client, err := apiclient.New(serverURL(), transport, apiKey)
 	if err != nil {
 		return nil, fmt.Errorf("VOUCHSAFE_URL: %w", err)
 	}
 	return client, nil
+}
+
+var adminClient = sync.OnceValues(func() (a *admin, err error) {
+	key := strings.TrimSpace(os.Getenv("VOUCHSAFE_API_KEY"))
+	a = &admin{signsIn: key+os.Getenv("VOUCHSAFE_CLIENT_CERT") != ""}
+	if a.Client, err = anonymousClient(key); err != nil || key != "" {
+		return a, err
+	}
+	if a.signsIn {
+		answer, err := a.Mint(context.Background(), api.TokenRequest{Audience: api.IAM, Scopes: []string{api.IAM}})
+		if err != nil {
+			return nil, fromServer(err)
+		}
+		a.token = answer.AccessToken
+		return a, nil
+	}
+	a.token, err = savedToken(a.Client)
+	return a, err
+})
+
+func (a *admin) Do(ctx context.Context, c apiclient.Call) error {
+	c.Bearer = cmp.Or(c.Bearer, a.token)
+	return a.Client.Do(ctx, c)
 }
 
 // fromServer gives the error of a call its exit status, and says what to do next.
@@ -87,6 +129,13 @@ func tokenCommand() *cobra.Command {
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
 		client, err := adminClient()
 		if err != nil {
+			return err
+		}
+		if !client.signsIn {
+			if cmd.Flags().NFlag() > 0 {
+				return errors.New("after 'vouchsafe login' there is one token, and it takes no flags; for others, use an API key")
+			}
+			_, err = fmt.Fprintln(cmd.OutOrStdout(), printable(client.token))
 			return err
 		}
 		if *ttl != 0 && *ttl < time.Second {

@@ -6,6 +6,9 @@ import (
 	"slices"
 	"strconv"
 	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 
 	"github.com/spf13/cobra"
 
@@ -27,16 +30,21 @@ const (
 	text form = iota
 	number
 	boolean
-	list   // separated by commas, or repeated
-	pairs  // key=value, repeated; key- removes one
-	values // pairs whose values may be JSON
-	policy // an expression, JSON, or @file
+	list       // separated by commas, or repeated
+	pairs      // key=value, repeated; key- removes one
+	values     // pairs whose values may be JSON
+	moment     // a time, or a span from now
+	identities // issuer=subject, repeated
+	policy     // an expression, JSON, or @file
 )
 
 var (
 	accountFlag    = fieldFlag{"account", "account_id", text, "the `id` of its account"}
 	projectFlag    = fieldFlag{"project", "project", text, "its project"}
 	attributeFlag  = fieldFlag{"attribute", "attributes", values, "an attribute, as `key=value`; the value may be JSON (may repeat)"}
+	principalFlag  = fieldFlag{"principal", "principal_id", text, "the `id` of the principal"}
+	expiresFlag    = fieldFlag{"expires-at", "expires_at", moment, "when it ends: a `time`, a date, or a span such as 720h"}
+	enabledFlag    = fieldFlag{"enabled", "enabled", boolean, "--enabled=false switches it off"}
 	acceptRiskFlag = fieldFlag{"accept-risks", "accept_risks", list, "the `risks` that it accepts, with commas between them"}
 
 	commonFlags = []fieldFlag{
@@ -49,6 +57,7 @@ var (
 			accountFlag, projectFlag, attributeFlag,
 			{"type", "principal_type", text, "human, service, runtime, external, group or unknown"},
 			{"groups", "groups", list, "its `groups`, with commas between them"},
+			{"identity", "identities", identities, "what it signs in as: `issuer=subject`, or x509=name (may repeat)"},
 			{"enabled", "enabled", boolean, "--enabled=false ends its sessions"},
 		},
 		iam.Roles: {
@@ -59,7 +68,15 @@ var (
 			{"federated-audiences", "federated_audiences", list, "the `audiences` for which its tokens may be exchanged"},
 			{"require-proof", "require_proof", boolean, "require a DPoP proof by the TEE's key with each request"},
 		},
+		iam.Accounts:      {{"guardrails", "guardrails", policy, "Deny statements that no role overrides: `JSON`, or @file"}},
 		iam.ReferenceSets: {accountFlag},
+		iam.Bindings: {
+			principalFlag, expiresFlag, enabledFlag,
+			{"role", "role_id", text, "the `id` of the role"},
+			{"scope", "scope", text, "system, account/ID, account/ID/project/NAME or an ARN"},
+			{"when", "when", text, "an `expression` that must hold too"},
+		},
+		iam.APIKeys: {principalFlag, expiresFlag, enabledFlag, {"scopes", "scopes", list, "the `actions` that its tokens may have (default iam)"}},
 		iam.Revocations: {
 			accountFlag,
 			{"claim", "claim", text, "a `path` in env, or jti, principal or role"},
@@ -84,7 +101,7 @@ func (f fieldFlag) define(cmd *cobra.Command) {
 		cmd.Flags().Bool(f.flag, false, f.usage)
 	case list:
 		cmd.Flags().StringSlice(f.flag, nil, f.usage)
-	case pairs, values:
+	case pairs, values, identities:
 		cmd.Flags().StringArray(f.flag, nil, f.usage)
 	default:
 		cmd.Flags().String(f.flag, "", f.usage)
@@ -119,6 +136,18 @@ func (f fieldFlag) parse(cmd *cobra.Command, given []string) (any, error) {
 		return n, nil
 	case boolean:
 		return given[0] == "true", nil
+	case moment:
+		if span, err := time.ParseDuration(given[0]); err == nil {
+			return time.Now().Add(span).UTC().Truncate(time.Second), nil
+		}
+		return config.ParseTime(given[0])
+	case identities:
+		var all []map[string]string
+		for _, pair := range slices.DeleteFunc(given, func(pair string) bool { return pair == "" }) {
+			issuer, subject, _ := strings.Cut(pair, "=")
+			all = append(all, map[string]string{"issuer": issuer, "subject": subject})
+		}
+		return all, nil
 	case pairs, values:
 		return f.parsePairs(given, cmd.Name() == "update")
 	case policy:

@@ -20,8 +20,13 @@ type objects struct{ *iam.Kind }
 func objectCommand(kind *iam.Kind) *cobra.Command {
 	o := objects{kind}
 	cmd := group(kind.Name, "Manage "+strings.ReplaceAll(kind.Name, "-", " ")+"s", o.create(), o.get(), o.list(), o.update(), o.delete())
-	if kind == iam.ReferenceSets {
+	switch kind {
+	case iam.ReferenceSets:
 		cmd.AddCommand(addReleaseCommand(), retireReleaseCommand())
+	case iam.Principals:
+		cmd.AddCommand(setPasswordCommand())
+	case iam.APIKeys:
+		cmd.AddCommand(rotateKeyCommand())
 	}
 	return cmd
 }
@@ -94,17 +99,21 @@ func (o objects) create() *cobra.Command {
 		if len(args) > 0 {
 			object["id"] = args[0]
 		}
-		return o.post(cmd, object, *asJSON)
+		return o.post(cmd, o.path(), object, *asJSON)
 	}
 	return cmd
 }
 
-func (o objects) post(cmd *cobra.Command, object map[string]any, asJSON bool) error {
+func (o objects) post(cmd *cobra.Command, path string, object any, asJSON bool) error {
 	var answer map[string]any
-	if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: o.path(), Body: object, Into: &answer}); err != nil {
+	if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: path, Body: object, Into: &answer}); err != nil {
 		return err
 	}
 	created, _ := answer[o.Member()].(map[string]any)
+	if secret := answer["secret"]; secret != nil && created != nil && !asJSON {
+		created["secret"] = secret
+		defer fmt.Fprintln(cmd.ErrOrStderr(), "the secret is shown only this once")
+	}
 	return show(cmd, asJSON, answer, created)
 }
 

@@ -59,7 +59,7 @@ type policyFlags struct {
 
 func newPolicyFlags(cmd *cobra.Command) *policyFlags {
 	p := new(policyFlags)
-	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access or resource policy")
+	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access, resource or guardrail policy")
 	cmd.Flags().StringArrayVar(&p.setFiles, "set", nil, "a reference set for approved(), in a JSON or YAML `file` (may repeat)")
 	return p
 }
@@ -88,10 +88,10 @@ func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error)
 
 func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Policy, []string, error) {
 	kind, known := map[string]policyengine.Kind{
-		"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource,
+		"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource, "guardrail": policyengine.Guardrail,
 	}[p.kind]
 	if !known {
-		return nil, nil, errors.New("--kind must be trust, access or resource")
+		return nil, nil, errors.New("--kind must be trust, access, resource or guardrail")
 	}
 	document, err := readPolicy(cmd, path)
 	if err != nil {

@@ -38,7 +38,7 @@ func revokeCommand() *cobra.Command {
 		if *dryRun {
 			return previewRevocation(cmd, body, *asJSON)
 		}
-		return objects{iam.Revocations}.post(cmd, body, *asJSON)
+		return objects{iam.Revocations}.post(cmd, "/revocations", body, *asJSON)
 	}
 	return cmd
 }

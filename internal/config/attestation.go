@@ -114,18 +114,9 @@ func (a Attestation) fetching() (f *attestation.Fetching, err error) {
 		if f.Roots, err = x509.SystemCertPool(); err != nil {
 			f.Roots = x509.NewCertPool()
 		}
-		if err := AddCerts(f.Roots, a.CAFile); err != nil {
+		if err := textfile.AddCerts(f.Roots, a.CAFile); err != nil {
 			return nil, fmt.Errorf("attestation.ca_file: %w", err)
 		}
 	}
 	return f, nil
-}
-
-// AddCerts adds the certificates in a PEM file to a pool.
-func AddCerts(pool *x509.CertPool, path string) error {
-	certs, err := textfile.Read(path, nil)
-	if err == nil && !pool.AppendCertsFromPEM(certs) {
-		return fmt.Errorf("%s holds no PEM certificate", path)
-	}
-	return err
 }

@@ -25,6 +25,8 @@ type Config struct {
 		DataDir           string   `toml:"data_dir" path:"true"`
 		TLSCertFile       string   `toml:"tls_cert_file" path:"true"`
 		TLSKeyFile        string   `toml:"tls_key_file" path:"true"`
+		ClientCAFile      string   `toml:"client_ca_file" path:"true"`
+		MintsPerSecond    int      `toml:"mints_per_second"`
 		Plaintext         bool     `toml:"plaintext"`
 		TrustedProxies    []string `toml:"trusted_proxies"`
 		AssertingProxies  []string `toml:"asserting_proxies"`
@@ -35,16 +37,19 @@ type Config struct {
 		Backend string `toml:"backend"`
 	} `toml:"store"`
 	Crypto struct {
-		Issuer            string `toml:"issuer"`
-		DefaultTTLSeconds int    `toml:"default_ttl_seconds"`
-		SigningAlgorithm  string `toml:"signing_algorithm"`
-		MasterKeyFile     string `toml:"master_key_file" path:"true"`
+		Issuer               string `toml:"issuer"`
+		DefaultTTLSeconds    int    `toml:"default_ttl_seconds"`
+		SigningAlgorithm     string `toml:"signing_algorithm"`
+		MasterKeyFile        string `toml:"master_key_file" path:"true"`
+		MasterPassphrase     string `toml:"master_passphrase"`
+		MasterPassphraseFile string `toml:"master_passphrase_file" path:"true"`
 		// HMACSecret is a key of the original Trustee IAM, and unused.
 		HMACSecret string `toml:"hmac_secret"`
 	} `toml:"crypto"`
-	Attestation Attestation    `toml:"attestation"`
-	Issuers     []Issuer       `toml:"issuers"`
-	Forward     gateway.Config `toml:"forward"`
+	Attestation       Attestation        `toml:"attestation"`
+	Issuers           []Issuer           `toml:"issuers"`
+	IdentityProviders []IdentityProvider `toml:"identity_providers"`
+	Forward           gateway.Config     `toml:"forward"`
 }
 
 // Default returns the settings of a server that was given none.
@@ -59,7 +64,7 @@ func Default() *Config {
 // Listening returns where and how the server listens.
 func (c *Config) Listening() serving.Options {
 	s := c.Server
-	return serving.Options{Address: s.BindAddress, CertFile: s.TLSCertFile, KeyFile: s.TLSKeyFile, Plaintext: s.Plaintext}
+	return serving.Options{Address: s.BindAddress, CertFile: s.TLSCertFile, KeyFile: s.TLSKeyFile, Plaintext: s.Plaintext, ClientCAFile: s.ClientCAFile}
 }
 
 // Networks reads a list of addresses and networks.
@@ -88,6 +93,7 @@ func (c *Config) CheckServing() error {
 	}
 	s := c.Server
 	faults = append(faults, c.Listening().Check())
+	refuse(s.MintsPerSecond < 0, "server.mints_per_second must not be negative")
 	refuse(s.DataDir == "", "the data folder must have a name")
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
 	refuse(c.Store.Backend != "bolt", `store.backend is %q; this version has only "bolt"`, c.Store.Backend)

@@ -126,7 +126,7 @@ func resolvePaths(v reflect.Value, dir string, isPath bool) {
 			resolvePaths(v.Index(i), dir, isPath)
 		}
 	case reflect.String:
-		if path := v.String(); isPath && path != "" && !filepath.IsAbs(path) && !strings.Contains(path, "://") {
+		if path := v.String(); isPath && path != "" && path != "-" && !filepath.IsAbs(path) && !strings.Contains(path, "://") {
 			v.SetString(filepath.Join(dir, path))
 		}
 	default:

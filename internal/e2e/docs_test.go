@@ -85,7 +85,7 @@ func checkBlock(t *testing.T, root, language, code string) {
 // runScript gives a page a server like the README's, unless it starts its own, and a real SNP report.
 func runScript(t *testing.T, root, script string) {
 	Needs(t, "bash", "curl", "make")
-	dir, env := t.TempDir(), append(os.Environ(), "VOUCHSAFE_VERIFY_AT=2026-03-01", "ROOT="+root)
+	dir, env := t.TempDir(), append(os.Environ(), "VOUCHSAFE_VERIFY_AT=2026-03-01", "ROOT="+root, "XDG_CONFIG_HOME="+t.TempDir())
 	NoError(t, os.WriteFile(filepath.Join(dir, "report.bin"), testdata.AttestationBytes, 0o600))
 	NoError(t, os.WriteFile(filepath.Join(dir, "vcek.der"), testdata.VcekBytes, 0o600))
 	if strings.Contains(script, "vouchsafe serve") {

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"regexp"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 
@@ -80,21 +81,28 @@ func (p *process) end(signal syscall.Signal) error {
 }
 
 // TestScripts runs the transcripts in testdata. In them, `serve` starts a
-// server, and `status N COMMAND…` runs a command that must end with that status.
+// server, `halt` stops it, and `status N COMMAND…` runs a command that must end with that status.
 func TestScripts(t *testing.T) {
+	var running sync.Map
 	testscript.Run(t, testscript.Params{
 		Dir: "testdata",
 		Setup: func(env *testscript.Env) error {
 			env.Setenv("VOUCHSAFE_OFFLINE", "true")
+			env.Setenv("XDG_CONFIG_HOME", filepath.Join(env.WorkDir, "config"))
 			env.Setenv("IMAGE", strings.Repeat("12", 48))
 			Must(0, os.WriteFile(filepath.Join(env.WorkDir, "report.bin"), testdata.AttestationBytes, 0o600))
 			return os.WriteFile(filepath.Join(env.WorkDir, "vcek.der"), testdata.VcekBytes, 0o600)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
-			"serve": func(ts *testscript.TestScript, _ bool, _ []string) {
-				p, err := serve(ts.MkAbs("data"))
+			"halt": func(ts *testscript.TestScript, _ bool, _ []string) {
+				p, _ := running.Load(ts)
+				ts.Check(p.(*process).end(syscall.SIGTERM))
+			},
+			"serve": func(ts *testscript.TestScript, _ bool, flags []string) {
+				p, err := serve(ts.MkAbs("data"), flags...)
 				ts.Check(err)
 				ts.Defer(func() { _ = p.end(syscall.SIGKILL) })
+				running.Store(ts, p)
 				ts.Setenv("VOUCHSAFE_URL", p.url)
 				ts.Setenv("VOUCHSAFE_API_KEY", p.rootKey)
 			},

@@ -21,7 +21,7 @@ func TestLayers(t *testing.T) {
 		"sts/api":      {nil, []string{"github.com/"}},
 		"attestation":  {append([]string{"internal/jose"}, leaves...), heavy},
 		"policyengine": {append([]string{"arn"}, leaves...), []string{"net/http", "jwx"}},
-		"sts":          {append([]string{"arn", "attestation", "policyengine", "internal/jose"}, leaves...), []string{"labstack/echo", "bbolt", "etcd"}},
+		"sts":          {append([]string{"arn", "attestation", "policyengine", "internal/jose", "internal/limit"}, leaves...), []string{"labstack/echo", "bbolt", "etcd"}},
 		"guestclient":  {client, heavy},
 		"kbshook":      {append(client, "arn"), heavy},
 	} {

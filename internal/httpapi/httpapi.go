@@ -5,12 +5,16 @@
 package httpapi
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
 	"net/netip"
 	"runtime/debug"
+	"strconv"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
@@ -31,6 +35,7 @@ type Config struct {
 	Service  *sts.Service
 	Registry *iam.Registry
 	Operator *operator.Operator
+	Desk     *signin.Desk
 	Gateway  *gateway.Rules
 	// URL is the issuer in discovery, and Origin what DPoP proofs must be for.
 	URL    string
@@ -52,21 +57,21 @@ func New(config Config) http.Handler {
 	e.HTTPErrorHandler = s.answerError
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
-			if r.method == anyMethod {
-				e.Any(prefix+r.path, s.serve(r))
+			if r.Method == anyMethod {
+				e.Any(prefix+r.Path, s.serve(r))
 			} else {
-				e.Add(r.method, prefix+r.path, s.serve(r))
+				e.Add(r.Method, prefix+r.Path, s.serve(r))
 			}
 		}
 	}
 	return e
 }
 
-func (s *server) serve(route route) echo.HandlerFunc {
+func (s *server) serve(route Route) echo.HandlerFunc {
 	return func(c echo.Context) (err error) {
 		defer func() {
 			if cause := recover(); cause != nil {
-				s.Log.Error("panic", "route", route.path, "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+				s.Log.Error("panic", "route", route.Path, "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
 				err = api.Errorf(api.Internal, "the server failed; its log has the cause")
 			}
 		}()
@@ -131,22 +136,23 @@ var statuses = map[api.Code]int{
 	api.MethodNotAllowed: http.StatusMethodNotAllowed,
 	api.AlreadyExists:    http.StatusConflict, api.InUse: http.StatusConflict,
 	api.PreconditionFailed: http.StatusPreconditionFailed, api.BodyTooLarge: http.StatusRequestEntityTooLarge,
+	api.GuardrailDenied: http.StatusUnauthorized, api.RateLimited: http.StatusTooManyRequests,
 	api.Unavailable: http.StatusServiceUnavailable,
 }
+
+func statusOf(code api.Code) int { return cmp.Or(statuses[code], http.StatusInternalServerError) }
 
 func (s *server) answerError(err error, c echo.Context) {
 	if c.Response().Committed {
 		return // the client has gone
 	}
 	refusal := s.refusalOf(c, err)
-	status, known := statuses[refusal.Code]
-	switch {
-	case !known:
-		status = http.StatusInternalServerError
-	case status == http.StatusUnauthorized:
+	status := statusOf(refusal.Code)
+	switch status {
+	case http.StatusUnauthorized:
 		c.Response().Header().Set(echo.HeaderWWWAuthenticate, challenge(refusal.Code))
-	case status == http.StatusServiceUnavailable:
-		c.Response().Header().Set(echo.HeaderRetryAfter, "1")
+	case http.StatusServiceUnavailable, http.StatusTooManyRequests:
+		c.Response().Header().Set(echo.HeaderRetryAfter, strconv.Itoa(max(refusal.RetryAfter, 1)))
 	}
 	_ = answer(c, status, refusal) // nobody is left to tell
 }

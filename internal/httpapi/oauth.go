@@ -5,6 +5,7 @@ import (
 	"net/http"
 	"net/url"
 	"slices"
+	"strconv"
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
@@ -38,6 +39,12 @@ func (s *server) discovery(*request) (any, error) {
 	}, nil
 }
 
+func (s *server) authzenDiscovery(*request) (any, error) {
+	return map[string]string{
+		"policy_decision_point": s.URL, "access_evaluation_endpoint": s.URL + "/access/v1/evaluation", "access_evaluations_endpoint": s.URL + "/access/v1/evaluations",
+	}, nil
+}
+
 // oauth gives a handler OAuth's forms, client credentials and errors. A client's secret is an API key.
 func (s *server) oauth(handle func(*request, url.Values) (any, error)) func(*request) (any, error) {
 	return func(r *request) (any, error) {
@@ -60,6 +67,9 @@ func (s *server) oauth(handle func(*request, url.Values) (any, error)) func(*req
 		case api.Unauthenticated:
 			status, name = http.StatusUnauthorized, "invalid_client"
 			r.setHeader("WWW-Authenticate", `Basic realm="vouchsafe"`)
+		case api.RateLimited:
+			status, name = http.StatusTooManyRequests, "temporarily_unavailable"
+			r.setHeader("Retry-After", strconv.Itoa(refusal.RetryAfter))
 		case api.Unavailable:
 			status, name = http.StatusServiceUnavailable, "temporarily_unavailable"
 		}

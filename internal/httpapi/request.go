@@ -6,6 +6,7 @@ import (
 	"context"
 	"encoding/base64"
 	"errors"
+	"mime"
 	"net/http"
 	"net/netip"
 	"net/url"
@@ -93,6 +94,42 @@ func decode[In any](r *request) (in In, err error) {
 		return in, api.Errorf(api.InvalidRequest, "%v", err)
 	}
 	return in, nil
+}
+
+// decodeOptional is [decode] for a body that may be left out, and in which a misspelt member would do harm.
+func decodeOptional[In any](r *request) (in In, err error) {
+	if len(r.body) > 0 {
+		if err := strictjson.UnmarshalKnown(r.body, &in); err != nil {
+			return in, api.Errorf(api.InvalidRequest, "%v", err)
+		}
+	}
+	return in, nil
+}
+
+// withoutAnswer is [withJSON] for a method that only succeeds or fails.
+func withoutAnswer[In any](method func(context.Context, sts.Caller, In) error) handler {
+	return onObject(func(ctx context.Context, caller sts.Caller, _ string, in In) error { return method(ctx, caller, in) })
+}
+
+// onObject is [withoutAnswer] for a method that also takes the id in the path.
+func onObject[In any](method func(context.Context, sts.Caller, string, In) error) handler {
+	return func(r *request) (any, error) {
+		in, err := decodeOptional[In](r)
+		if err != nil {
+			return nil, err
+		}
+		return nil, method(r.ctx, r.caller, r.id(), in)
+	}
+}
+
+// needsJSON refuses any other Content-Type, where a standard says to.
+func needsJSON(handle handler) handler {
+	return func(r *request) (any, error) {
+		if kind, _, _ := mime.ParseMediaType(r.header("Content-Type")); kind != "application/json" {
+			return nil, api.Errorf(api.InvalidRequest, "Content-Type must be application/json")
+		}
+		return handle(r)
+	}
 }
 
 // withAttestation is [withJSON] for a request that may have attestation in a header.

@@ -4,8 +4,11 @@ import (
 	"encoding/json"
 	"net/http"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/authzen"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -14,41 +17,81 @@ var prefixes = []string{"", "/v1", "/api/iam"}
 
 const anyMethod = "*"
 
-// A route's handler returns the body of its answer.
-type route struct {
-	method, path string
-	status       int
-	handle       func(*request) (any, error)
+// What a route needs, where that is not an action.
+const (
+	// Public routes need no credential, or take one that is no token.
+	Public = "public"
+	// Self routes need a token, and touch only that token or its principal.
+	Self = "self"
+)
+
+// A Route is a row of the table.
+type Route struct {
+	Method, Path string
+	// Action is what the core requires of the caller; or [Public] or [Self].
+	Action string
+
+	status int
+	handle handler
 }
 
+// A handler returns the body of its answer.
+type handler = func(*request) (any, error)
+
+// Routes returns the table.
+func Routes() []Route { return (&server{Config{Operator: new(operator.Operator)}}).routes() }
+
 // routes is the one route table. The handlers only translate: the core authorizes.
-func (s *server) routes() []route {
-	const get, post, ok = http.MethodGet, http.MethodPost, http.StatusOK
-	table := []route{
-		{post, "/sts/challenge", ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
-		{post, "/sts/assume-role", ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
-		{post, "/authz/evaluate", ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
-		{post, "/authz/evaluate-batch", ok, s.evaluateBatch},
-		{post, "/token", ok, withJSON(s.Service.Mint)},
-		{get, "/.well-known/jwks.json", ok, func(*request) (any, error) { return json.RawMessage(s.Service.KeySet()), nil }},
-		{anyMethod, "/authz/forward", ok, s.forward},
-		{anyMethod, "/authz/forward/*", ok, s.forward},
-		{post, "/oauth/token", ok, s.oauth(s.exchange)},
-		{post, "/oauth/introspect", ok, s.oauth(s.introspect)},
-		{post, "/oauth/revoke", ok, s.oauth(s.revoke)},
-		{get, "/.well-known/openid-configuration", ok, s.discovery},
-		{get, "/.well-known/oauth-authorization-server", ok, s.discovery},
-		{get, "/.well-known/oauth-authorization-server/*", ok, s.discovery}, // RFC 8414 puts the issuer's path last
-		{get, "/keys", ok, withCaller(s.Operator.ListKeys)},
-		{post, "/keys/rotate", ok, withJSON(s.Operator.RotateKeys)},
-		{post, "/keys/retire", ok, withJSON(s.Operator.RetireKey)},
-		{post, "/registrations", ok, s.register},
-		{get, "/health", ok, func(*request) (any, error) { return status("ok"), nil }},
-		{get, "/ready", ok, s.ready},
-		{get, "/collateral", ok, withCaller(s.Operator.ListCollateral)},
-		{post, "/collateral", ok, withJSON(s.Operator.ImportCollateral)},
-		{post, "/revocations/preview", ok, func(r *request) (any, error) { return s.Registry.PreviewRevocation(r.ctx, r.caller, r.body) }},
-		{post, "/accounts/:id/principals", http.StatusCreated, objects{s.Registry, iam.Principals}.create},
+func (s *server) routes() []Route {
+	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
+	const ok, created, done = http.StatusOK, http.StatusCreated, http.StatusNoContent
+	zen := authzen.Point{Service: s.Service, Status: statusOf}
+	table := []Route{
+		{post, "/sts/challenge", Public, ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
+		{post, "/sts/assume-role", Public, ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
+		{post, "/authz/evaluate", Public, ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
+		{post, "/authz/evaluate-batch", Public, ok, s.evaluateBatch},
+		{anyMethod, "/authz/forward", Public, ok, s.forward},
+		{anyMethod, "/authz/forward/*", Public, ok, s.forward},
+		{post, "/access/v1/evaluation", sts.ActionEvaluatePrincipal, ok, needsJSON(withJSON(zen.Evaluate))},
+		{post, "/access/v1/evaluations", sts.ActionEvaluatePrincipal, ok, needsJSON(withJSON(zen.EvaluateAll))},
+
+		{post, "/token", Public, ok, s.token},
+		{post, "/auth/login", Public, ok, s.login},
+		{post, "/auth/logout", Self, done, s.logout},
+		{post, "/auth/renew", Self, ok, withCaller(s.Service.Renew)},
+		{get, "/auth/me", Self, ok, withCaller(s.Desk.Profile)},
+		{post, "/auth/password", Self, done, withoutAnswer(s.Desk.ChangePassword)},
+		{post, "/auth/totp", Self, ok, withJSON(s.Desk.EnrolTOTP)},
+		{post, "/auth/totp/confirm", Self, done, withoutAnswer(s.Desk.ConfirmTOTP)},
+		{post, "/auth/totp/remove", Self, done, withoutAnswer(s.Desk.RemoveTOTP)},
+		{post, "/oauth/token", Public, ok, s.oauth(s.exchange)},
+		{post, "/oauth/introspect", sts.ActionIntrospect, ok, s.oauth(s.introspect)},
+		{post, "/oauth/revoke", sts.ActionRevokeToken, ok, s.oauth(s.revoke)},
+
+		{get, "/.well-known/jwks.json", Public, ok, func(*request) (any, error) { return json.RawMessage(s.Service.KeySet()), nil }},
+		{get, "/.well-known/openid-configuration", Public, ok, s.discovery},
+		{get, "/.well-known/oauth-authorization-server", Public, ok, s.discovery},
+		{get, "/.well-known/oauth-authorization-server/*", Public, ok, s.discovery}, // RFC 8414 puts the issuer's path last
+		{get, "/.well-known/authzen-configuration", Public, ok, s.authzenDiscovery},
+		{get, "/.well-known/authzen-configuration/*", Public, ok, s.authzenDiscovery},
+		{get, "/health", Public, ok, func(*request) (any, error) { return status("ok"), nil }},
+		{get, "/ready", Public, ok, s.ready},
+
+		{get, "/keys", operator.ActionListKeys, ok, withCaller(s.Operator.ListKeys)},
+		{post, "/keys/rotate", operator.ActionRotateKeys, ok, withJSON(s.Operator.RotateKeys)},
+		{post, "/keys/retire", operator.ActionRetireKey, ok, withJSON(s.Operator.RetireKey)},
+		{get, "/collateral", operator.ActionListCollateral, ok, withCaller(s.Operator.ListCollateral)},
+		{post, "/collateral", operator.ActionImportCollateral, ok, withJSON(s.Operator.ImportCollateral)},
+
+		{post, "/registrations", sts.ActionRegister, ok, s.register},
+		{post, "/revocations/preview", iam.Revocations.Action("Create"), ok, func(r *request) (any, error) { return s.Registry.PreviewRevocation(r.ctx, r.caller, r.body) }},
+		{post, "/accounts/:id/principals", iam.Principals.Action("Create"), created, objects{s.Registry, iam.Principals}.create},
+		{post, "/api-keys/:id/rotate", iam.APIKeys.Action("Rotate"), ok, s.rotateAPIKey},
+		{put, "/principals/:id/password", iam.ActionResetPassword, done, onObject(s.Desk.Reset)},
+		{get, "/secrets/*", iam.ActionGetSecret, ok, func(r *request) (any, error) { return s.Registry.GetSecret(r.ctx, r.caller, r.id()) }},
+		{put, "/secrets/*", iam.ActionPutSecret, done, onObject(s.Registry.PutSecret)},
+		{del, "/secrets/*", iam.ActionDeleteSecret, done, func(r *request) (any, error) { return nil, s.Registry.DeleteSecret(r.ctx, r.caller, r.id()) }},
 	}
 	for _, kind := range iam.Kinds() {
 		o, all, one := objects{s.Registry, kind}, "/"+kind.Name+"s", "/"+kind.Name+"s/:id"
@@ -56,12 +99,12 @@ func (s *server) routes() []route {
 			one = all + "/*" // an ARN has slashes
 		}
 		table = append(table,
-			route{post, all, http.StatusCreated, o.create},
-			route{get, all, ok, o.list},
-			route{get, one, ok, o.get},
-			route{http.MethodPut, one, ok, o.update(s.Registry.Replace)},
-			route{http.MethodPatch, one, ok, o.update(s.Registry.Patch)},
-			route{http.MethodDelete, one, http.StatusNoContent, o.delete},
+			Route{post, all, kind.Action("Create"), created, o.create},
+			Route{get, all, kind.Action("List"), ok, o.list},
+			Route{get, one, kind.Action("Get"), ok, o.get},
+			Route{put, one, kind.Action("Update"), ok, o.update(s.Registry.Replace)},
+			Route{http.MethodPatch, one, kind.Action("Update"), ok, o.update(s.Registry.Patch)},
+			Route{del, one, kind.Action("Delete"), done, o.delete},
 		)
 	}
 	return table
@@ -87,64 +130,4 @@ func (s *server) evaluateBatch(r *request) (any, error) {
 func (s *server) register(r *request) (any, error) {
 	registered, err := withJSON(s.Registry.Register)(r)
 	return map[string]any{"registered": registered}, err
-}
-
-// objects handles the routes of one kind.
-type objects struct {
-	registry *iam.Registry
-	kind     *iam.Kind
-}
-
-func (o objects) create(r *request) (any, error) {
-	entry, err := o.registry.Create(r.ctx, r.caller, o.kind, r.body, r.id())
-	if err != nil {
-		return nil, err
-	}
-	r.setHeader("ETag", entry.ETag)
-	return map[string]any{o.kind.Member(): entry.JSON, "warnings": entry.Warnings}, nil
-}
-
-func (o objects) list(r *request) (any, error) {
-	query, err := r.query()
-	if err != nil {
-		return nil, err
-	}
-	page, err := o.registry.List(r.ctx, r.caller, o.kind, query)
-	if err != nil {
-		return nil, err
-	}
-	return map[string]any{o.kind.Member() + "s": page.Objects, "next_page_token": page.NextToken}, nil
-}
-
-func (o objects) get(r *request) (any, error) {
-	entry, err := o.registry.Get(r.ctx, r.caller, o.kind, r.id())
-	if err != nil {
-		return nil, err
-	}
-	r.setHeader("ETag", entry.ETag)
-	return entry.JSON, nil
-}
-
-func (o objects) update(change changeFunc) func(*request) (any, error) {
-	return func(r *request) (any, error) {
-		entry, err := change(r.ctx, r.caller, o.target(r), r.body)
-		if err != nil {
-			return nil, err
-		}
-		r.setHeader("ETag", entry.ETag)
-		var members map[string]json.RawMessage
-		if err := strictjson.UnmarshalOwn(entry.JSON, &members); err != nil {
-			return nil, err
-		}
-		members["warnings"], err = strictjson.Marshal(entry.Warnings)
-		return members, err
-	}
-}
-
-func (o objects) delete(r *request) (any, error) {
-	return nil, o.registry.Delete(r.ctx, r.caller, o.target(r))
-}
-
-func (o objects) target(r *request) iam.Target {
-	return iam.Target{Kind: o.kind, ID: r.id(), IfMatch: r.header("If-Match")}
 }

@@ -7,6 +7,8 @@ import (
 	"strings"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -22,6 +24,18 @@ type reference struct {
 type checker struct {
 	// t is nil for an object that is already stored.
 	t *transaction
+	// by makes the change, to the object that old was, or nil.
+	by       author
+	old      *stored
+	deleting bool
+	// links maps a principal's groups, or a binding's principal, to their incarnations.
+	links  map[string]string
+	hidden hidden
+	// secret is that of an API key, when it is new.
+	secret string
+	// action, if set, replaces Create or Update in the record.
+	action string
+
 	// account is the object's.
 	account string
 	// sets maps the names in its policies' approved() to ids. Saving binds them, so that no later set changes what a policy means.
@@ -35,6 +49,17 @@ type checker struct {
 	failure  error // of the store
 	// uses are the objects that must exist, and cannot be deleted while this one uses them.
 	uses []reference
+}
+
+func (t *transaction) newChecker(by author, account string, old *stored) *checker {
+	c := &checker{t: t, by: by, old: old, account: account, sets: map[string]string{}, links: map[string]string{}, warnings: []string{}}
+	if account == sts.SystemAccount {
+		c.account = ""
+	}
+	if old != nil {
+		c.hidden = old.Hidden
+	}
+	return c
 }
 
 // An alias finds an object by something other than its id.

@@ -9,48 +9,8 @@ import (
 	"sync"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
-
-// A view holds what decisions read: compiled, indexed, and never changed in place.
-type view struct {
-	accounts    map[string]*sts.Account
-	principals  map[string]*sts.Principal
-	roles       map[string]*sts.Role
-	resources   map[string]*sts.Resource
-	apiKeys     map[string]*sts.APIKey
-	apiKeyIDs   map[string]string // by hash
-	sets        map[string]*policyengine.ReferenceSet
-	revocations *sts.Revocations
-}
-
-func newView() *view {
-	return &view{
-		accounts: map[string]*sts.Account{}, principals: map[string]*sts.Principal{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
-		apiKeys: map[string]*sts.APIKey{}, apiKeyIDs: map[string]string{},
-		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations),
-	}
-}
-
-func (v *view) remove(k *Kind, id string) {
-	switch k {
-	case Accounts:
-		delete(v.accounts, id)
-	case Principals:
-		delete(v.principals, id)
-	case Roles:
-		delete(v.roles, id)
-	case Resources:
-		delete(v.resources, id)
-	case ReferenceSets:
-		delete(v.sets, id)
-	case Revocations:
-		v.revocations.Remove(id)
-	case apiKeys:
-		delete(v.apiKeys, id)
-	}
-}
 
 // A Directory implements [sts.Directory] from memory, which a watch on the store keeps current.
 type Directory struct {
@@ -120,7 +80,7 @@ func (d *Directory) apply(update store.Update) error {
 
 func (d *Directory) edit(item store.Item) (func(*view), error) {
 	name, id, _ := strings.Cut(strings.TrimPrefix(item.Key, objectPrefix), "/")
-	kind := kindNamed(name)
+	kind := KindNamed(name)
 	if kind == nil {
 		return nil, errors.New("the store holds an unknown kind of object: " + name)
 	}
@@ -131,7 +91,7 @@ func (d *Directory) edit(item store.Item) (func(*view), error) {
 	if err != nil {
 		return nil, err
 	}
-	edit, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets})
+	edit, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
 	if err != nil {
 		d.log.Error("a stored policy no longer compiles, and allows nothing", "kind", name, "id", id, "cause", err)
 	}
@@ -163,7 +123,11 @@ func (d *Directory) await(ctx context.Context, revision int64) error {
 	}
 }
 
-var rootRoles = []*sts.Role{systemAdmin}
+func (d *Directory) read(look func(*view)) {
+	d.mu.RLock()
+	defer d.mu.RUnlock()
+	look(d.view)
+}
 
 // Lookup implements [sts.Directory].
 func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
@@ -172,47 +136,21 @@ func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 	if d.err != nil {
 		return sts.Objects{}, d.err
 	}
-	objects := sts.Objects{Principal: d.view.principals[q.Principal], Role: d.view.roles[q.Role], Resource: d.view.resources[q.Resource]}
-	if q.Principal == rootID {
-		objects.Bound = rootRoles
-	}
-	objects.Revocations, objects.ResourceAccount = d.view.revocations, d.view.accounts[accountOf(q.Resource)]
-	if role := objects.Role; role != nil {
-		objects.Sets = d.view.withSets(objects.Sets, role.Trust, role.Access)
-	}
-	if objects.Resource != nil {
-		objects.Sets = d.view.withSets(objects.Sets, objects.Resource.Policy)
-	}
-	return objects, nil
+	return d.view.lookup(q), nil
 }
 
-// accountOf returns the account in an ARN that is known to be well formed, or "".
-func accountOf(resource string) string {
-	rest, isARN := strings.CutPrefix(resource, "arn:trustee:")
-	_, rest, _ = strings.Cut(rest, ":")
-	if account, _, _ := strings.Cut(rest, ":"); isARN {
-		return account
-	}
-	return ""
-}
-
-// withSets adds to sets those that the policies ask about.
-func (v *view) withSets(sets []*policyengine.ReferenceSet, policies ...*policyengine.Policy) []*policyengine.ReferenceSet {
-	for _, policy := range policies {
-		for _, id := range policy.Sets() {
-			if set := v.sets[id]; set != nil {
-				sets = append(sets, set)
-			}
-		}
-	}
-	return sets
+// target returns what an action on o is about.
+func (d *Directory) target(k *Kind, o object) sts.Target {
+	m := o.meta()
+	t := sts.Target{ARN: sts.ObjectARN(*o.owner(), k.Name, m.ID), Facts: &sts.Resource{CreatedBy: m.CreatedBy}}
+	d.read(func(v *view) { o.locate(v, &t) })
+	return t
 }
 
 // FindAPIKey serves as [sts.Config.FindAPIKey]. The hash is keyed, so the time
 // that the lookup takes tells nothing about a secret.
-func (d *Directory) FindAPIKey(secret string) *sts.APIKey {
+func (d *Directory) FindAPIKey(secret string) (key *sts.APIKey) {
 	hash := hashSecret(d.hashKey, secret)
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	return d.view.apiKeys[d.view.apiKeyIDs[string(hash)]]
+	d.read(func(v *view) { key = v.keysByHash[string(hash)] })
+	return key
 }

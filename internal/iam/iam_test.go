@@ -109,7 +109,6 @@ PATCH /roles/reader {"name":"half","access_policy":"env.x"} 400 unknown name
 PATCH /roles/reader [] 400 must be an object
 PUT /principals/vm {"account_id":"other"} 400 never moves
 PATCH /principals/root {"enabled":false} 409 only administrator
-PATCH /principals/root {"principal_type":"runtime"} 409 only administrator
 DELETE /principals/root {} 409 used by api-key "key-root"
 DELETE /accounts/acme {} 409 used by principal "vm"
 GET /resources/arn:trustee::acme:kbs/%2A {} 400 invalid ARN
@@ -125,7 +124,7 @@ GET /roles?name=%zz {} 400 cannot be read`, "\n") {
 		s.Admin(method, path, body).Want(status, strings.SplitN(line, " ", 5)[4])
 		s.Call(method, path, body, "").Want(map[bool]int{true: 400, false: 401}[strings.Contains(path, "%zz")])
 	}
-	if changes := strings.Count(AuditText(s.Path()), `"kind":"change"`); changes != 5 { // root, its key, and the tenant
+	if changes := strings.Count(AuditText(s.Path()), `"kind":"change"`); changes != 7 { // the system account, root with its binding and key, and the tenant
 		t.Errorf("%d changes were made", changes)
 	}
 }

@@ -6,11 +6,13 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
+	"iter"
 	"net/url"
 	"slices"
 	"strconv"
 	"strings"
-	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
@@ -32,72 +34,114 @@ type listing struct {
 	size    int
 	after   string
 	account string
+	builtIn bool
 	filters []func(object map[string]any) bool
 }
 
-// List returns a page of objects. The query has page_size, page_token, any of
-// the kind's fields, and label and tag as key=value; all must match.
+// List returns a page of the objects that the caller may list. The query has page_size,
+// page_token, any of the kind's fields, and label and tag as key=value; all must match.
 func (r *Registry) List(ctx context.Context, caller sts.Caller, k *Kind, query url.Values) (*Page, error) {
-	if _, err := r.service.Authenticate(caller); err != nil {
+	authority, err := r.service.AuthorizeAnywhere(ctx, caller, k.Action("List"))
+	if err != nil {
 		return nil, err
 	}
 	l, err := parseListing(k, query)
 	if err != nil {
 		return nil, err
 	}
-	if _, err := r.service.Authorize(ctx, caller, k.action("List"), sts.ObjectARN(l.account, "list", k.Name+"s")); err != nil {
-		return nil, err
-	}
-	prefix, indexed := reference{k, ""}.key(), l.account != "" && l.account != sts.SystemAccount
-	if indexed {
-		prefix = reference{Accounts, l.account}.users() + reference{k, ""}.String()
-	}
 	page, last := &Page{Objects: []json.RawMessage{}}, ""
-	for after := prefix + l.after; ; {
-		items, err := r.store.Scan(ctx, prefix, after, max(l.size+1, defaultPageSize))
-		if err != nil || len(items) == 0 {
-			return page, err
+	if l.builtIn {
+		for _, id := range BuiltInRoles() {
+			page.Objects = append(page.Objects, builtIn[id].json())
 		}
-		for _, item := range items {
-			id := strings.TrimPrefix(item.Key, prefix)
-			if after = item.Key; indexed {
-				if item, err = r.store.Get(ctx, reference{k, id}.key()); err != nil {
-					return nil, err
-				}
+		return page, nil
+	}
+	for found, err := range r.visible(ctx, authority, k, l) {
+		var shown json.RawMessage
+		if err == nil {
+			shown, err = r.present(ctx, found.stored)
+		}
+		switch {
+		case err != nil:
+			return nil, err
+		case !l.matches(shown):
+		case len(page.Objects) == l.size:
+			page.NextToken = base64.RawURLEncoding.EncodeToString([]byte(k.Name + "/" + last))
+			return page, nil
+		default:
+			page.Objects, last = append(page.Objects, shown), found.position
+		}
+	}
+	return page, nil
+}
+
+// A listed is an object, with its place in a listing: the account that was walked, if any, and its id.
+type listed struct {
+	*stored
+	position string
+}
+
+// visible yields, from where a listing left off, the objects that the caller may list. It reads only the accounts that the caller reaches.
+func (r *Registry) visible(ctx context.Context, authority *sts.Authority, k *Kind, l *listing) iter.Seq2[listed, error] {
+	accounts, everywhere := authority.Reaches(k.Action("List"))
+	if l.account != "" && l.account != sts.SystemAccount && (everywhere || slices.Contains(accounts, l.account)) {
+		accounts = []string{l.account}
+	} else if everywhere || slices.Contains(accounts, sts.SystemAccount) {
+		accounts = []string{""}
+	}
+	from, after, _ := strings.Cut(l.after, "/")
+	return func(yield func(listed, error) bool) {
+		for _, account := range accounts {
+			if account < from {
+				continue
+			} else if account > from {
+				after = ""
 			}
-			switch object, err := l.match(item.Value, r.now()); {
-			case err != nil:
-				return nil, err
-			case object == nil:
-			case len(page.Objects) == l.size:
-				page.NextToken = base64.RawURLEncoding.EncodeToString([]byte(k.Name + "/" + last))
-				return page, nil
-			default:
-				page.Objects, last = append(page.Objects, object), id
+			for s, err := range r.inAccount(ctx, k, account, after) {
+				if err != nil {
+					yield(listed{}, err)
+					return
+				}
+				id := s.object.meta().ID
+				if (k != Accounts || id != sts.SystemAccount) && authority.Can(k.Action("List"), r.directory.target(k, s.object)) && !yield(listed{s, account + "/" + id}, nil) {
+					return
+				}
 			}
 		}
 	}
 }
 
-// match returns the object in a stored value, if there is one and it passes the filters.
-func (l *listing) match(value []byte, now time.Time) (json.RawMessage, error) {
-	var s stored
+// inAccount yields, in the order of their ids and after the one given, an account's objects or with none all.
+func (r *Registry) inAccount(ctx context.Context, k *Kind, account, after string) iter.Seq2[*stored, error] {
+	prefix, t := reference{k, ""}.key(), r.begin(ctx)
+	if account != "" {
+		prefix = reference{Accounts, account}.users() + reference{k, ""}.String()
+	}
+	return func(yield func(*stored, error) bool) {
+		if k == Accounts && account != "" {
+			if s, err := t.load(k, account); after == "" && (s != nil || err != nil) {
+				yield(s, err)
+			}
+			return
+		}
+		for item, err := range store.After(ctx, r.store, prefix, prefix+after) {
+			var s *stored
+			if err == nil && account != "" {
+				s, err = t.load(k, strings.TrimPrefix(item.Key, prefix))
+			} else if err == nil {
+				s, err = decodeStored(k, item)
+			}
+			if (err != nil || s != nil && !s.expired(t.now)) && !yield(s, err) {
+				return
+			}
+		}
+	}
+}
+
+func (l *listing) matches(object json.RawMessage) bool {
 	var fields map[string]any
-	if value == nil {
-		return nil, nil
-	}
-	if err := strictjson.UnmarshalOwn(value, &s); err != nil || s.expired(now) {
-		return nil, err
-	} else if l.filters == nil {
-		return s.JSON, nil
-	}
-	if err := strictjson.UnmarshalOwn(s.JSON, &fields); err != nil {
-		return nil, err
-	}
-	if slices.ContainsFunc(l.filters, func(passes func(map[string]any) bool) bool { return !passes(fields) }) {
-		return nil, nil
-	}
-	return s.JSON, nil
+	return l.filters == nil || strictjson.UnmarshalOwn(object, &fields) == nil &&
+		!slices.ContainsFunc(l.filters, func(passes func(map[string]any) bool) bool { return !passes(fields) })
 }
 
 func parseListing(k *Kind, query url.Values) (*listing, error) {
@@ -132,13 +176,19 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 		if l.after, ours = strings.CutPrefix(string(raw), k.Name+"/"); value != "" && (err != nil || !ours) {
 			return invalid("page_token is not the next_page_token of a list of %ss", k.Name)
 		}
+	case name == "builtin" && k == Roles:
+		l.builtIn = value == "true"
+	case name == "search":
+		l.filters = append(l.filters, func(object map[string]any) bool {
+			return strings.Contains(strings.ToLower(fmt.Sprintln(object["id"], object["name"], cmp.Or(object["description"], any("")))), strings.ToLower(value))
+		})
 	case name == "label", name == "tag" && k == Resources:
 		key, want, hasValue := strings.Cut(value, "=")
 		l.filters = append(l.filters, func(object map[string]any) bool {
 			pairs, _ := object[name+"s"].(map[string]any)
 			return pairs[key] == want || (!hasValue && pairs[key] != nil)
 		})
-	case slices.Contains(k.Fields, name):
+	case slices.Contains(k.Fields, name), name == "groups" && k == Principals:
 		l.filters = append(l.filters, func(object map[string]any) bool {
 			list, isList := object[name].([]any)
 			return slices.Contains(list, any(value)) || (!isList && fmt.Sprint(cmp.Or(object[name], any(""))) == value)
@@ -148,7 +198,7 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 			return checkID(name, value)
 		}
 	default:
-		return invalid("unknown parameter %.64q%s", name, suggest.HintOrList(name, append([]string{"page_size", "page_token", "label"}, k.Fields...)))
+		return invalid("unknown parameter %.64q%s", name, suggest.HintOrList(name, append([]string{"page_size", "page_token", "label", "search"}, k.Fields...)))
 	}
 	return nil
 }

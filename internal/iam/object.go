@@ -34,19 +34,19 @@ var (
 	Resources     = &Kind{"resource", []string{"name", "owner_account_id", "resource_type", "project"}, "res-", func() object { return new(resource) }}
 	ReferenceSets = &Kind{"reference-set", []string{"name", "account_id"}, "set-", func() object { return new(referenceSet) }}
 	Revocations   = &Kind{"revocation", []string{"account_id", "claim", "value", "reason"}, "rev-", func() object { return new(revocation) }}
-
-	apiKeys = &Kind{"api-key", nil, "key-", func() object { return new(apiKey) }}
+	Bindings      = &Kind{"binding", []string{"principal_id", "role_id", "scope", "account_id", "enabled", "expires_at"}, "bind-", func() object { return new(binding) }}
+	APIKeys       = &Kind{"api-key", []string{"name", "principal_id", "account_id", "scopes", "enabled", "expires_at", "last_used_at"}, "key-", func() object { return new(apiKey) }}
 )
 
-// Kinds returns the kinds that the API serves.
+// Kinds returns the kinds of object, each after those that it may use.
 func Kinds() []*Kind {
-	return []*Kind{Accounts, Principals, Roles, Resources, ReferenceSets, Revocations}
+	return []*Kind{Accounts, ReferenceSets, Principals, Roles, Resources, Bindings, APIKeys, Revocations}
 }
 
-func kindNamed(name string) *Kind {
-	all := append(Kinds(), apiKeys)
-	if i := slices.IndexFunc(all, func(k *Kind) bool { return k.Name == name }); i >= 0 {
-		return all[i]
+// KindNamed returns the kind with a name, or nil.
+func KindNamed(name string) *Kind {
+	if i := slices.IndexFunc(Kinds(), func(k *Kind) bool { return k.Name == name }); i >= 0 {
+		return Kinds()[i]
 	}
 	return nil
 }
@@ -54,8 +54,8 @@ func kindNamed(name string) *Kind {
 // Member returns the singular as a JSON member, such as "reference_set".
 func (k *Kind) Member() string { return strings.ReplaceAll(k.Name, "-", "_") }
 
-// action returns the name of a verb on the kind, such as "iam:CreateRole" or "iam:ListRoles".
-func (k *Kind) action(verb string) string {
+// Action returns the name of a verb on the kind, such as "iam:CreateRole" or "iam:ListRoles".
+func (k *Kind) Action(verb string) string {
 	name := "iam:" + verb
 	for word := range strings.SplitSeq(k.Name, "-") {
 		name += strings.ToUpper(word[:1]) + word[1:]
@@ -78,6 +78,11 @@ type object interface {
 	// enter compiles the object, and returns what puts it where decisions find it.
 	// With an error, what it returns still works, and allows nothing.
 	enter(incarnation string, c *checker) (func(*view), error)
+	// locate fills in what scopes and policies see of the object.
+	locate(*view, *sts.Target)
+	// permit checks that the author holds whatever it gives or takes by putting this object
+	// in place of old, which may be nil; or, if c.deleting, by deleting it.
+	permit(c *checker, old object) error
 }
 
 // Meta holds the fields of every object.
@@ -92,6 +97,10 @@ type Meta struct {
 	UpdatedAt time.Time `json:"updated_at"`
 	Warnings  []string  `json:"warnings,omitzero"`
 }
+
+func (m *Meta) locate(*view, *sts.Target) {}
+
+func (m *Meta) permit(*checker, object) error { return nil }
 
 func (m *Meta) meta() *Meta { return m }
 
@@ -137,7 +146,7 @@ func invalid(format string, args ...any) error {
 }
 
 func notFound(k *Kind, id string) error {
-	return api.Errorf(api.NotFound, "there is no %s %.200q", k.Name, id)
+	return api.Errorf(api.NotFound, "there is no %s %.200q that you may see", k.Name, id)
 }
 
 var errSystemAccount = invalid("the account %q is reserved", sts.SystemAccount)

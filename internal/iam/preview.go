@@ -36,12 +36,12 @@ type HitSession struct {
 
 // PreviewRevocation says which sessions of the last day the revocation in body would hit. It changes nothing.
 func (r *Registry) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
-	o, _, err := r.admit(ctx, caller, Revocations, body, "")
+	o, by, err := r.admit(ctx, caller, Revocations, body, "")
 	if err != nil {
 		return nil, err
 	}
 	now := r.now().UTC()
-	c := &checker{t: &transaction{ctx: ctx, store: r.store, now: now}, warnings: []string{}}
+	c := r.begin(ctx).newChecker(by, *o.owner(), nil)
 	if err := o.check(c, nil); err != nil {
 		return nil, err
 	}

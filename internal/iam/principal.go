@@ -2,8 +2,14 @@ package iam
 
 import (
 	"cmp"
+	"crypto/sha256"
+	"fmt"
+	"maps"
+	"reflect"
 	"slices"
+	"strconv"
 	"strings"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -21,11 +27,27 @@ type principal struct {
 	Groups     []string   `json:"groups"`
 	Attributes attributes `json:"attributes"`
 	Enabled    *bool      `json:"enabled"`
+	Identities []identity `json:"identities,omitzero"`
 }
+
+// An identity is how an outside provider, or a client certificate, names a principal.
+type identity struct {
+	Issuer  string `json:"issuer"`
+	Subject string `json:"subject"`
+}
+
+// CertificateIssuer is the issuer of an identity that is a name in a client certificate.
+const CertificateIssuer = "x509"
+
+func (i identity) alias() string {
+	return fmt.Sprintf("%sidentity/%x", aliasPrefix, sha256.Sum256([]byte(strconv.Quote(i.Issuer)+i.Subject)))
+}
+
+const maxGroups, maxIdentities = 256, 16
 
 func (p *principal) owner() *string { return &p.AccountID }
 
-func (p *principal) check(_ *checker, old object) error {
+func (p *principal) check(c *checker, old object) error {
 	p.Type = cmp.Or(strings.ToLower(p.Type), "unknown")
 	if types := policyengine.PrincipalTypes(); !slices.Contains(types, p.Type) {
 		return invalid("unknown principal_type %.32q%s", p.Type, suggest.HintOrList(p.Type, types))
@@ -39,17 +61,79 @@ func (p *principal) check(_ *checker, old object) error {
 		return invalid("account_id is required")
 	case p.AccountID == sts.SystemAccount && old == nil:
 		return errSystemAccount
-	case p.ID == rootID && (!*p.Enabled || p.Type == "runtime"):
-		return api.Errorf(api.InUse, "%s is the only administrator: it cannot be disabled, or made a runtime principal, which anyone may name", rootID)
-	default:
-		return nil
+	case len(p.Groups) > maxGroups || len(p.Identities) > maxIdentities:
+		return api.Errorf(api.LimitExceeded, "the limit is %d groups and %d identities", maxGroups, maxIdentities)
+	case p.Type == "group" && len(p.Groups)+len(p.Identities) > 0:
+		return invalid("a group is in no group, and has no identities")
 	}
+	if before, replaces := old.(*principal); replaces && (before.Type == "group") != (p.Type == "group") {
+		return invalid("a principal never becomes a group, nor a group anything else")
+	}
+	for _, i := range p.Identities {
+		if i.Issuer == "" || i.Subject == "" || i.Issuer == CertificateIssuer && p.Type != "service" {
+			return invalid("an identity needs an issuer and a subject, and only a service has the issuer %q", CertificateIssuer)
+		}
+		c.aliases = append(c.aliases, alias{i.alias(), "that identity"})
+	}
+	return cmp.Or(checkProject(p.Project), p.join(c))
 }
 
-func (p *principal) enter(incarnation string, _ *checker) (func(*view), error) {
-	entry := &sts.Principal{
+func checkProject(name string) error {
+	if name == "" {
+		return nil
+	}
+	if len(name) > maxName || strings.Contains(name, "/") || name != strings.TrimSpace(name) {
+		return invalid("a project's name has at most %d bytes, no slash, and no space around it", maxName)
+	}
+	return nil
+}
+
+// join links the principal to its groups as they are now, so that a group made later does not gain it as a member.
+func (p *principal) join(c *checker) error {
+	for _, id := range p.Groups {
+		found, err := c.t.load(Principals, id)
+		if err != nil {
+			return err
+		}
+		if group, exists := found.get().(*principal); exists && group.Type == "group" && group.AccountID == p.AccountID {
+			c.links[id] = found.Incarnation
+			c.use(Principals, id)
+		} else {
+			c.warnings = append(c.warnings, fmt.Sprintf("the account has no group %.100q, so that name shows in principal.groups and brings no binding", id))
+		}
+	}
+	return nil
+}
+
+func (p *principal) enter(incarnation string, c *checker) (func(*view), error) {
+	entry := &member{groups: slices.Sorted(maps.Keys(c.links)), Principal: sts.Principal{
 		ID: p.ID, Account: p.AccountID, Name: p.Name, Type: p.Type, Project: p.Project, Incarnation: incarnation,
 		Groups: p.Groups, Attributes: p.Attributes, Enabled: p.Enabled != nil && *p.Enabled,
-	}
+	}}
 	return func(v *view) { v.principals[p.ID] = entry }, nil
+}
+
+func (p *principal) locate(_ *view, t *sts.Target) {
+	t.Facts.Project, t.Facts.Attributes = p.Project, p.Attributes
+}
+
+// permit lets an account always switch off or delete its own principal, whatever other accounts have given it.
+func (p *principal) permit(c *checker, old object) error {
+	before, exists := old.(*principal)
+	if exists {
+		strengthens := !c.deleting && (*p.Enabled && !*before.Enabled || p.Type != before.Type || p.Name != before.Name || p.Project != before.Project ||
+			!reflect.DeepEqual(p.Attributes, before.Attributes) && len(p.Attributes)+len(before.Attributes) > 0 ||
+			!slices.Equal(p.Identities, before.Identities) || !slices.Equal(p.Groups, before.Groups))
+		if err := c.mustOutrank(p.ID, nil, time.Time{}, !strengthens); err != nil {
+			return err
+		}
+	}
+	for _, group := range slices.Sorted(maps.Keys(c.links)) {
+		if c.old == nil || c.old.Links[group] == "" {
+			if err := c.mustOutrank(group, nil, time.Time{}, false); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }

@@ -83,14 +83,13 @@ func (c *checker) findSet(name string) (string, error) {
 		if c.t == nil {
 			break
 		}
-		item, err := c.t.store.Get(c.t.ctx, setAlias(account, name))
+		item, err := c.t.get(setAlias(account, name))
 		if err != nil {
 			c.failure = err
 			return "", err
 		}
 		if id := string(item.Value); id != "" {
 			c.sets[name] = id
-			c.use(ReferenceSets, id)
 			return id, nil
 		}
 		others, _ := c.t.store.Scan(c.t.ctx, setAlias(account, ""), "", defaultPageSize) // only for a hint
@@ -100,4 +99,20 @@ func (c *checker) findSet(name string) (string, error) {
 		}
 	}
 	return "", fmt.Errorf("there is no reference set %.100q in this account or the system's%s", name, suggest.Hint(name, near))
+}
+
+// loadSets compiles sets as this transaction has them.
+func (t *transaction) loadSets(ids []string) (sets []*policyengine.ReferenceSet, err error) {
+	for _, id := range ids {
+		found, err := t.load(ReferenceSets, id)
+		if err != nil || found == nil {
+			return nil, cmp.Or(err, notFound(ReferenceSets, id))
+		}
+		set, err := policyengine.CompileSet(id, found.object.(*referenceSet).Releases)
+		if err != nil {
+			return nil, err
+		}
+		sets = append(sets, set)
+	}
+	return sets, nil
 }

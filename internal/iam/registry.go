@@ -16,7 +16,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/arn"
+	lru "github.com/hashicorp/golang-lru/v2"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
+
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -36,14 +39,31 @@ type Registry struct {
 	directory *Directory
 	service   *sts.Service
 	auditor   AuditLog
+	sealer    seal.Sealer
 	now       func() time.Time
 
-	writing sync.Mutex
+	writing  sync.Mutex
+	lastUses *lru.Cache[string, time.Time]
 }
 
-// NewRegistry returns a registry of the objects in s, which directory must follow.
-func NewRegistry(s store.Store, directory *Directory, service *sts.Service, auditor AuditLog, now func() time.Time) *Registry {
-	return &Registry{store: s, directory: directory, service: service, auditor: auditor, now: now}
+// Config holds the parts of a [Registry].
+type Config struct {
+	// Directory must follow Store.
+	Store     store.Store
+	Directory *Directory
+	// Service is nil for a registry that only breaks the glass.
+	Service *sts.Service
+	Audit   AuditLog
+	// DataKey has 32 bytes, and seals resources' secrets.
+	DataKey []byte
+	Now     func() time.Time
+}
+
+// NewRegistry returns a registry of the objects in a store.
+func NewRegistry(c Config) *Registry {
+	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, sealer: seal.New(c.DataKey), now: c.Now}
+	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
+	return r
 }
 
 // An Entry is an object at one revision.
@@ -53,23 +73,22 @@ type Entry struct {
 	ETag string
 	// Warnings are about an object that was just saved.
 	Warnings []string
+	// Secret is that of an API key, the one time that it is shown.
+	Secret string
 }
 
 func etag(revision int64) string { return `"` + strconv.FormatInt(revision, 10) + `"` }
 
-// objectARN is the resource of an action on o. For a registered ARN it is
-// arn:trustee::<account>:iam/resource/<type>/<name>.
-func objectARN(k *Kind, o object) arn.ARN {
-	if r, ok := o.(*resource); ok {
-		name, _ := arn.Parse(r.ARN) // identify has checked it
-		return sts.ObjectARN(name.Account, k.Name+"/"+name.Type, name.Name)
-	}
-	return sts.ObjectARN(*o.owner(), k.Name, o.meta().ID)
+func (r *Registry) authorize(ctx context.Context, caller sts.Caller, k *Kind, verb string, o object) (author, error) {
+	return r.authorizeAction(ctx, caller, k.Action(verb), r.directory.target(k, o))
 }
 
-func (r *Registry) authorize(ctx context.Context, caller sts.Caller, k *Kind, verb string, o object) (author, error) {
-	principal, err := r.service.Authorize(ctx, caller, k.action(verb), objectARN(k, o))
-	return author{caller, principal}, err
+func (r *Registry) authorizeAction(ctx context.Context, caller sts.Caller, action string, target sts.Target) (author, error) {
+	authority, err := r.service.Authorize(ctx, caller, action, target)
+	if err != nil {
+		return author{}, err
+	}
+	return author{caller, authority, authority.Principal()}, nil
 }
 
 // Create adds the object in body. If inAccount is set, the object is in that account.
@@ -85,22 +104,26 @@ func (r *Registry) add(ctx context.Context, by author, k *Kind, o object) (*Entr
 	return r.save(ctx, func(t *transaction) (*Entry, error) {
 		if existing, err := t.load(k, o.meta().ID); err != nil {
 			return nil, err
+		} else if k == Accounts && o.meta().ID == sts.SystemAccount {
+			return nil, errSystemAccount
 		} else if existing != nil {
 			return nil, api.Errorf(api.AlreadyExists, "%s %q already exists", k.Name, o.meta().ID)
 		}
-		return t.checkAndPut(by, k, o, nil)
+		return t.save(by, k, o, nil, nil)
 	})
 }
 
 // admit reads an object that the caller may create.
 func (r *Registry) admit(ctx context.Context, caller sts.Caller, k *Kind, body []byte, inAccount string) (object, author, error) {
-	if _, err := r.service.Authenticate(caller); err != nil {
+	authority, err := r.service.Authority(caller)
+	if err != nil {
 		return nil, author{}, err
 	}
 	o, err := decode(k, body, "", inAccount)
 	if err != nil {
 		return nil, author{}, err
 	}
+	o.meta().CreatedBy = authority.Principal()
 	by, err := r.authorize(ctx, caller, k, "Create", o)
 	return o, by, err
 }
@@ -113,6 +136,9 @@ func decode(k *Kind, body []byte, id, account string) (object, error) {
 	}
 	if err := strictjson.UnmarshalKnown(body, o); err != nil {
 		return nil, invalid("%v", err)
+	}
+	if k == Bindings && isNullMember(body, "when") {
+		return nil, invalid("when is null; give it a value, or leave it out")
 	}
 	m := o.meta()
 	m.ID = cmp.Or(m.ID, id)
@@ -148,71 +174,53 @@ func (r *Registry) save(ctx context.Context, build func(*transaction) (*Entry, e
 	return entry, nil
 }
 
-func (t *transaction) checkAndPut(by author, k *Kind, o object, old *stored) (*Entry, error) {
-	var before object
-	if old != nil {
-		before = old.object
-	}
-	c := &checker{t: t, account: *o.owner(), sets: map[string]string{}, warnings: []string{}}
-	if err := cmp.Or(o.meta().checkText(), o.check(c, before)); err != nil {
-		return nil, err
-	}
-	if account := *o.owner(); k != Accounts && account != "" && account != sts.SystemAccount {
-		c.use(Accounts, account)
-	}
-	if _, err := o.enter("", c); err != nil {
-		return nil, err
-	}
-	for _, used := range c.uses {
-		if found, err := t.load(used.kind, used.id); err != nil || found == nil {
-			return nil, cmp.Or(err, notFound(used.kind, used.id))
-		}
-	}
-	for _, a := range c.aliases {
-		if item, err := t.store.Get(t.ctx, a.key); err != nil {
-			return nil, err
-		} else if item.Revision != 0 && string(item.Value) != o.meta().ID {
-			return nil, api.Errorf(api.AlreadyExists, "%s %q already has %s", k.Name, item.Value, a.describe)
-		}
-	}
-	if err := t.put(by, k, o, old, c); err != nil {
-		return nil, err
-	}
-	return &Entry{ID: o.meta().ID, JSON: t.records[len(t.records)-1].After, Warnings: c.warnings}, nil
+func isNullMember(body []byte, name string) bool {
+	var members map[string]json.RawMessage
+	return strictjson.UnmarshalOwn(body, &members) == nil && string(members[name]) == "null"
 }
 
-// find returns an object on which the caller may do a verb.
-func (r *Registry) find(ctx context.Context, caller sts.Caller, k *Kind, verb, id string) (*stored, author, error) {
-	if _, err := r.service.Authenticate(caller); err != nil {
+// find returns an object on which the caller may do an action. What the caller may not see is as if it were not there.
+func (r *Registry) find(t *transaction, caller sts.Caller, k *Kind, action, id string) (*stored, author, error) {
+	authority, err := r.service.Authority(caller)
+	if err != nil {
 		return nil, author{}, err
 	}
 	blank := k.new()
 	blank.meta().ID = id
-	if err := blank.identify(k); id == "" || (err != nil && k != Resources && !strings.HasPrefix(id, tokenRevocationPrefix)) {
-		return nil, author{}, notFound(k, id)
-	} else if err != nil && k == Resources {
+	if err := blank.identify(k); err != nil && k == Resources && id != "" {
 		return nil, author{}, err
 	}
-	s, err := load(ctx, r.store, reference{k, id}, r.now())
+	s, err := t.load(k, id)
 	if err != nil {
 		return nil, author{}, err
 	}
-	if s == nil {
-		// Only who could have had the object learns that there is none.
-		_, err := r.authorize(ctx, caller, k, verb, blank)
-		return nil, author{}, cmp.Or(err, notFound(k, id))
+	if s != nil {
+		target := r.directory.target(k, s.object)
+		if authority.Can(action, target) || authority.Can(k.Action("Get"), target) {
+			by, err := r.authorizeAction(t.ctx, caller, action, target)
+			return s, by, err
+		}
 	}
-	by, err := r.authorize(ctx, caller, k, verb, s.object)
-	return s, by, err
+	if _, err := r.service.AuthorizeAnywhere(t.ctx, caller, action); err != nil {
+		return nil, author{}, err
+	} else if k == Roles && builtIn[id] != nil {
+		return nil, author{}, api.Errorf(api.Forbidden, "%s is a built-in role, which cannot be changed", id)
+	}
+	return nil, author{}, notFound(k, id)
 }
 
 // Get returns one object.
 func (r *Registry) Get(ctx context.Context, caller sts.Caller, k *Kind, id string) (*Entry, error) {
-	s, _, err := r.find(ctx, caller, k, "Get", id)
+	if b := builtIn[id]; k == Roles && b != nil {
+		_, err := r.service.Authority(caller)
+		return &Entry{ID: id, JSON: b.json(), ETag: etag(0)}, err
+	}
+	s, _, err := r.find(r.begin(ctx), caller, k, k.Action("Get"), id)
 	if err != nil {
 		return nil, err
 	}
-	return &Entry{ID: id, JSON: s.JSON, ETag: etag(s.revision)}, nil
+	shown, err := r.present(ctx, s)
+	return &Entry{ID: id, JSON: shown, ETag: etag(s.revision)}, err
 }
 
 // A Target names an object to change. IfMatch, if set, lists the ETags that it may have.
@@ -233,7 +241,7 @@ func (r *Registry) Patch(ctx context.Context, caller sts.Caller, target Target, 
 
 func (r *Registry) update(ctx context.Context, caller sts.Caller, target Target, edit func(old *stored) ([]byte, error)) (*Entry, error) {
 	return r.save(ctx, func(t *transaction) (*Entry, error) {
-		old, by, err := r.findTarget(ctx, caller, "Update", target)
+		old, by, err := r.findTarget(t, caller, target.Kind.Action("Update"), target)
 		if err != nil {
 			return nil, err
 		}
@@ -245,14 +253,47 @@ func (r *Registry) update(ctx context.Context, caller sts.Caller, target Target,
 		if err != nil {
 			return nil, err
 		}
-		return t.checkAndPut(by, target.Kind, o, old)
+		return r.replace(t, by, target.Kind, o, old)
+	})
+}
+
+// replace requires that the author may have the object as it will be, too: in its new project, or with its new attributes.
+func (r *Registry) replace(t *transaction, by author, k *Kind, o object, old *stored) (*Entry, error) {
+	o.meta().CreatedBy = old.object.meta().CreatedBy
+	if !by.Can(k.Action("Update"), r.directory.target(k, o)) {
+		if _, err := r.authorize(t.ctx, by.Caller, k, "Update", o); err != nil {
+			return nil, err
+		}
+	}
+	return t.save(by, k, o, old, nil)
+}
+
+// amend changes what an object keeps hidden.
+func (r *Registry) amend(ctx context.Context, caller sts.Caller, target Target, action string, change func(*checker) error) (*Entry, error) {
+	return r.save(ctx, func(t *transaction) (*Entry, error) {
+		old, by, err := r.findTarget(t, caller, action, target)
+		if err != nil {
+			return nil, err
+		}
+		return t.amend(by, target.Kind, old, action, change)
+	})
+}
+
+func (t *transaction) amend(by author, k *Kind, old *stored, action string, change func(*checker) error) (*Entry, error) {
+	o := k.new()
+	if err := strictjson.UnmarshalOwn(old.JSON, o); err != nil {
+		return nil, err
+	}
+	return t.save(by, k, o, old, func(c *checker) error {
+		c.action = action
+		return change(c)
 	})
 }
 
 // Delete removes the target, unless another object uses it.
 func (r *Registry) Delete(ctx context.Context, caller sts.Caller, target Target) error {
 	_, err := r.transact(ctx, func(t *transaction) error {
-		old, by, err := r.findTarget(ctx, caller, "Delete", target)
+		old, by, err := r.findTarget(t, caller, target.Kind.Action("Delete"), target)
 		if err != nil {
 			return err
 		}
@@ -261,8 +302,8 @@ func (r *Registry) Delete(ctx context.Context, caller sts.Caller, target Target)
 	return err
 }
 
-func (r *Registry) findTarget(ctx context.Context, caller sts.Caller, verb string, target Target) (*stored, author, error) {
-	s, by, err := r.find(ctx, caller, target.Kind, verb, target.ID)
+func (r *Registry) findTarget(t *transaction, caller sts.Caller, action string, target Target) (*stored, author, error) {
+	s, by, err := r.find(t, caller, target.Kind, action, target.ID)
 	if err != nil || target.IfMatch == "" {
 		return s, by, err
 	}

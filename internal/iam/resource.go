@@ -1,10 +1,13 @@
 package iam
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
+	"slices"
 	"strings"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
@@ -29,6 +32,8 @@ type resource struct {
 	Attributes  attributes        `json:"attributes"`
 	Policy      json.RawMessage   `json:"policy,omitzero"`
 	AcceptRisks []env.Risk        `json:"accept_risks"`
+	// The server sets this.
+	HasSecret bool `json:"has_secret,omitzero"`
 }
 
 func (r *resource) owner() *string { return &r.Owner }
@@ -71,7 +76,8 @@ func (r *resource) check(c *checker, _ object) error {
 	case len(r.AcceptRisks) > 0 && strictjson.IsNull(r.Policy):
 		c.warnings = append(c.warnings, "accept_risks has no effect on a resource without a policy")
 	}
-	return checkRisks(r.AcceptRisks)
+	r.HasSecret = c.hidden.Secret != nil
+	return cmp.Or(checkProject(r.Project), checkRisks(r.AcceptRisks))
 }
 
 func (r *resource) enter(_ string, c *checker) (func(*view), error) {
@@ -79,14 +85,39 @@ func (r *resource) enter(_ string, c *checker) (func(*view), error) {
 	if err != nil {
 		policy = new(policyengine.Policy) // nil would mean that there is none
 	}
-	entry := &sts.Resource{Project: r.Project, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
+	entry := &sts.Resource{Project: r.Project, CreatedBy: r.CreatedBy, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
 	return func(v *view) { v.resources[r.ARN] = entry }, err
+}
+
+func (r *resource) locate(_ *view, t *sts.Target) {
+	name, _ := arn.Parse(r.ARN) // identify has checked it
+	t.Facts.Project, t.Facts.Tags, t.Facts.Attributes = r.Project, r.Tags, r.Attributes
+	*t = sts.ResourceTarget(name, t.Facts)
+}
+
+// permit treats any change of the policy as giving access: a new one can let other accounts in, and the old one may have kept people out.
+func (r *resource) permit(c *checker, old object) error {
+	before, after := cmp.Or(old, object(new(resource))).(*resource), r
+	if c.deleting {
+		after = new(resource)
+	}
+	if sameJSON(before.Policy, after.Policy) && (strictjson.IsNull(after.Policy) || slices.Equal(before.AcceptRisks, after.AcceptRisks)) {
+		return nil
+	}
+	everything := policyengine.Reach{Action: arn.Wildcard("*"), Resource: arn.Wildcard("*")}
+	return c.mustHold("a change of the resource's policy", []policyengine.Reach{everything}, sts.Scope{Account: r.Owner, Project: r.Project, ARN: r.ARN}, time.Time{})
+}
+
+func sameJSON(a, b json.RawMessage) bool {
+	canonicalA, _ := strictjson.Canonical(a) // what is left out stays nil
+	canonicalB, _ := strictjson.Canonical(b)
+	return bytes.Equal(canonicalA, canonicalB) || strictjson.IsNull(a) && strictjson.IsNull(b)
 }
 
 // Register is what a key broker does on an ARN's first use. It can set nothing
 // but tags, and leaves a resource that exists as it is.
 func (r *Registry) Register(ctx context.Context, caller sts.Caller, given api.Registration) (registered bool, err error) {
-	if _, err := r.service.Authenticate(caller); err != nil {
+	if _, err := r.service.Authority(caller); err != nil {
 		return false, err
 	}
 	o := &resource{ARN: given.ARN, Tags: given.Tags}

@@ -32,6 +32,8 @@ type revocation struct {
 	// The server sets these.
 	ExpiresAt time.Time `json:"expires_at,omitzero"`
 	Sequence  int64     `json:"sequence"`
+	// Spares is the token with which a password was changed.
+	Spares string `json:"spares,omitzero"`
 }
 
 func (r *revocation) owner() *string { return &r.AccountID }
@@ -53,10 +55,10 @@ func (r *revocation) check(c *checker, old object) error {
 	case replaces && (r.Claim != before.Claim || r.Value != before.Value):
 		return invalid("the claim and value of a revocation never change; make another, and delete this one")
 	case replaces:
-		r.Sequence, r.ExpiresAt, c.expiresAt = before.Sequence, before.ExpiresAt, before.ExpiresAt
+		r.Spares, r.Sequence, r.ExpiresAt, c.expiresAt = before.Spares, before.Sequence, before.ExpiresAt, before.ExpiresAt
 		return nil
 	}
-	r.Sequence, r.ExpiresAt = c.t.sequence, time.Time{}
+	r.Spares, r.Sequence, r.ExpiresAt = "", c.t.sequence, time.Time{}
 	if kind := map[string]*Kind{sts.ClaimPrincipal: Principals, sts.ClaimRole: Roles}[r.Claim]; kind != nil {
 		found, err := c.t.load(kind, r.Value.(string))
 		if err == nil && found == nil { // a slip would otherwise revoke nothing, and say nothing
@@ -116,7 +118,7 @@ func (r *revocation) expireWithToken(c *checker) error {
 }
 
 func (r *revocation) entry() sts.Revocation {
-	return sts.Revocation{ID: r.ID, Account: r.AccountID, Claim: r.Claim, Value: fmt.Sprint(r.Value), Sequence: r.Sequence}
+	return sts.Revocation{ID: r.ID, Account: r.AccountID, Claim: r.Claim, Value: fmt.Sprint(r.Value), Sequence: r.Sequence, Spares: r.Spares}
 }
 
 func (r *revocation) enter(string, *checker) (func(*view), error) {
@@ -128,9 +130,24 @@ func (r *revocation) enter(string, *checker) (func(*view), error) {
 func (r *Registry) RevokeToken(ctx context.Context, caller sts.Caller, principal, tokenID string) (first bool, err error) {
 	// No id that a user can choose has a tilde, so nobody can take this one first.
 	o := &revocation{Meta: Meta{ID: tokenRevocationPrefix + tokenID}, Claim: sts.ClaimTokenID, Value: tokenID, Reason: "ended through the token's own API"}
-	_, err = r.add(ctx, author{caller, principal}, Revocations, o)
+	_, err = r.add(ctx, author{Caller: caller, principal: principal}, Revocations, o)
 	if api.CodeOf(err) == api.AlreadyExists {
 		return false, nil
 	}
 	return err == nil, err
+}
+
+// endTokens revokes all of a principal's tokens but one, which may be none.
+func (t *transaction) endTokens(by author, principalID, spared, reason string) error {
+	o := &revocation{
+		Meta: Meta{ID: tokenRevocationPrefix + "all~" + principalID}, Claim: sts.ClaimPrincipal, Value: principalID, Reason: reason,
+		Sequence: t.sequence, Spares: spared, ExpiresAt: t.now.Add(longestMaxSeconds*time.Second + time.Minute),
+	}
+	old, err := t.load(Revocations, o.ID)
+	if err != nil {
+		return err
+	}
+	c := t.newChecker(by, "", old)
+	c.expiresAt = o.ExpiresAt
+	return t.put(Revocations, o, c)
 }

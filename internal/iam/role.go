@@ -5,6 +5,8 @@ import (
 	"encoding/json"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -31,7 +33,7 @@ func (r *role) owner() *string { return &r.AccountID }
 func (r *role) check(c *checker, _ object) error {
 	r.MaxDurationSeconds = cmp.Or(r.MaxDurationSeconds, defaultMaxSeconds)
 	switch {
-	case r.ID == systemAdmin.ID:
+	case builtIn[r.ID] != nil:
 		return invalid("the id %q belongs to a built-in role", r.ID)
 	case r.AccountID == sts.SystemAccount:
 		return invalid("%v; leave account_id out for a system role", errSystemAccount)
@@ -46,12 +48,57 @@ func (r *role) check(c *checker, _ object) error {
 	return checkRisks(r.AcceptRisks)
 }
 
-func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
+func (r *role) compile(incarnation string, c *checker) (*sts.Role, error) {
 	trust, errTrust := c.policy("trust_policy", r.TrustPolicy, policyengine.Trust)
 	access, errAccess := c.policy("access_policy", r.AccessPolicy, policyengine.Access)
-	entry := &sts.Role{
-		ID: r.ID, Account: r.AccountID, Incarnation: incarnation, Trust: trust, Access: access,
-		AcceptRisks: r.AcceptRisks, MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second, RequireProof: r.RequireProof, FederatedAudiences: r.FederatedAudiences,
+	if errTrust != nil {
+		trust = new(policyengine.Policy) // nil would mean that it can be bound
 	}
-	return func(v *view) { v.roles[r.ID] = entry }, cmp.Or(errTrust, errAccess)
+	if errAccess != nil {
+		access = denyAll // it may have held a Deny
+	}
+	return &sts.Role{
+		ID: r.ID, Account: r.AccountID, Incarnation: incarnation, Trust: trust, Access: access, AcceptRisks: r.AcceptRisks,
+		MaxDuration: time.Duration(r.MaxDurationSeconds) * time.Second, RequireProof: r.RequireProof, FederatedAudiences: r.FederatedAudiences,
+	}, cmp.Or(errTrust, errAccess)
+}
+
+func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
+	entry, err := r.compile(incarnation, c)
+	return func(v *view) { v.roles[r.ID] = entry }, err
+}
+
+func (r *role) permit(c *checker, old object) error {
+	errBound := c.t.checkUnused(reference{Roles, r.ID})
+	if errBound != nil && api.CodeOf(errBound) != api.InUse {
+		return errBound
+	}
+	scope, until := sts.Scope{Account: r.AccountID}, time.Time{}
+	if hasTrust := !strictjson.IsNull(r.TrustPolicy); hasTrust && errBound != nil && !c.deleting {
+		return api.Errorf(api.InUse, "a role with a trust policy is reached only by assuming it, and %v", errBound)
+	} else if !hasTrust && errBound == nil {
+		until = c.t.now // it gives nothing until it is bound
+	}
+	// Both have compiled before.
+	if before, exists := old.(*role); exists {
+		was, _ := before.compile("", &checker{sets: c.old.Sets})
+		if err := c.mustHold("the role", was.Access.Reach(true), scope, until); err != nil {
+			return err
+		}
+	}
+	now, _ := r.compile("", &checker{sets: c.sets})
+	return c.mustHold("the role", now.Access.Reach(false), scope, until)
+}
+
+// loadRole returns a role, built in or not, as this transaction has it.
+func (t *transaction) loadRole(id string) (*sts.Role, object, error) {
+	if b := builtIn[id]; b != nil {
+		return b.compiled, b.role, nil
+	}
+	found, err := t.load(Roles, id)
+	if err != nil || found == nil {
+		return nil, nil, cmp.Or(err, notFound(Roles, id))
+	}
+	compiled, _ := found.object.(*role).compile(found.Incarnation, &checker{sets: found.Sets}) // with an error it allows nothing
+	return compiled, found.object, nil
 }

@@ -2,10 +2,12 @@ package iam
 
 import (
 	"context"
-	"crypto/rand"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"iter"
+	"maps"
+	"net/url"
 	"slices"
 	"strconv"
 	"strings"
@@ -31,7 +33,7 @@ const (
 
 func (r reference) String() string { return r.kind.Name + "/" + r.id }
 func (r reference) key() string    { return objectPrefix + r.String() }
-func (r reference) users() string  { return "use/" + r.String() + "/" }
+func (r reference) users() string  { return "use/" + r.kind.Name + "/" + url.PathEscape(r.id) + "/" }
 
 // A stored is an object as the store has it.
 type stored struct {
@@ -41,9 +43,26 @@ type stored struct {
 	Sets        map[string]string `json:"sets,omitzero"`    // see checker
 	ExpiresAt   time.Time         `json:"expires_at,omitzero"`
 	JSON        json.RawMessage   `json:"object"`
+	Links       map[string]string `json:"links,omitzero"` // see checker
+	Hidden      hidden            `json:"hidden,omitzero"`
 
 	object   object
 	revision int64
+}
+
+// hidden is what an object keeps that no answer, list or record shows.
+type hidden struct {
+	Versions []keyVersion `json:"versions,omitzero"` // of an API key
+	Secret   []byte       `json:"secret,omitzero"`   // of a resource, sealed
+	Credentials
+}
+
+// get returns the object, or nil if s is.
+func (s *stored) get() object {
+	if s == nil {
+		return nil
+	}
+	return s.object
 }
 
 func decodeStored(k *Kind, item store.Item) (*stored, error) {
@@ -62,34 +81,86 @@ func (s *stored) expired(now time.Time) bool {
 	return !s.ExpiresAt.IsZero() && !now.Before(s.ExpiresAt)
 }
 
+// An author is who makes a change. Without an Authority it is the server itself, or its operator.
+type author struct {
+	sts.Caller
+	*sts.Authority
+	principal string
+}
+
+// A transaction gathers changes, and their audit records, that are committed together. It reads its own writes.
+type transaction struct {
+	ctx       context.Context
+	store     store.Store
+	directory *Directory
+	now       time.Time
+	sequence  int64
+	pending   map[string]store.Op
+	records   []*sts.Record
+	// weakens is set if an administrator may have lost something.
+	weakens bool
+}
+
+func (r *Registry) begin(ctx context.Context) *transaction {
+	return &transaction{ctx: ctx, store: r.store, directory: r.directory, now: r.now().UTC(), pending: map[string]store.Op{}}
+}
+
+func (t *transaction) write(op store.Op) { t.pending[op.Key] = op }
+
+func (t *transaction) get(key string) (store.Item, error) {
+	if op, written := t.pending[key]; written && op.Delete {
+		return store.Item{Key: key}, nil
+	} else if written {
+		return store.Item{Key: key, Value: op.Value, Revision: -1}, nil
+	}
+	return t.store.Get(t.ctx, key)
+}
+
 // load returns nil if there is no such object.
-func load(ctx context.Context, s store.Store, r reference, now time.Time) (*stored, error) {
-	item, err := s.Get(ctx, r.key())
+func (t *transaction) load(k *Kind, id string) (*stored, error) {
+	item, err := t.get(reference{k, id}.key())
 	if err != nil || item.Revision == 0 {
 		return nil, err
 	}
-	found, err := decodeStored(r.kind, item)
-	if err != nil || found.expired(now) {
+	found, err := decodeStored(k, item)
+	if err != nil || found.expired(t.now) {
 		return nil, err
 	}
 	return found, nil
 }
 
-// An author is who makes a change.
-type author struct {
-	sts.Caller
-
-	principal string
+// keys yields what follows prefix in each key that has it.
+func (t *transaction) keys(prefix string) iter.Seq2[string, error] {
+	return func(yield func(string, error) bool) {
+		for item, err := range store.All(t.ctx, t.store, prefix) {
+			if _, written := t.pending[item.Key]; !written && !yield(strings.TrimPrefix(item.Key, prefix), err) {
+				return
+			}
+		}
+		for key, op := range t.pending {
+			if rest, found := strings.CutPrefix(key, prefix); found && !op.Delete && !yield(rest, nil) {
+				return
+			}
+		}
+	}
 }
 
-// A transaction gathers changes, and their audit records, that are committed together.
-type transaction struct {
-	ctx      context.Context
-	store    store.Store
-	now      time.Time
-	sequence int64
-	ops      []store.Op
-	records  []*sts.Record
+// eachUser visits the objects of one kind that use r, for as long as visit says to go on.
+func (t *transaction) eachUser(r reference, k *Kind, visit func(*stored) (bool, error)) error {
+	for id, err := range t.keys(r.users() + reference{k, ""}.String()) {
+		var user *stored
+		if err == nil {
+			user, err = t.load(k, id)
+		}
+		more := true
+		if err == nil && user != nil {
+			more, err = visit(user)
+		}
+		if err != nil || !more {
+			return err
+		}
+	}
+	return nil
 }
 
 // commitTimeout bounds the part of a change that goes on although its caller has left.
@@ -105,12 +176,21 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 		if err != nil {
 			return 0, err
 		}
-		t := &transaction{ctx: ctx, store: r.store, now: r.now().UTC()}
+		// What the author holds is read from the directory, so that must be as new.
+		if err := r.directory.await(ctx, head.Revision); err != nil {
+			return 0, err
+		}
+		t := r.begin(ctx)
 		// Going by the clock too keeps the sequence rising after an older backup is restored.
 		last, _ := strconv.ParseInt(string(head.Value), 10, 64) // zero in an empty store
 		t.sequence = max(last+1, t.now.UnixMilli())
-		if err := build(t); err != nil || len(t.ops) == 0 {
+		if err := build(t); err != nil || len(t.pending) == 0 {
 			return 0, err
+		}
+		if t.weakens {
+			if err := t.checkAnAdministratorRemains(); err != nil {
+				return 0, err
+			}
 		}
 		if revision, err = r.commit(ctx, t, head.Revision); !errors.Is(err, store.ErrConflict) {
 			return revision, err
@@ -126,7 +206,7 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 	if err := r.auditor.Write(t.records...); err != nil {
 		return 0, fmt.Errorf("the audit log cannot be written: %w", err)
 	}
-	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(t.ops, store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
+	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(slices.Collect(maps.Values(t.pending)), store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
 	if err != nil {
 		for i, intended := range t.records {
 			t.records[i] = sts.NewRecord("change", sts.Caller{RequestID: intended.RequestID}, r.now())
@@ -135,86 +215,4 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 		return 0, errors.Join(err, r.auditor.Write(t.records...))
 	}
 	return revision, r.directory.await(ctx, revision)
-}
-
-func (t *transaction) load(k *Kind, id string) (*stored, error) {
-	return load(t.ctx, t.store, reference{k, id}, t.now)
-}
-
-// put stamps and stores o, which replaces old unless that is nil.
-func (t *transaction) put(by author, k *Kind, o object, old *stored, c *checker) error {
-	m, s := o.meta(), stored{Incarnation: rand.Text()[:16], ExpiresAt: c.expiresAt}
-	self, verb := reference{k, m.ID}, "Create"
-	m.CreatedAt, m.CreatedBy, m.UpdatedAt, m.Warnings = t.now, by.principal, t.now, nil
-	if len(c.sets) > 0 {
-		s.Sets = c.sets
-	}
-	var life, grace time.Duration
-	if !s.ExpiresAt.IsZero() {
-		life, grace = s.ExpiresAt.Sub(t.now), time.Minute // for servers whose clocks are behind
-	}
-	index := func(key string, value []byte) {
-		if !slices.Contains(s.Indexes, key) {
-			s.Indexes, t.ops = append(s.Indexes, key), append(t.ops, store.Op{Key: key, Value: value, TTL: life})
-		}
-	}
-	for _, used := range c.uses {
-		index(used.users()+self.String(), nil)
-	}
-	for _, a := range c.aliases {
-		index(a.key, []byte(m.ID))
-	}
-	if old != nil {
-		s.Incarnation, m.CreatedAt, m.CreatedBy, verb = old.Incarnation, old.object.meta().CreatedAt, old.object.meta().CreatedBy, "Update"
-		t.dropIndexes(old, s.Indexes)
-	}
-	var err error
-	if s.JSON, err = strictjson.Marshal(o); err != nil {
-		return err
-	}
-	value, err := strictjson.Marshal(s)
-	t.ops = append(t.ops, store.Op{Key: self.key(), Value: value, TTL: life + grace})
-	if record := t.record(by, k, verb, o, old); k != apiKeys {
-		record.After = s.JSON
-	}
-	return err
-}
-
-// delete removes an object that nothing uses.
-func (t *transaction) delete(by author, k *Kind, old *stored) error {
-	self := reference{k, old.object.meta().ID}
-	if err := t.checkUnused(self); err != nil {
-		return err
-	}
-	t.dropIndexes(old, nil)
-	t.ops = append(t.ops, store.Op{Key: self.key(), Delete: true})
-	t.record(by, k, "Delete", old.object, old)
-	return nil
-}
-
-func (t *transaction) checkUnused(r reference) error {
-	users, err := t.store.Scan(t.ctx, r.users(), "", 1)
-	if err != nil || len(users) == 0 {
-		return err
-	}
-	kind, id, _ := strings.Cut(strings.TrimPrefix(users[0].Key, r.users()), "/")
-	return api.Errorf(api.InUse, "%s %q is used by %s %q; delete or change that first", r.kind.Name, r.id, kind, id)
-}
-
-func (t *transaction) dropIndexes(old *stored, except []string) {
-	for _, key := range old.Indexes {
-		if !slices.Contains(except, key) {
-			t.ops = append(t.ops, store.Op{Key: key, Delete: true})
-		}
-	}
-}
-
-func (t *transaction) record(by author, k *Kind, verb string, o object, old *stored) *sts.Record {
-	r := sts.NewRecord("change", by.Caller, t.now)
-	r.Caller, r.Account, r.Action, r.Resource, r.Allowed = by.principal, *o.owner(), k.action(verb), objectARN(k, o).String(), true
-	if old != nil {
-		r.Before = old.JSON
-	}
-	t.records = append(t.records, r)
-	return r
 }

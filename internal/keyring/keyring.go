@@ -10,12 +10,14 @@ import (
 	"bytes"
 	"cmp"
 	"context"
-	"crypto/cipher"
 	"crypto/rand"
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -49,7 +51,8 @@ type Keyring struct {
 	Secrets
 
 	store  store.Store
-	master cipher.AEAD
+	salt   []byte
+	master seal.Sealer
 	now    func() time.Time
 
 	mu       sync.Mutex
@@ -59,10 +62,8 @@ type Keyring struct {
 
 // Options say where the master key is, and what to sign with.
 type Options struct {
-	MasterKeyFile string
-	// MayCreate lets a store that has no keys yet get a new master key.
-	MayCreate bool
-	// Algorithm, if it is not that of the newest key, causes a rotation.
+	Master Master
+	// Algorithm, if it is not that of the newest key, causes a rotation. Empty, nothing is made or changed.
 	Algorithm string
 	Now       func() time.Time
 }
@@ -73,15 +74,22 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 	if err != nil {
 		return nil, err
 	}
-	k := &Keyring{store: s, now: options.Now}
-	if k.master, err = masterCipher(options.MasterKeyFile, options.MayCreate && item.Revision == 0); err != nil {
+	k := &Keyring{store: s, now: options.Now, salt: randomKey()[:saltSize]}
+	if item.Revision == 0 && options.Algorithm == "" {
+		return nil, errors.New("the store has no keys, so no server has ever run on it")
+	} else if len(item.Value) > saltSize {
+		k.salt = item.Value[:saltSize]
+	}
+	if k.master, err = options.Master.sealer(k.salt, item.Revision == 0); err != nil {
 		return nil, err
 	}
 	err = k.change(ctx, func(c *contents) (err error) {
 		if c.Nonce == nil {
 			c.Secrets = Secrets{randomKey(), randomKey(), randomKey(), randomKey()}
 		}
-		k.Secrets = c.Secrets
+		if k.Secrets = c.Secrets; options.Algorithm == "" {
+			return nil
+		}
 		for _, use := range []string{UseSessions, UseFederation} {
 			algorithm := algorithmFor(use, options.Algorithm)
 			if newest := c.Signing.newest(use); newest == nil {
@@ -95,8 +103,10 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 		}
 		return nil
 	})
-	if errors.Is(err, errWrongKey) {
-		err = fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", err, options.MasterKeyFile)
+	if errors.Is(err, errWrongKey) && item.Revision == 0 { // another server was first, with a salt of its own
+		return Open(ctx, s, options)
+	} else if errors.Is(err, errWrongKey) {
+		err = fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", err, options.Master)
 	}
 	return k, err
 }
@@ -107,7 +117,7 @@ func (k *Keyring) unseal(value []byte) (c contents, plain []byte, err error) {
 	if value == nil {
 		return c, nil, nil
 	}
-	if plain, err = k.master.Open(nil, nil, value, []byte(storeKey)); err != nil {
+	if plain, err = k.master.Open(value[min(saltSize, len(value)):], storeKey); err != nil {
 		return c, nil, errWrongKey
 	}
 	err = strictjson.UnmarshalOwn(plain, &c)
@@ -128,7 +138,7 @@ func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error 
 		if err != nil || bytes.Equal(after, before) {
 			return store.Op{Value: old}, err
 		}
-		return store.Op{Value: k.master.Seal(nil, nil, after, []byte(storeKey))}, nil
+		return store.Op{Value: slices.Concat(k.salt, k.master.Seal(after, storeKey))}, nil
 	})
 	if err != nil {
 		return err

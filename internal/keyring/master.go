@@ -2,8 +2,7 @@ package keyring
 
 import (
 	"bytes"
-	"crypto/aes"
-	"crypto/cipher"
+	"context"
 	"crypto/hkdf"
 	"crypto/sha256"
 	"encoding/hex"
@@ -11,31 +10,72 @@ import (
 	"fmt"
 	"io/fs"
 	"os"
+	"slices"
+
+	"golang.org/x/crypto/argon2"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 
-func masterCipher(path string, mayCreate bool) (cipher.AEAD, error) {
-	master, err := os.ReadFile(path)
-	if errors.Is(err, fs.ErrNotExist) && mayCreate {
+const saltSize, minPassphrase = 16, 12
+
+// A Master says where the master key comes from: a passphrase if there is one, and otherwise a file.
+type Master struct {
+	Passphrase, File string
+	// MayCreate lets a store that has no keys yet get a new file.
+	MayCreate bool
+}
+
+func (m Master) String() string {
+	if m.Passphrase != "" {
+		return "the passphrase"
+	}
+	return m.File
+}
+
+// sealer derives the sealing key. The salt stands before the sealed keys in the store.
+func (m Master) sealer(salt []byte, isNew bool) (seal.Sealer, error) {
+	if m.Passphrase != "" {
+		if len(m.Passphrase) < minPassphrase {
+			return seal.Sealer{}, fmt.Errorf("the master passphrase needs %d characters or more", minPassphrase)
+		}
+		return seal.New(argon2.IDKey([]byte(m.Passphrase), salt, 3, 64<<10, 4, keySize)), nil // as RFC 9106 advises
+	}
+	master, err := os.ReadFile(m.File)
+	if errors.Is(err, fs.ErrNotExist) && m.MayCreate && isNew {
 		master = []byte(hex.EncodeToString(randomKey()) + "\n")
-		err = durable.WriteFile(path, master)
+		err = durable.WriteFile(m.File, master)
 	}
 	if err != nil {
-		return nil, fmt.Errorf("cannot read the master key, which seals the store's keys: %w", err)
+		return seal.Sealer{}, fmt.Errorf("cannot read the master key, which seals the store's keys: %w", err)
 	}
 	// An editor's line ending must not make it another key. A binary key may end in such a byte by chance.
 	trimmed := bytes.TrimRight(master, "\r\n")
 	if len(master) < keySize || len(trimmed) < keySize-2 {
-		return nil, fmt.Errorf("the master key in %s has %d bytes, and needs %d or more", path, len(trimmed), keySize)
+		return seal.Sealer{}, fmt.Errorf("the master key in %s has %d bytes, and needs %d or more", m.File, len(trimmed), keySize)
 	}
-	key, err := hkdf.Key(sha256.New, trimmed, nil, "vouchsafe sealing key", keySize)
+	key, err := hkdf.Key(sha256.New, trimmed, salt, "vouchsafe sealing key", keySize)
 	if err != nil {
-		return nil, err
+		return seal.Sealer{}, err
 	}
-	block, err := aes.NewCipher(key)
+	return seal.New(key), nil
+}
+
+// ChangeMaster seals the keys under another master key. No other server may be running.
+func (k *Keyring) ChangeMaster(ctx context.Context, next Master) error {
+	salt := randomKey()[:saltSize]
+	sealer, err := next.sealer(salt, true)
 	if err != nil {
-		return nil, err
+		return err
 	}
-	return cipher.NewGCMWithRandomNonce(block)
+	err = store.Change(ctx, k.store, storeKey, func(old []byte) (store.Op, error) {
+		_, plain, err := k.unseal(old)
+		return store.Op{Value: slices.Concat(salt, sealer.Seal(plain, storeKey))}, err
+	})
+	if err == nil {
+		k.salt, k.master = salt, sealer
+	}
+	return err
 }

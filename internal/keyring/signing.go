@@ -159,3 +159,17 @@ func (k *Keyring) Retire(ctx context.Context, id string, force bool) error {
 		return nil
 	})
 }
+
+// ReplaceAll puts new keys in place of all that there are, which ends every token.
+func (k *Keyring) ReplaceAll(ctx context.Context) error {
+	return k.change(ctx, func(c *contents) (err error) {
+		var fresh signingKeys
+		for _, use := range []string{UseSessions, UseFederation} {
+			if fresh, err = fresh.with(use, c.Signing.newest(use).Algorithm, k.now(), 0); err != nil {
+				return err
+			}
+		}
+		c.Signing = fresh
+		return nil
+	})
+}

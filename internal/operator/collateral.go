@@ -17,11 +17,11 @@ type CollateralList struct {
 	Collateral []attestation.Collateral `json:"collateral"`
 }
 
-var collateralARN = sts.ObjectARN("", "service", "collateral")
+var collateralARN = sts.Target{ARN: sts.ObjectARN("", "service", "collateral")}
 
 // ListCollateral returns all that is held or has been needed.
 func (o *Operator) ListCollateral(ctx context.Context, caller sts.Caller) (list CollateralList, err error) {
-	if _, err = o.Service.Authorize(ctx, caller, "iam:ListCollateral", collateralARN); err == nil {
+	if _, err = o.Service.Authorize(ctx, caller, ActionListCollateral, collateralARN); err == nil {
 		list.Collateral, err = o.Verifier.Collateral(ctx)
 	}
 	return list, err
@@ -29,7 +29,7 @@ func (o *Operator) ListCollateral(ctx context.Context, caller sts.Caller) (list 
 
 // ImportCollateral takes in all of the list or none, and returns the names of what it held.
 func (o *Operator) ImportCollateral(ctx context.Context, caller sts.Caller, list CollateralList) (map[string][]string, error) {
-	if _, err := o.Service.Authorize(ctx, caller, "iam:ImportCollateral", collateralARN); err != nil {
+	if _, err := o.Service.Authorize(ctx, caller, ActionImportCollateral, collateralARN); err != nil {
 		return nil, err
 	}
 	files := map[string][]byte{}

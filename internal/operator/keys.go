@@ -27,7 +27,7 @@ type Retirement struct {
 
 // withKeys does something to the keys if the caller may, and lists them afterwards.
 func (o *Operator) withKeys(ctx context.Context, caller sts.Caller, action string, do func() error) (list KeyList, err error) {
-	if _, err = o.Service.Authorize(ctx, caller, action, sts.ObjectARN("", "service", "keys")); err == nil {
+	if _, err = o.Service.Authorize(ctx, caller, action, sts.Target{ARN: sts.ObjectARN("", "service", "keys")}); err == nil {
 		err = do()
 	}
 	if err == nil {
@@ -38,12 +38,12 @@ func (o *Operator) withKeys(ctx context.Context, caller sts.Caller, action strin
 
 // ListKeys describes the signing keys.
 func (o *Operator) ListKeys(ctx context.Context, caller sts.Caller) (KeyList, error) {
-	return o.withKeys(ctx, caller, "iam:ListSigningKeys", func() error { return nil })
+	return o.withKeys(ctx, caller, ActionListKeys, func() error { return nil })
 }
 
 // RotateKeys publishes new keys.
 func (o *Operator) RotateKeys(ctx context.Context, caller sts.Caller, r Rotation) (KeyList, error) {
-	return o.withKeys(ctx, caller, "iam:RotateSigningKeys", func() error {
+	return o.withKeys(ctx, caller, ActionRotateKeys, func() error {
 		if r.DelaySeconds == nil {
 			return o.Keyring.Rotate(ctx, keyring.DefaultDelay)
 		}
@@ -53,7 +53,7 @@ func (o *Operator) RotateKeys(ctx context.Context, caller sts.Caller, r Rotation
 
 // RetireKey removes a key.
 func (o *Operator) RetireKey(ctx context.Context, caller sts.Caller, r Retirement) (KeyList, error) {
-	return o.withKeys(ctx, caller, "iam:RetireSigningKey", func() error {
+	return o.withKeys(ctx, caller, ActionRetireKey, func() error {
 		if r.ID == "" {
 			return api.Errorf(api.InvalidRequest, "kid is required")
 		}

@@ -10,6 +10,15 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
+// The actions, all on the system.
+const (
+	ActionListCollateral   = "iam:ListCollateral"
+	ActionImportCollateral = "iam:ImportCollateral"
+	ActionListKeys         = "iam:ListSigningKeys"
+	ActionRotateKeys       = "iam:RotateSigningKeys"
+	ActionRetireKey        = "iam:RetireSigningKey"
+)
+
 // An Operator is safe for concurrent use.
 type Operator struct {
 	Service  *sts.Service

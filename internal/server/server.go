@@ -18,6 +18,9 @@ import (
 	"sync"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
@@ -43,7 +46,7 @@ const (
 	SimulatorDir  = "simulator"
 	AuditDir      = "audit"
 	DatabaseFile  = "vouchsafe.db"
-	MasterKeyFile = "master.key"
+	MasterKeyFile = config.MasterKeyFile
 )
 
 // A Server is serving.
@@ -83,7 +86,7 @@ func (s *Server) path(name string) string { return filepath.Join(s.config.Server
 func (s *Server) onStop(closer func() error) { s.closers = append(s.closers, closer) }
 
 func (s *Server) start(ctx context.Context) error {
-	state, keys, err := s.openState(ctx)
+	state, keys, err := s.openState(ctx, s.config.Crypto.SigningAlgorithm)
 	if err != nil {
 		return err
 	}
@@ -126,6 +129,7 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 		Directory: directory, FindAPIKey: directory.FindAPIKey, Verifier: verifier, Auditor: auditLog, Ledger: store.Ledger{Store: state},
 		SigningKeys: signing, NonceKey: keys.Nonce, URL: publicURL, Issuer: c.Crypto.Issuer, RequireBrokerAuth: c.Server.RequireBrokerAuth,
 		DefaultDuration: time.Duration(c.Crypto.DefaultTTLSeconds) * time.Second, Now: s.now, Log: s.log,
+		MintsPerSecond: c.Server.MintsPerSecond, NoteAPIKeyUse: func(id string) { registry.NoteAPIKeyUse(id) },
 		RevokeToken: func(ctx context.Context, caller sts.Caller, principal, tokenID string) (bool, error) {
 			return registry.RevokeToken(ctx, caller, principal, tokenID)
 		},
@@ -134,12 +138,16 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 		return nil, err
 	}
 	s.repeat(ctx, time.Second, "following the signing keys", keys.Follow(service.SetKeys))
-	registry = iam.NewRegistry(state, directory, service, auditLog, s.now)
+	registry = iam.NewRegistry(iam.Config{Store: state, Directory: directory, Service: service, Audit: auditLog, DataKey: keys.Data, Now: s.now})
 	if err := registry.Bootstrap(ctx, s.keepRootKey); err != nil {
 		return nil, fmt.Errorf("making the root principal: %w", err)
 	}
+	desk, err := s.openDesk(signin.Config{Service: service, Registry: registry, Store: state, DataKey: keys.Data, Now: s.now, Log: s.log})
+	if err != nil {
+		return nil, err
+	}
 	routes := httpapi.Config{
-		Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
+		Desk: desk, Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
 		Ready: func() error {
 			_, err := directory.Lookup(sts.Query{})
 			return errors.Join(err, auditLog.Err())
@@ -153,7 +161,11 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 	return httpapi.New(routes), nil
 }
 
-func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, error) {
+func (s *Server) openState(ctx context.Context, algorithm string) (store.Store, *keyring.Keyring, error) {
+	master, err := s.config.Master()
+	if err != nil {
+		return nil, nil, err
+	}
 	dir := s.config.Server.DataDir
 	if err := os.MkdirAll(dir, 0o700); err != nil {
 		return nil, nil, fmt.Errorf("making the data folder: %w", err)
@@ -169,10 +181,7 @@ func (s *Server) openState(ctx context.Context) (store.Store, *keyring.Keyring, 
 	if err := store.Prepare(ctx, state); err != nil {
 		return nil, nil, err
 	}
-	crypto := s.config.Crypto
-	keys, err := keyring.Open(ctx, state, keyring.Options{
-		MasterKeyFile: cmp.Or(crypto.MasterKeyFile, s.path(MasterKeyFile)), MayCreate: crypto.MasterKeyFile == "", Algorithm: crypto.SigningAlgorithm, Now: s.now,
-	})
+	keys, err := keyring.Open(ctx, state, keyring.Options{Master: master, Algorithm: algorithm, Now: s.now})
 	return state, keys, err
 }
 
@@ -190,6 +199,20 @@ func (s *Server) openVerifier(ctx context.Context, state store.Store) (*attestat
 		s.repeat(ctx, time.Minute, "", verifier.Refresh) // it logs each fetch that fails
 	}
 	return verifier, err
+}
+
+func (s *Server) openDesk(parts signin.Config) (*signin.Desk, error) {
+	settings, err := s.config.Verifier()
+	if err != nil {
+		return nil, err
+	}
+	if f := settings.Fetching; f != nil {
+		parts.Client = fetch.New(f.Roots, f.Timeout, s.now)
+	}
+	if parts.Providers, err = s.config.Providers(); err != nil {
+		return nil, err
+	}
+	return signin.New(parts)
 }
 
 // repeat does work now and at intervals, in the background, until the server stops. Failures are logged under a name, if it has one.

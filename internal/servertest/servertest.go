@@ -64,6 +64,7 @@ func Start(tb testing.TB, configure ...func(*config.Config)) *Server {
 	tb.Helper()
 	s := &Server{Config: config.Default(), Clock: testkit.NewClock(), HTTP: apiclient.Bounded(nil), tb: tb}
 	s.Config.Server.BindAddress, s.Config.Server.DataDir, s.Config.Server.Dev, s.Config.Attestation.Offline = "127.0.0.1:0", tb.TempDir(), true, true
+	s.Config.Server.MintsPerSecond = 1_000_000 // the clock stands still
 	for _, change := range configure {
 		change(s.Config)
 	}

@@ -7,6 +7,7 @@ package serving
 import (
 	"context"
 	"crypto/tls"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -14,6 +15,8 @@ import (
 	"net/http"
 	"net/netip"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 )
 
 const stopGrace = 15 * time.Second
@@ -22,6 +25,8 @@ const stopGrace = 15 * time.Second
 type Options struct {
 	Address           string
 	CertFile, KeyFile string
+	// ClientCAFile, if set, verifies the certificates that clients may show.
+	ClientCAFile string
 	// Plaintext allows an address off loopback without TLS.
 	Plaintext bool
 	Log       *slog.Logger
@@ -35,6 +40,8 @@ func (o Options) Check() error {
 		return fmt.Errorf("the address to listen on, %q, must be host:port", o.Address)
 	case (o.CertFile == "") != (o.KeyFile == ""):
 		return errors.New("the TLS certificate and key go together")
+	case o.ClientCAFile != "" && o.CertFile == "":
+		return errors.New("client certificates need TLS")
 	case o.CertFile != "" && o.Plaintext:
 		return errors.New("choose TLS or --plaintext, not both")
 	case host != "localhost" && !address.IsLoopback() && o.CertFile == "" && !o.Plaintext:
@@ -66,6 +73,12 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 			return nil, fmt.Errorf("reading the TLS certificate and key: %w", err)
 		}
 		l.URL, l.server.TLSConfig = "https://", &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+	}
+	if o.ClientCAFile != "" {
+		l.server.TLSConfig.ClientAuth, l.server.TLSConfig.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
+		if err := textfile.AddCerts(l.server.TLSConfig.ClientCAs, o.ClientCAFile); err != nil {
+			return nil, fmt.Errorf("the CA of client certificates: %w", err)
+		}
 	}
 	if l.net, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Address); err != nil {
 		return nil, fmt.Errorf("%w; choose another address with --listen", err)

@@ -73,9 +73,13 @@ type Update struct {
 
 // All yields the items under a prefix, in order, a page at a time.
 func All(ctx context.Context, s Store, prefix string) iter.Seq2[Item, error] {
-	const pageSize = 500
+	return After(ctx, s, prefix, "")
+}
+
+// After is [All] for the keys that sort after one. Its pages start small, as many callers want few.
+func After(ctx context.Context, s Store, prefix, after string) iter.Seq2[Item, error] {
 	return func(yield func(Item, error) bool) {
-		for after := ""; ; {
+		for pageSize := 8; ; pageSize = min(4*pageSize, 512) {
 			items, err := s.Scan(ctx, prefix, after, pageSize)
 			if err != nil {
 				yield(Item{}, err)

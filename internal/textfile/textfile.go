@@ -6,6 +6,7 @@ package textfile
 
 import (
 	"bytes"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
@@ -85,4 +86,13 @@ func ReadEither(path string, stdin io.Reader) ([]byte, error) {
 		content = text
 	}
 	return content, err
+}
+
+// AddCerts adds the certificates in a PEM file to a pool.
+func AddCerts(pool *x509.CertPool, path string) error {
+	certs, err := Read(path, nil)
+	if err == nil && !pool.AppendCertsFromPEM(certs) {
+		return fmt.Errorf("%s holds no PEM certificate", path)
+	}
+	return err
 }

@@ -55,11 +55,13 @@ type Access struct {
 
 // An EvaluateRequest asks whether a token's holder may have an access now.
 type EvaluateRequest struct {
-	Token    string         `json:"token"`
-	Action   string         `json:"action,omitzero"`
-	Resource string         `json:"resource,omitzero"`
-	Context  map[string]any `json:"context,omitzero"`
-	Audience string         `json:"audience,omitzero"`
+	Token string `json:"token,omitzero"`
+	// PrincipalID, in place of Token, asks about that principal's bindings. It needs sts:EvaluatePrincipal.
+	PrincipalID string         `json:"principal_id,omitzero"`
+	Action      string         `json:"action,omitzero"`
+	Resource    string         `json:"resource,omitzero"`
+	Context     map[string]any `json:"context,omitzero"`
+	Audience    string         `json:"audience,omitzero"`
 	// AttestationToken gives claims to a token that has none. For one that has,
 	// it must show the same workload.
 	AttestationToken string `json:"attestation_token,omitzero"`
@@ -98,6 +100,10 @@ type Decision struct {
 	Reason string `json:"reason"`
 	// TEEPubKey comes with an allow: it is the JWK to encrypt the resource to.
 	TEEPubKey json.RawMessage `json:"tee_pubkey,omitzero"`
+	// Binding, Role and Statement name what allowed a standing access.
+	Binding   string `json:"binding,omitzero"`
+	Role      string `json:"role,omitzero"`
+	Statement string `json:"statement,omitzero"`
 	// Register says that the broker should register the ARN, if the resource turns out to exist.
 	Register bool `json:"register,omitzero"`
 }
@@ -107,7 +113,7 @@ type BatchResponse struct {
 	Results []Decision `json:"results"`
 }
 
-// A TokenRequest asks for a token in exchange for an API key.
+// A TokenRequest asks for a token in exchange for an API key, a provider's token or a client certificate.
 type TokenRequest struct {
 	Audience string `json:"aud"`
 	// Scopes are action names, or [IAM].
@@ -145,4 +151,22 @@ type Introspection struct {
 	Tenant       string            `json:"tenant,omitzero"`
 	Role         string            `json:"role,omitzero"`
 	Env          json.RawMessage   `json:"env,omitzero"`
+}
+
+// A LoginRequest asks for a token in exchange for a password. The audience and the scope are [IAM] by default.
+type LoginRequest struct {
+	TokenRequest
+	// Username is the principal's id.
+	Username string `json:"username"`
+	Password string `json:"password"`
+	TOTP     string `json:"totp,omitzero"`
+}
+
+// A Secret is what a resource holds. To put one, set Value or Base64. It comes back
+// as Base64 or, if the token names a key of a TEE, as a JWE for that key.
+type Secret struct {
+	Value      string          `json:"value,omitzero"`
+	Base64     []byte          `json:"value_base64,omitzero"`
+	JWE        json.RawMessage `json:"jwe,omitzero"`
+	DecisionID string          `json:"decision_id,omitzero"`
 }

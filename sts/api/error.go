@@ -26,6 +26,7 @@ const (
 	AccessDenied       Code = "access_denied"
 	ResourceDenied     Code = "resource_denied"
 	CrossAccountDenied Code = "cross_account_denied"
+	GuardrailDenied    Code = "guardrail_denied"
 	ScopeDenied        Code = "scope_denied"
 )
 
@@ -44,6 +45,7 @@ const (
 	AlreadyExists      Code = "already_exists"
 	InUse              Code = "in_use"
 	PreconditionFailed Code = "precondition_failed"
+	RateLimited        Code = "rate_limited"
 	Unavailable        Code = "unavailable"
 	Internal           Code = "internal"
 )
@@ -56,6 +58,8 @@ type Error struct {
 	DecisionID string `json:"decision_id,omitzero"`
 	// Risks are those that a role did not accept.
 	Risks []string `json:"risks,omitzero"`
+	// RetryAfter is how many seconds to wait, with [RateLimited].
+	RetryAfter int `json:"retry_after,omitzero"`
 	// Genuine is set with [AttestationInvalid] if an issuer's token is genuine and in force, and
 	// its verdict is what is refused. Attesting again will then not help.
 	Genuine bool `json:"genuine,omitzero"`

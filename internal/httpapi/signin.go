@@ -1,0 +1,42 @@
+package httpapi
+
+import (
+	"cmp"
+	"crypto/x509"
+
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+func (s *server) token(r *request) (any, error) {
+	req, err := decode[api.TokenRequest](r)
+	if err != nil {
+		return nil, err
+	}
+	var certificate *x509.Certificate
+	if tls := r.echo.Request().TLS; tls != nil && len(tls.VerifiedChains) > 0 {
+		certificate = tls.VerifiedChains[0][0]
+	}
+	return s.Desk.Token(r.ctx, r.caller, certificate, req)
+}
+
+func (s *server) login(r *request) (any, error) {
+	req, err := decodeOptional[struct {
+		api.LoginRequest
+		PrincipalID string `json:"principal_id"`
+	}](r)
+	if err != nil {
+		return nil, err
+	}
+	if name, password, isBasic := r.echo.Request().BasicAuth(); isBasic {
+		req.Username, req.Password = name, password
+	}
+	req.Username, req.TOTP = cmp.Or(req.Username, req.PrincipalID), cmp.Or(req.TOTP, r.header("X-TOTP"))
+	return s.Desk.Login(r.ctx, r.caller, req.LoginRequest)
+}
+
+func (s *server) logout(r *request) (any, error) {
+	if r.caller.Bearer == "" {
+		return nil, api.Errorf(api.Unauthenticated, "send the token to end as Authorization: Bearer")
+	}
+	return nil, s.Service.Revoke(r.ctx, r.caller, r.caller.Bearer, "")
+}

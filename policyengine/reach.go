@@ -1,0 +1,102 @@
+package policyengine
+
+import (
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
+)
+
+// A Reach is some actions on some resources. As in an access policy, it has Vouchsafe's
+// own actions only if Action spells out their prefix, and then no others.
+type Reach struct{ Action, Resource arn.Pattern }
+
+var anything = arn.Wildcard("*")
+
+// OwnAction reports whether an action is one of Vouchsafe's own.
+func OwnAction(action string) bool {
+	return strings.HasPrefix(action, "iam:") || strings.HasPrefix(action, "sts:")
+}
+
+// Own reports whether the actions are Vouchsafe's own.
+func (r Reach) Own() bool { return OwnAction(r.Action.Prefix()) }
+
+func patternsOf(patterns []*pattern) (all []arn.Pattern) {
+	if patterns == nil {
+		return []arn.Pattern{anything}
+	}
+	for _, p := range patterns {
+		all = append(all, p.Pattern)
+	}
+	return all
+}
+
+// Reach returns all that an access policy could ever allow, whatever its conditions; with denials, also all that it could deny.
+// Of a statement with very many patterns it ignores the resources.
+func (p *Policy) Reach(denials bool) (all []Reach) {
+	if p == nil {
+		return nil
+	}
+	for _, s := range p.statements {
+		if s.disabled || s.deny && !denials {
+			continue
+		}
+		actions, resources := patternsOf(s.actions), patternsOf(s.resources)
+		if len(actions)*len(resources) > 256 {
+			resources = patternsOf(nil)
+		}
+		for _, action := range actions {
+			for _, resource := range resources {
+				all = append(all, Reach{action, resource})
+			}
+		}
+	}
+	return all
+}
+
+// AlwaysAllows reports whether one Allow of an access policy covers all of r, with no condition. It ignores the Denies.
+func (p *Policy) AlwaysAllows(r Reach) bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
+		return !s.deny && !s.disabled && s.always() &&
+			slices.ContainsFunc(patternsOf(s.actions), func(a arn.Pattern) bool { return OwnAction(a.Prefix()) == r.Own() && a.Covers(r.Action) }) &&
+			slices.ContainsFunc(patternsOf(s.resources), func(held arn.Pattern) bool { return held.Covers(r.Resource) })
+	})
+}
+
+func (s *statement) always() bool {
+	return s.notBefore.IsZero() && s.expiresAt.IsZero() && !slices.ContainsFunc(s.conditions, func(n *node) bool { return !n.constant || n.value != true })
+}
+
+// MayAllow reports whether an access policy could allow any of r, whatever its conditions.
+func (p *Policy) MayAllow(r Reach) bool {
+	return p.overlaps(r, false, func(action arn.Pattern) bool { return OwnAction(action.Prefix()) == r.Own() })
+}
+
+// MayDeny reports whether a Deny of the policy could apply to any of r.
+func (p *Policy) MayDeny(r Reach) bool {
+	return p.overlaps(r, true, func(action arn.Pattern) bool { return r.Own() || !OwnAction(action.Prefix()) })
+}
+
+func (p *Policy) overlaps(r Reach, deny bool, counts func(action arn.Pattern) bool) bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
+		return s.deny == deny && !s.disabled &&
+			slices.ContainsFunc(patternsOf(s.actions), func(a arn.Pattern) bool { return counts(a) && a.MayOverlap(r.Action) }) &&
+			slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap)
+	})
+}
+
+// Lasting returns the policy as it will be once every statement has begun, and those that expire have.
+func (p *Policy) Lasting() *Policy {
+	if p == nil {
+		return nil
+	}
+	lasting := &Policy{kind: p.kind, sets: p.sets}
+	for _, s := range p.statements {
+		if begun := *s; s.expiresAt.IsZero() {
+			begun.notBefore = time.Time{}
+			lasting.statements = append(lasting.statements, &begun)
+		}
+	}
+	return lasting
+}
