@@ -6,6 +6,8 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 )
 
 // MiddlewareOptions are all optional.
@@ -30,7 +32,7 @@ type middleware struct {
 }
 
 func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	contentType, body, refusal := m.release(r)
+	contentType, body, refusal := m.release(apiclient.OnBehalfOf(r))
 	if refusal != nil {
 		refusal.write(w)
 		return

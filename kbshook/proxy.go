@@ -100,6 +100,7 @@ func (p *Proxy) KeySet() []byte {
 }
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	r = apiclient.OnBehalfOf(r)
 	path := r.URL.EscapedPath()
 	prefix, route, _ := strings.Cut(path, apiRoot)
 	role, known := p.roles[prefix]

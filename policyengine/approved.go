@@ -118,6 +118,7 @@ func (c *compiler) approved(call *ast.CallNode) *node {
 			return nil, absent(fmt.Sprintf("the reference set %q", name))
 		}
 		set := f.in.Sets[i]
+		f.trace.noteNearest(set, f.in)
 		matches, doubt, err := set.match(f.in)
 		if doubt != "" && !falseDenies {
 			err = absent("env." + doubt)

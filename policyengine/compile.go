@@ -27,6 +27,7 @@ type node struct {
 
 	supplied        bool // its value may depend on what the caller sent
 	ifTrue, ifFalse facts
+	comparison      *comparison
 }
 
 func constant(value any, t typ) *node {

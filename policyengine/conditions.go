@@ -60,6 +60,7 @@ func (c *compiler) condition(given conditionJSON) *node {
 	if !subject.typ.canBe(wants) {
 		c.warn("it never holds: %s is %v, and %s needs %v", given.Key, subject.typ.kind, given.Operator, wants)
 	}
+	n.comparison = &comparison{given.Operator, values}
 	read := observed(subject)
 	n.eval = func(f *frame) (any, error) {
 		v, err := read(f)
@@ -68,8 +69,10 @@ func (c *compiler) condition(given conditionJSON) *node {
 		}
 		return err == nil && holds(v), err
 	}
-	return clause(fmt.Sprintf("%s %s %q", given.Key, given.Operator, given.Values), n)
+	return clause(given.String(), n)
 }
+
+func (c conditionJSON) String() string { return fmt.Sprintf("%s %s %q", c.Key, c.Operator, c.Values) }
 
 // originalKeys are the original's names for our fields.
 var originalKeys = map[string]string{

@@ -33,7 +33,8 @@ type statementJSON struct {
 
 func (c *compiler) document(data []byte) []*statement {
 	if data = bytes.TrimSpace(data); !bytes.HasPrefix(data, []byte("{")) {
-		s := &statement{name: "the expression", conditions: []*node{c.expression(c.expressionText(data), false)}}
+		s := &statement{name: "the expression"}
+		c.when(s, data)
 		c.checkPin(s)
 		return []*statement{s}
 	}
@@ -50,6 +51,11 @@ func (c *compiler) document(data []byte) []*statement {
 		statements[i] = c.statement(fmt.Sprintf("statements[%d]", i), given)
 	}
 	return statements
+}
+
+func (c *compiler) when(s *statement, raw json.RawMessage) {
+	text := c.expressionText(raw)
+	s.conditions, s.source = append(s.conditions, c.expression(text, s.deny)), append(s.source, strings.TrimSpace(text))
 }
 
 // expressionText also takes true and false, which YAML does not leave as text.
@@ -90,10 +96,10 @@ func (c *compiler) statement(where string, given statementJSON) *statement {
 	c.member(where+".conditions", given.Conditions, &conditions)
 	for i, condition := range conditions {
 		c.moveTo(fmt.Sprintf("%s.conditions[%d]", where, i))
-		s.conditions = append(s.conditions, c.condition(condition))
+		s.conditions, s.source = append(s.conditions, c.condition(condition)), append(s.source, condition.String())
 	}
 	if c.member(where+".when", given.When, new(any)) {
-		s.conditions = append(s.conditions, c.expression(c.expressionText(given.When), s.deny))
+		c.when(s, given.When)
 	}
 	c.moveTo(where)
 	c.checkPin(s)

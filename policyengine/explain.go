@@ -1,12 +1,19 @@
 package policyengine
 
-import "slices"
+import (
+	"fmt"
+	"maps"
+	"slices"
+	"time"
+)
 
 // An Explanation is a [Result] with the way to it.
 type Explanation struct {
 	Result
-
 	Statements []*StatementTrace
+
+	spare   int // the steps spent on clauses that decided nothing
+	nearest map[*ReferenceSet]*Nearest
 }
 
 // A StatementTrace shows how one statement fared.
@@ -18,10 +25,12 @@ type StatementTrace struct {
 	// Skipped says why its conditions were not looked at.
 	Skipped string `json:"skipped,omitzero"`
 	Error   string `json:"error,omitzero"`
-	// Clauses are the operands of && and || that were evaluated, in order.
+	// Clauses are the operands of && and ||, in order.
 	Clauses []*Clause `json:"clauses,omitzero"`
 
+	of      *Explanation
 	current *Clause
+	ahead   bool
 }
 
 // A Clause is one test in a statement.
@@ -29,10 +38,17 @@ type Clause struct {
 	Text  string `json:"text"`
 	Holds bool   `json:"holds"`
 	Error string `json:"error,omitzero"`
-	Seen  []Seen `json:"seen,omitzero"`
+	// Unneeded is set if an earlier clause had already settled the matter.
+	Unneeded bool `json:"unneeded,omitzero"`
+	// Operator and Wanted are set where the clause compares what it saw with a value that the policy spells out.
+	Operator string `json:"operator,omitzero"`
+	Wanted   any    `json:"wanted,omitzero"`
+	Seen     []Seen `json:"seen,omitzero"`
+	// Nearest is set where the clause calls approved().
+	Nearest *Nearest `json:"nearest,omitzero"`
 }
 
-// Seen is a value that a clause read. Value is nil if it was absent.
+// Seen is a value that a clause read. Value is nil if it was absent. A long one is cut.
 type Seen struct {
 	Path  string `json:"path"`
 	Value any    `json:"value"`
@@ -40,7 +56,7 @@ type Seen struct {
 
 // Explain is [Policy.Evaluate], with the same code, but takes notes on the way.
 func (p *Policy) Explain(in *Input) *Explanation {
-	e := new(Explanation)
+	e := &Explanation{nearest: map[*ReferenceSet]*Nearest{}}
 	e.Result = p.run(in, e)
 	return e
 }
@@ -51,13 +67,26 @@ func (e *Explanation) begin(s *statement) *StatementTrace {
 	if e == nil {
 		return nil
 	}
-	t := &StatementTrace{Name: s.name, Effect: "Allow"}
-	if s.deny {
-		t.Effect = "Deny"
-	}
+	t := &StatementTrace{Name: s.name, Effect: s.effect(), of: e}
 	e.Statements = append(e.Statements, t)
 	return t
 }
+
+func (s *statement) effect() string {
+	if s.deny {
+		return "Deny"
+	}
+	return "Allow"
+}
+
+// Why a statement's conditions are not looked at.
+const (
+	skipDisabled = "it is not enabled"
+	skipAction   = "it does not cover the action"
+	skipResource = "it does not cover the resource"
+	skipEarly    = "it is not yet in force"
+	skipExpired  = "it has expired"
+)
 
 func (t *StatementTrace) skip(why string) (bool, error) {
 	if t != nil {
@@ -75,16 +104,55 @@ func (t *StatementTrace) end(applies bool, err error) {
 	}
 }
 
+// lookAhead shows the clauses that a short circuit has passed over, so that one explanation names every
+// fault. They have a budget of their own, and so cannot change the verdict.
+func (f *frame) lookAhead(passed ...*node) {
+	t := f.trace
+	if t == nil || t.current != nil {
+		return
+	}
+	if !t.ahead {
+		steps := f.steps
+		t.ahead, f.steps = true, t.of.spare
+		defer func() { t.ahead, t.of.spare, f.steps = false, f.steps, steps }()
+	}
+	for _, n := range passed {
+		_, _ = n.test(f) // the clauses keep what comes of it
+	}
+}
+
+// A comparison is what a clause wants of the value that it reads.
+type comparison struct {
+	operator string
+	wanted   any
+}
+
+// mirrored is each operator with its operands swapped.
+var mirrored = map[string]string{"==": "==", "!=": "!=", "<": ">", "<=": ">=", ">": "<", ">=": "<=", "in": "contains"}
+
+// compares notes on n what it wants, if one side is written out.
+func (n *node) compares(left *node, operator string, right *node) *node {
+	if right.constant && !left.constant {
+		n.comparison = &comparison{operator, right.value}
+	} else if left.constant && !right.constant && mirrored[operator] != "" {
+		n.comparison = &comparison{mirrored[operator], left.value}
+	}
+	return n
+}
+
 // clause makes n a step of its own in explanations.
 func clause(text string, n *node) *node {
-	traced := *n
+	traced, eval, wants := *n, n.eval, n.comparison
 	traced.eval = func(f *frame) (any, error) {
 		if f.trace == nil {
-			return n.eval(f)
+			return eval(f)
 		}
-		c := &Clause{Text: text}
+		c := &Clause{Text: text, Unneeded: f.trace.ahead}
+		if wants != nil {
+			c.Operator, c.Wanted = wants.operator, shown(wants.wanted)
+		}
 		f.trace.Clauses, f.trace.current = append(f.trace.Clauses, c), c
-		v, err := n.eval(f)
+		v, err := eval(f)
 		if f.trace.current = nil; err != nil {
 			c.Error = err.Error()
 		}
@@ -104,9 +172,50 @@ func observed(n *node) evalFunc {
 		v, err := eval(f)
 		if f.trace != nil && f.trace.current != nil && err == nil {
 			if c := f.trace.current; !slices.ContainsFunc(c.Seen, func(s Seen) bool { return s.Path == path }) {
-				c.Seen = append(c.Seen, Seen{path, v})
+				c.Seen = append(c.Seen, Seen{path, shown(v)})
 			}
 		}
 		return v, err
 	}
+}
+
+// shown returns a value as JSON can hold it, and of a bounded size.
+func shown(v any) any {
+	const longestText = 512
+	room := 64
+	var show func(v any) any
+	show = func(v any) any {
+		room--
+		v, _ = plain(new(frame), v) // what cannot be read shows as absent
+		switch v := v.(type) {
+		case string:
+			if len(v) > longestText {
+				return fmt.Sprintf("%.*s…", longestText/4, v)
+			}
+		case time.Duration, *time.Location:
+			return fmt.Sprint(v)
+		case time.Time:
+			return v.Format(time.RFC3339)
+		case []any:
+			list := []any{}
+			for _, element := range v {
+				if room < 0 {
+					return append(list, "…")
+				}
+				list = append(list, show(element))
+			}
+			return list
+		case map[string]any:
+			if len(v) > room {
+				return fmt.Sprintf("an object of %d members", len(v))
+			}
+			object := map[string]any{}
+			for _, name := range slices.Sorted(maps.Keys(v)) {
+				object[name] = show(v[name])
+			}
+			return object
+		}
+		return v
+	}
+	return show(v)
 }

@@ -39,14 +39,20 @@ func (c *compiler) binary(tree *ast.BinaryNode) *node {
 	case op == "matches":
 		return c.matches(c.typed(tree.Left, stringKind), c.typed(tree.Right, stringKind))
 	case textTests[op] != nil:
-		return textTest(textTests[op], c.typed(tree.Left, stringKind), c.typed(tree.Right, stringKind))
+		text, part := c.typed(tree.Left, stringKind), c.typed(tree.Right, stringKind)
+		return textTest(textTests[op], text, part).compares(text, op, part)
 	}
 	left, right := c.value(tree.Left), c.value(tree.Right)
 	switch tree.Operator {
 	case "==":
 		return c.equals(left, right)
 	case "!=":
-		return negate(c.equals(left, right))
+		equal := c.equals(left, right)
+		differs := negate(equal)
+		if equal.comparison != nil {
+			differs.comparison = &comparison{"!=", equal.comparison.wanted}
+		}
+		return differs
 	case "in":
 		return c.in(left, right)
 	case "<", "<=", ">", ">=":
@@ -65,6 +71,7 @@ func logical(decisive bool, left, right *node) *node {
 	n.eval = func(f *frame) (any, error) {
 		holds, err := left.test(f)
 		if err != nil || holds == decisive {
+			f.lookAhead(right)
 			return holds, err
 		}
 		return right.test(f)
@@ -150,7 +157,7 @@ func (c *compiler) comparable(left, right *node, a, b typ) {
 func (c *compiler) equals(left, right *node) *node {
 	c.comparable(left, right, left.typ, right.typ)
 	left, right = c.respell(left, right.typ, false), c.respell(right, left.typ, false)
-	n := both(left, right, equal)
+	n := both(left, right, equal).compares(left, "==", right)
 	n.ifTrue = tie(left, right) | tie(right, left)
 	for _, sides := range [][2]*node{{left, right}, {right, left}} {
 		if condition, literal := sides[0], sides[1].value; literal == true {
@@ -170,10 +177,11 @@ func (c *compiler) ordered(operator string, left, right *node) *node {
 		}
 	}
 	less, greater, same := operator[0] == '<', operator[0] == '>', len(operator) == 2
-	return both(c.respell(left, right.typ, false), c.respell(right, left.typ, false), func(f *frame, a, b any) (bool, error) {
+	left, right = c.respell(left, right.typ, false), c.respell(right, left.typ, false)
+	return both(left, right, func(f *frame, a, b any) (bool, error) {
 		o, err := order(f, a, b)
 		return (less && o < 0) || (greater && o > 0) || (same && o == 0), err
-	})
+	}).compares(left, operator, right)
 }
 
 func (c *compiler) in(needle, haystack *node) *node {
@@ -203,7 +211,7 @@ func (c *compiler) in(needle, haystack *node) *node {
 		}
 		test = func(f *frame, needle, _ any) (bool, error) { return contains(f, needle, set) }
 	}
-	n := both(needle, haystack, test)
+	n := both(needle, haystack, test).compares(needle, "in", haystack)
 	n.ifTrue = tie(needle, haystack)
 	return n
 }

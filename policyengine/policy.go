@@ -188,34 +188,36 @@ type statement struct {
 	notBefore, expiresAt time.Time
 	actions, resources   []*pattern // nil matches everything
 	conditions           []*node    // the original conditions, then `when`
+	source               []string   // of each of those
 }
 
 func (s *statement) applies(f *frame, kind Kind) (bool, error) {
 	if s.disabled {
-		return f.trace.skip("it is not enabled")
+		return f.trace.skip(skipDisabled)
 	}
 	if matches, err := s.coversAction(f, kind); err != nil {
 		return false, err
 	} else if !matches {
-		return f.trace.skip("it does not cover the action")
+		return f.trace.skip(skipAction)
 	}
 	if matches, err := s.coversResource(f); err != nil {
 		return false, err
 	} else if !matches {
-		return f.trace.skip("it does not cover the resource")
+		return f.trace.skip(skipResource)
 	}
 	if !s.notBefore.IsZero() || !s.expiresAt.IsZero() {
 		switch now := cmp.Or(f.in.Now, f.in.Request.Time); {
 		case now.IsZero():
 			return false, absent("request.time")
 		case now.Before(s.notBefore):
-			return f.trace.skip("it is not yet in force")
+			return f.trace.skip(skipEarly)
 		case !s.expiresAt.IsZero() && !now.Before(s.expiresAt):
-			return f.trace.skip("it has expired")
+			return f.trace.skip(skipExpired)
 		}
 	}
-	for _, condition := range s.conditions {
+	for i, condition := range s.conditions {
 		if holds, err := condition.test(f); err != nil || !holds {
+			f.lookAhead(s.conditions[i+1:]...)
 			return false, err
 		}
 	}

@@ -433,9 +433,10 @@ func TestExplain(t *testing.T) {
 		`{"sid": "Keys", "effect": "Allow", "when": "env.tee_type == \"TDX\" && (env.debug || resource.tags.class == \"open\") && true"}`,
 		`{"effect": "Deny", "actions": ["kbs:Put*"]}`), policyengine.Access).Explain(input())
 	const want = `[{"name":"statement \"Keys\"","effect":"Allow","applies":false,"error":"resource.tags.class is absent","clauses":[` +
-		`{"text":"env.tee_type == \"TDX\"","holds":true,"seen":[{"path":"env.tee_type","value":"TDX"}]},` +
+		`{"text":"env.tee_type == \"TDX\"","holds":true,"operator":"==","wanted":"TDX","seen":[{"path":"env.tee_type","value":"TDX"}]},` +
 		`{"text":"env.debug","holds":false,"seen":[{"path":"env.debug","value":false}]},` +
-		`{"text":"resource.tags.class == \"open\"","holds":false,"error":"resource.tags.class is absent","seen":[{"path":"resource.tags.class","value":null}]}]},` +
+		`{"text":"resource.tags.class == \"open\"","holds":false,"error":"resource.tags.class is absent","operator":"==","wanted":"open","seen":[{"path":"resource.tags.class","value":null}]},` +
+		`{"text":"true","holds":true,"unneeded":true}]},` +
 		`{"name":"statements[1]","effect":"Deny","applies":false,"skipped":"it does not cover the action"}]`
 	if got := string(Must(json.Marshal(explanation.Statements))); got != want {
 		t.Errorf("got  %s\nwant %s", got, want)

@@ -86,17 +86,68 @@ func (p *Policy) overlaps(r Reach, deny bool, counts func(action arn.Pattern) bo
 	})
 }
 
-// Lasting returns the policy as it will be once every statement has begun, and those that expire have.
-func (p *Policy) Lasting() *Policy {
+// MayAllowUnpinned reports whether some Allow does not say which workload it must be.
+func (p *Policy) MayAllowUnpinned() bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool { return !s.deny && !s.disabled && !s.pins })
+}
+
+// Begun returns the policy as if its statements that are not yet in force were.
+func (p *Policy) Begun() *Policy {
 	if p == nil {
 		return nil
 	}
-	lasting := &Policy{kind: p.kind, sets: p.sets}
+	all := &Policy{kind: p.kind, sets: p.sets}
 	for _, s := range p.statements {
-		if begun := *s; s.expiresAt.IsZero() {
-			begun.notBefore = time.Time{}
-			lasting.statements = append(lasting.statements, &begun)
-		}
+		begun := *s
+		begun.notBefore = time.Time{}
+		all.statements = append(all.statements, &begun)
 	}
-	return lasting
+	return all
+}
+
+// Terms are what one statement asks, beyond the action and the resource.
+type Terms struct {
+	Statement string `json:"statement"`
+	Effect    string `json:"effect"`
+	// Actions are patterns, in which a variable shows as a wildcard.
+	Actions []string `json:"actions"`
+	// Conditions must all hold.
+	Conditions []string  `json:"conditions,omitzero"`
+	NotBefore  time.Time `json:"not_before,omitzero"`
+	ExpiresAt  time.Time `json:"expires_at,omitzero"`
+}
+
+// Terms returns those of each statement that could apply to any of r, now or later.
+func (p *Policy) Terms(r Reach, now time.Time) (all []Terms) {
+	if p == nil {
+		return nil
+	}
+	for _, s := range p.statements {
+		terms := Terms{Statement: s.name, Effect: s.effect(), NotBefore: s.notBefore, ExpiresAt: s.expiresAt}
+		for _, action := range patternsOf(s.actions) {
+			if action.MayOverlap(r.Action) && (r.Own() || !OwnAction(action.Prefix())) {
+				terms.Actions = append(terms.Actions, action.String())
+			}
+		}
+		if s.disabled || terms.Actions == nil || !s.expiresAt.IsZero() && !now.Before(s.expiresAt) || !slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap) {
+			continue
+		}
+		terms.Conditions = slices.DeleteFunc(slices.Clone(s.source), func(text string) bool { return text == "true" })
+		all = append(all, terms)
+	}
+	return all
+}
+
+func (t Terms) String() string {
+	text := t.Effect + " " + strings.Join(t.Actions, ", ")
+	if len(t.Conditions) > 0 {
+		text += " when " + strings.Join(strings.Fields(strings.Join(t.Conditions, ", and ")), " ")
+	}
+	if !t.NotBefore.IsZero() {
+		text += ", from " + t.NotBefore.Format(time.RFC3339)
+	}
+	if !t.ExpiresAt.IsZero() {
+		text += ", until " + t.ExpiresAt.Format(time.RFC3339)
+	}
+	return text
 }

@@ -22,12 +22,13 @@ func (s *Service) AssumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	); err != nil {
 		return nil, err
 	}
-	record := NewRecord("assume-role", caller, s.config.Now())
-	record.Action, record.Role, record.SessionName = policyengine.AssumeRole, req.RoleID, req.SessionName
+	record := NewRecord(KindAssumeRole, caller, s.config.Now())
+	record.Action, record.Role, record.SessionName = policyengine.AssumeRole, req.RoleID, redactText(req.SessionName)
 	answer, err := s.assumeRole(ctx, caller, req, record)
 	if err := s.conclude(record, err); err != nil {
 		return nil, err
 	}
+	answer.DecisionID = record.ID
 	return answer, nil
 }
 
@@ -69,11 +70,9 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
 		return nil, err
 	}
-	v := current.admit()
-	if v.allowed() {
-		v = current.guardAssuming(v)
-	}
-	if v.record(record); !v.allowed() {
+	v := current.decideAssuming()
+	record.Time, record.Session = current.now.UTC(), t.sessionFacts()
+	if current.record(v, record); !v.allowed() {
 		return nil, v.err()
 	}
 	signed, err := s.tokens.sign(t)
@@ -81,7 +80,7 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 		return nil, err
 	}
 	record.TokenID, record.Epoch = t.ID, t.Epoch
-	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC(), DecisionID: record.ID}
+	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC()}
 	if current.Objects.Role.RequireProof {
 		answer.TokenType = "DPoP"
 	}
@@ -98,7 +97,8 @@ func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Re
 	if err != nil {
 		return nil, err
 	}
-	record.Caller, req.PrincipalID = t.Subject, cmp.Or(req.PrincipalID, t.Subject)
+	record.calledWith(t)
+	req.PrincipalID = cmp.Or(req.PrincipalID, t.Subject)
 	// A role token must not count, or a guest could renew it without attesting again.
 	if t.Role != "" || t.Subject != req.PrincipalID || !covers(t.Scopes, policyengine.AssumeRole) {
 		return nil, nil
@@ -129,7 +129,7 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 		}
 	}
 	principal, role, now := objects.Principal, objects.Role, s.config.Now()
-	record.Account, record.Resource = principal.Account, ObjectARN(role.Account, "role", role.ID).String()
+	record.Account, record.RoleAccount, record.Resource = principal.Account, role.Account, ObjectARN(role.Account, "role", role.ID).String()
 
 	longest := cmp.Or(role.MaxDuration, defaultMaxDuration)
 	asked := time.Duration(min(req.RequestedDurationSeconds, uint64(longest/time.Second))) * time.Second

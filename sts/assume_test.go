@@ -15,11 +15,10 @@ import (
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 )
@@ -205,7 +204,7 @@ func TestTrustPolicies(t *testing.T) {
 	}
 	s.Patch("/roles/reader", Object{"trust_policy": Pin + ` && principal.attributes.wanted == "top-secret"`})
 	refusal := s.Assume(s.Attest(Healthy)).Want(401, "trust_denied")
-	if detail := s.Record(refusal).Detail; strings.Contains(refusal.Raw, "wanted") || !strings.Contains(detail, "principal.attributes.wanted is absent") {
+	if detail := s.Admin("GET", fmt.Sprint("/decisions/", refusal.Body["decision_id"]), nil).Raw; strings.Contains(refusal.Raw, "wanted") || !strings.Contains(detail, "principal.attributes.wanted is absent") {
 		t.Errorf("the caller got %s, and the log %q", refusal.Raw, detail)
 	}
 }

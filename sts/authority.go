@@ -3,6 +3,7 @@ package sts
 import (
 	"context"
 	"errors"
+	"fmt"
 	"slices"
 	"time"
 
@@ -52,11 +53,12 @@ var errNoBearer = api.Errorf(api.Unauthenticated, "this needs a bearer token; %s
 
 // An Authority is what a caller holds at one moment. It is not safe for concurrent use.
 type Authority struct {
-	service *Service
-	caller  Caller
-	token   *token
-	now     time.Time
-	held    *session // with all its bindings, once they are needed
+	service   *Service
+	caller    Caller
+	token     *token
+	now       time.Time
+	held      *session // with all its bindings, once they are needed
+	oversight map[[2]string]bool
 }
 
 // Authority authenticates a caller. That alone entitles it to nothing.
@@ -133,8 +135,8 @@ func (a *Authority) OwnToken() (id string, err error) {
 }
 
 // decide lets draft, if not nil, change the objects first.
-func (a *Authority) decide(action string, target Target, draft func(*Objects)) (verdict, error) {
-	asked := access{api.Access{Action: action, Resource: target.ARN.String()}, target.ARN, target.About}
+func (a *Authority) decide(action string, target Target, draft func(*Objects)) (*session, verdict, error) {
+	asked := access{Access: api.Access{Action: action, Resource: target.ARN.String()}, arn: target.ARN, about: target.About}
 	query := a.token.query()
 	query.Resource, query.Place = asked.Resource, Scope{Account: target.ARN.Account, ARN: target.About}
 	if target.Facts != nil {
@@ -142,7 +144,7 @@ func (a *Authority) decide(action string, target Target, draft func(*Objects)) (
 	}
 	current, err := a.session(query)
 	if err != nil {
-		return verdict{}, err
+		return nil, verdict{}, err
 	}
 	if current.Resource = nil; target.Facts != nil {
 		current.Resource = new(*target.Facts)
@@ -151,31 +153,27 @@ func (a *Authority) decide(action string, target Target, draft func(*Objects)) (
 	if draft != nil {
 		draft(&current.Objects)
 	}
-	return current.decide(asked, a.caller.SourceIP), nil
+	return current, current.decide(asked, a.caller.SourceIP), nil
 }
 
 // Can is [Service.Authorize] without a record, for filtering what the caller is shown.
 func (a *Authority) Can(action string, target Target) bool {
-	v, err := a.decide(action, target, nil)
+	_, v, err := a.decide(action, target, nil)
 	return err == nil && v.allowed()
 }
 
-// CanUnder is [Authority.Can] if an account had other guardrails, which ask about these sets. It must hold now and for good.
+// CanUnder is [Authority.Can] if an account had other guardrails, which ask about these sets. Those that begin later count too.
 func (a *Authority) CanUnder(draft *Account, sets []*policyengine.ReferenceSet, action string, target Target) bool {
-	can := true
-	for _, d := range []*policyengine.Policy{draft.Guardrails, draft.Guardrails.Lasting()} {
-		v, err := a.decide(action, target, func(o *Objects) {
-			// The target is that account, so this place is its own.
-			o.Sets, o.ResourceAccount = append(slices.Clone(sets), o.Sets...), &Account{ID: draft.ID, Guardrails: d}
-			for _, account := range []**Account{&o.SystemAccount, &o.PrincipalAccount} {
-				if *account != nil && (*account).ID == draft.ID {
-					*account = nil
-				}
+	_, v, err := a.decide(action, target, func(o *Objects) {
+		// The target is that account, so this place is its own.
+		o.Sets, o.ResourceAccount = append(slices.Clone(sets), o.Sets...), &Account{ID: draft.ID, Guardrails: draft.Guardrails.Begun()}
+		for _, account := range []**Account{&o.SystemAccount, &o.PrincipalAccount} {
+			if *account != nil && (*account).ID == draft.ID {
+				*account = nil
 			}
-		})
-		can = can && err == nil && v.allowed()
-	}
-	return can
+		}
+	})
+	return err == nil && v.allowed()
 }
 
 // bindings returns all that the caller holds. A role token counts as one binding, as wide as the role's account.
@@ -264,11 +262,13 @@ func (s *Service) Authorize(_ context.Context, caller Caller, action string, tar
 	if err != nil {
 		return nil, err
 	}
-	v, err := a.decide(action, target, nil)
+	current, v, err := a.decide(action, target, nil)
 	if err != nil {
 		return nil, err
 	}
-	return a, a.conclude(action, target, v)
+	record := a.newRecord(action, target)
+	current.record(v, record)
+	return a, a.conclude(record)
 }
 
 // AuthorizeAnywhere is [Service.Authorize] for a list: it lets a caller in that may hold the action
@@ -278,20 +278,24 @@ func (s *Service) AuthorizeAnywhere(_ context.Context, caller Caller, action str
 	if err != nil {
 		return nil, err
 	}
-	v := verdict{reason: "allowed, within the caller's scopes"}
+	record := a.newRecord(action, Target{ARN: ObjectARN(a.Account(), "service", "list")})
+	record.Allowed, record.Reason = true, "allowed, within the caller's scopes"
 	if accounts, everywhere := a.Reaches(action); accounts == nil && !everywhere {
-		v = deny(api.AccessDenied, policyengine.Result{}, "principal %q holds no role that allows it, within the token's scopes", a.Principal())
+		record.Allowed, record.Code, record.Reason = false, api.AccessDenied, fmt.Sprintf("principal %q holds no role that allows it, within the token's scopes", a.Principal())
 	}
-	return a, a.conclude(action, Target{ARN: ObjectARN(a.Account(), "service", "list")}, v)
+	return a, a.conclude(record)
 }
 
-func (a *Authority) conclude(action string, target Target, v verdict) error {
-	record := NewRecord("authorize", a.caller, a.now)
+func (a *Authority) newRecord(action string, target Target) *Record {
+	record := NewRecord(KindAuthorize, a.caller, a.now)
 	record.about(a.token)
-	record.Caller, record.Action, record.Resource = a.Principal(), action, target.ARN.String()
-	v.record(record)
+	record.Caller, record.Action, record.Resource, record.About, record.Facts = a.Principal(), action, target.ARN.String(), target.About, target.Facts.recordable()
+	return record
+}
+
+func (a *Authority) conclude(record *Record) error {
 	if err := a.service.write(record); err != nil || record.Allowed {
 		return err
 	}
-	return &api.Error{Code: api.Forbidden, Message: action + " is not allowed: " + record.Reason, DecisionID: record.ID}
+	return &api.Error{Code: api.Forbidden, Message: record.Action + " is not allowed: " + record.Reason, DecisionID: record.ID}
 }

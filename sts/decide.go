@@ -1,6 +1,7 @@
 package sts
 
 import (
+	"cmp"
 	"fmt"
 	"slices"
 	"strings"
@@ -45,17 +46,6 @@ func riskNames(risks []env.Risk) (names []string) {
 	return names
 }
 
-func (v verdict) record(r *Record) {
-	r.Allowed, r.Code, r.Reason = v.allowed(), v.code, v.reason
-	if v.policy != (policyengine.Result{}) {
-		r.Detail = v.policy.Reason()
-	}
-	if v.role != nil {
-		r.Role, r.Binding = v.role.ID, v.binding
-	}
-	r.Statement = v.policy.Statement
-}
-
 // A session is a token's holder at one moment.
 type session struct {
 	*token
@@ -67,6 +57,9 @@ type session struct {
 	unscoped bool                // a service asks about the principal itself, with no token
 	proven   bool                // a DPoP proof came with this request
 	now      time.Time
+	// These two are set when a recorded request is gone over again.
+	asked       time.Time
+	explanation *Explanation
 }
 
 // stands checks that the token's principal and role are still there, and that nothing revokes it.
@@ -89,17 +82,17 @@ func (s *session) admit() verdict {
 	if v := s.mayBeNamed(); !v.allowed() {
 		return v
 	}
-	if v := s.checkRisks("role", role.ID, role.AcceptRisks); !v.allowed() {
+	if v := s.checkRisks(role.step(stepRisks), role.AcceptRisks); !v.allowed() {
 		return v
 	}
-	result := role.Trust.Evaluate(s.assumingInput())
+	result := s.consult(role.step(stepTrust), role.Trust, s.assumingInput())
 	switch {
 	case role.Trust == nil:
 		return deny(api.TrustDenied, result, "role %q has no trust policy, so it cannot be assumed", role.ID)
 	case !result.Allowed:
 		return deny(api.TrustDenied, result, "the trust policy of role %q does not admit principal %q with these claims", role.ID, principal.ID)
 	case !result.Pinned && !s.Authenticated && s.env.Source != env.SourceAsserted && !slices.Contains(role.AcceptRisks, env.RiskUnpinned):
-		v := s.refuseRisks("role", role.ID, []env.Risk{env.RiskUnpinned})
+		v := s.refuseRisks(role.step(stepRisks), []env.Risk{env.RiskUnpinned})
 		v.policy = result
 		return v
 	default:
@@ -107,7 +100,13 @@ func (s *session) admit() verdict {
 	}
 }
 
-func (s *session) guardAssuming(allow verdict) verdict { return s.guard(s.assumingInput(), allow) }
+func (s *session) decideAssuming() verdict {
+	v := s.admit()
+	if !v.allowed() {
+		return v
+	}
+	return s.guard(s.assumingInput(), v)
+}
 
 // guard returns the allow, unless a guardrail of the system, the principal's account or the resource's denies.
 func (s *session) guard(in *policyengine.Input, allow verdict) verdict {
@@ -115,7 +114,7 @@ func (s *session) guard(in *policyengine.Input, allow verdict) verdict {
 		if account == nil || account.Guardrails == nil || i == 2 && account == s.PrincipalAccount {
 			continue
 		}
-		if result := account.Guardrails.Evaluate(in); result.Denied {
+		if result := s.consult(Step{Name: stepGuardrail, Kind: "account", ID: account.ID, Account: account.ID}, account.Guardrails, in); result.Denied {
 			v := deny(api.GuardrailDenied, result, "a guardrail of account %q denies %s", account.ID, in.Request.Action)
 			v.role, v.binding = allow.role, allow.binding
 			return v
@@ -141,9 +140,9 @@ func (s *session) mayBeNamed() verdict {
 // decide says whether the session may have an access now.
 func (s *session) decide(a access, sourceIP string) verdict {
 	in := &policyengine.Input{
-		Env: s.env, Resource: s.resourceInput(a), Sets: s.Sets,
+		Env: s.env, Resource: s.resourceInput(a), Sets: s.Sets, Now: s.now,
 		Request: policyengine.Request{
-			Action: a.Action, Resource: a.Resource, Time: s.now, SourceIP: sourceIP, Audience: s.Audience, Context: orEmpty(a.Context),
+			Action: a.Action, Resource: a.Resource, Time: cmp.Or(s.asked, s.now), SourceIP: sourceIP, Audience: s.Audience, Context: orEmpty(a.Context),
 		},
 	}
 	var v verdict
@@ -184,7 +183,7 @@ func (s *session) decideByBindings(a access, in *policyengine.Input) verdict {
 		in.Principal = s.principalInput(b.Role)
 		when := policyengine.Result{Allowed: true}
 		if b.When != nil {
-			if when = b.When.Evaluate(in); !when.Allowed && when.Err == nil {
+			if when = s.consult(Step{Name: stepBinding, Kind: "binding", ID: b.ID, Account: b.Scope.Account}, b.When, in); !when.Allowed && when.Err == nil {
 				continue
 			}
 		}
@@ -207,7 +206,7 @@ func (b *Binding) liveAt(now time.Time) bool {
 
 func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
 	in.Principal = s.principalInput(role)
-	result := role.Access.Evaluate(in)
+	result := s.consult(role.step(stepAccess), role.Access, in)
 	if !result.Allowed {
 		return deny(api.AccessDenied, result, "the access policy of role %q does not allow %s on this resource", role.ID, in.Request.Action)
 	}
@@ -215,16 +214,17 @@ func (s *session) decideAs(role *Role, in *policyengine.Input) verdict {
 		if v := s.checkRevoked(role.Account); !v.allowed() {
 			return v
 		}
-		if v := s.checkRisks("role", role.ID, role.AcceptRisks); !v.allowed() {
+		if v := s.checkRisks(role.step(stepRisks), role.AcceptRisks); !v.allowed() {
 			return v
 		}
 	}
 	switch {
 	case s.Resource != nil && s.Resource.Policy != nil:
-		if v := s.checkRisks("resource", in.Resource.ARN, s.Resource.AcceptRisks); !v.allowed() {
+		step := Step{Name: stepResource, Kind: "resource", ID: in.Resource.ARN, Account: in.Resource.Account}
+		if v := s.checkRisks(step, s.Resource.AcceptRisks); !v.allowed() {
 			return v
 		}
-		if owner := s.Resource.Policy.Evaluate(in); !owner.Allowed {
+		if owner := s.consult(step, s.Resource.Policy, in); !owner.Allowed {
 			return deny(api.ResourceDenied, owner, "the resource's own policy does not allow %s", in.Request.Action)
 		}
 	case role.Account == "" || role.Account == in.Resource.Account:
@@ -241,7 +241,7 @@ func covers(scopes []string, action string) bool {
 	return slices.Contains(scopes, action) || (policyengine.OwnAction(action) && slices.Contains(scopes, api.IAM))
 }
 
-func (s *session) checkRisks(kind, name string, accepted []env.Risk) verdict {
+func (s *session) checkRisks(of Step, accepted []env.Risk) verdict {
 	var refused []env.Risk
 	if s.env != nil {
 		for _, risk := range s.env.Risks {
@@ -253,10 +253,10 @@ func (s *session) checkRisks(kind, name string, accepted []env.Risk) verdict {
 	if refused == nil {
 		return verdict{}
 	}
-	return s.refuseRisks(kind, name, refused)
+	return s.refuseRisks(of, refused)
 }
 
-func (s *session) refuseRisks(kind, name string, risks []env.Risk) verdict {
+func (s *session) refuseRisks(of Step, risks []env.Risk) verdict {
 	var each []string
 	for _, risk := range risks {
 		cause := risk.Meaning()
@@ -266,7 +266,8 @@ func (s *session) refuseRisks(kind, name string, risks []env.Risk) verdict {
 		each = append(each, fmt.Sprintf("%q (%s; %s)", risk, cause, risk.Remedy()))
 	}
 	v := deny(api.RiskNotAccepted, policyengine.Result{}, "%s %q does not accept the risk %s; to accept a risk, add it to the %s's accept_risks",
-		kind, name, strings.Join(each, ", nor "), kind)
-	v.risks = risks
+		of.Kind, of.ID, strings.Join(each, ", nor "), of.Kind)
+	v.risks, of.Name, of.Risks, of.Reason = risks, stepRisks, risks, "it does not accept "+strings.Join(riskNames(risks), ", nor ")
+	s.note(of)
 	return v
 }

@@ -30,6 +30,8 @@ type Query struct {
 
 // Objects answers a [Query]. What does not exist is nil.
 type Objects struct {
+	// Revision names the state that they are from. It rises with each change.
+	Revision  int64
 	Principal *Principal
 	Role      *Role
 	Resource  *Resource
@@ -115,16 +117,19 @@ type Role struct {
 	RequireProof bool
 	// FederatedAudiences are those for which its tokens may be exchanged.
 	FederatedAudiences []string
+	// Public is set if anyone may read its policies.
+	Public bool
 }
 
 // A Resource is a registered ARN.
 type Resource struct {
-	Project, CreatedBy string
-	Tags               map[string]string
-	Attributes         map[string]any
+	Project    string            `json:"project,omitzero"`
+	CreatedBy  string            `json:"created_by,omitzero"`
+	Tags       map[string]string `json:"tags,omitzero"`
+	Attributes map[string]any    `json:"attributes,omitzero"`
 	// Policy is nil if the resource has none. AcceptRisks counts only with one.
-	Policy      *policyengine.Policy
-	AcceptRisks []env.Risk
+	Policy      *policyengine.Policy `json:"-"`
+	AcceptRisks []env.Risk           `json:"-"`
 }
 
 // An APIKey is one that is enabled. It buys tokens for its principal.

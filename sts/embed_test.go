@@ -9,6 +9,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
@@ -16,7 +17,9 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -29,10 +32,17 @@ type embedder struct {
 
 	objects                        sts.Objects
 	lookupErr, auditErr, ledgerErr error
+	log                            func(...*sts.Record) error
 }
 
 func (e *embedder) Lookup(sts.Query) (sts.Objects, error) { return e.objects, e.lookupErr }
-func (e *embedder) Write(...*sts.Record) error            { return e.auditErr }
+func (e *embedder) Write(records ...*sts.Record) error {
+	if e.log != nil {
+		return e.log(records...)
+	}
+	return e.auditErr
+}
+
 func (e *embedder) Spend(context.Context, string, time.Duration) (bool, error) {
 	return true, e.ledgerErr
 }
@@ -102,6 +112,27 @@ func BenchmarkEvaluate(b *testing.B) {
 			}
 		}
 	})
+	for _, explainable := range []bool{true, false} {
+		b.Run(fmt.Sprint("recorded/explainable=", explainable), func(b *testing.B) {
+			e, dir := embed(), b.TempDir()
+			state := Must(bolt.Open(filepath.Join(dir, "db"), time.Now))
+			defer state.Close()
+			log := Must(audit.Open(b.Context(), audit.Options{DataDir: dir, Store: state, Key: make([]byte, 32), Now: time.Now, Log: slog.Default()}))
+			defer log.Close()
+			e.log = func(records ...*sts.Record) error {
+				if r := records[0]; !explainable {
+					r.Revision, r.Session, r.Env, r.Context = 0, nil, nil, nil
+				}
+				return log.Write(records...)
+			}
+			request := getKey(Must(e.assume(b.Context())).Token)
+			for b.Loop() {
+				if decision, err := e.Evaluate(b.Context(), sts.Caller{}, request); !decision.Allowed {
+					b.Fatal(decision, err)
+				}
+			}
+		})
+	}
 	for _, count := range []int{1, 100_000} {
 		b.Run(fmt.Sprint(count, "-revocations"), func(b *testing.B) {
 			e := embed()

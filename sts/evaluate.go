@@ -3,10 +3,12 @@ package sts
 import (
 	"cmp"
 	"context"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -29,7 +31,7 @@ func (s *Service) EvaluateOwn(ctx context.Context, caller Caller, given api.Acce
 	if err != nil {
 		return api.Decision{}, err
 	}
-	req := api.EvaluateRequest{Token: caller.Bearer}
+	req := api.EvaluateRequest{Token: caller.Bearer, Context: given.Context}
 	if t, _ := s.tokens.verify(caller.Bearer, "", s.config.Now()); t != nil && t.Audience == api.IAM { // the evaluation reports any error
 		req.Audience = api.IAM
 	}
@@ -58,7 +60,8 @@ func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.Batc
 		if _, hasClaims := given.Context["env"].(map[string]any); hasClaims {
 			return nil, api.Errorf(api.InvalidRequest, "requests[%d]: context.env describes the whole batch, so it belongs in the outer context", i)
 		}
-		if given.Context == nil {
+		ownContext := given.Context != nil
+		if !ownContext {
 			given.Context = req.Context
 		}
 		given.Action, given.Resource = cmp.Or(given.Action, req.Action), cmp.Or(given.Resource, req.Resource)
@@ -66,6 +69,7 @@ func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.Batc
 		if accesses[i], err = checkAccess(given); err != nil {
 			return nil, api.Errorf(api.CodeOf(err), "requests[%d]: %v", i, err)
 		}
+		accesses[i].ownContext = ownContext
 	}
 	return s.evaluate(ctx, caller, req.EvaluateRequest, accesses, s.config.RequireBrokerAuth)
 }
@@ -79,14 +83,9 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	); err != nil {
 		return nil, err
 	}
-	first := NewRecord("evaluate", caller, s.config.Now())
-	first.Action, first.Resource = accesses[0].Action, accesses[0].Resource
-	var err error
-	if req.PrincipalID != "" {
-		first.Caller, err = s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses)
-	} else if closed {
-		first.Caller, err = s.authorizeAsking(ctx, caller, ActionEvaluate, accesses)
-	}
+	first := NewRecord(KindEvaluate, caller, s.config.Now())
+	first.Action, first.Resource = accesses[0].Action, redactText(accesses[0].Resource)
+	reader, err := s.admitAsker(ctx, caller, req, accesses, closed, first)
 	if err != nil {
 		return nil, err
 	}
@@ -94,15 +93,15 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	if err != nil {
 		return nil, s.conclude(first, err)
 	}
-	t := current.token
 	key, err := s.takeCredentials(ctx, caller, req, current, first)
 	if err != nil {
 		return nil, s.conclude(first, err)
 	}
 
-	decisions, records := make([]api.Decision, len(accesses)), make([]*Record, len(accesses))
+	decisions, records, outer := make([]api.Decision, len(accesses)), make([]*Record, len(accesses)), redact(req.Context)
+	var consulted []Objects
 	for i, a := range accesses {
-		query := t.query()
+		query := current.query()
 		query.Resource, query.Place = a.Resource, Scope{Account: a.arn.Account, ARN: a.Resource}
 		if current.Objects, err = s.lookup(query); err != nil || ctx.Err() != nil {
 			return nil, cmp.Or(err, ctx.Err())
@@ -111,31 +110,72 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if errStands != nil && !current.unscoped {
 			return nil, s.conclude(first, errStands)
 		}
-		register, err := s.presume(ctx, caller, req.Register, a, current)
-		if err != nil {
+		r := new(*first)
+		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; i > 0 {
+			r.ID = newID()
+		}
+		if a.ownContext {
+			r.Context = redact(a.Context)
+		}
+		if r.Facts, err = s.presume(ctx, caller, req.Register, a, current); err != nil {
 			return nil, err
 		}
-		r := new(*first)
-		if r.Action, r.Resource = a.Action, a.Resource; i > 0 {
-			r.ID, r.Env = newID(), nil
-		}
 		if errStands == nil {
-			current.decide(a, caller.SourceIP).record(r)
+			current.record(current.decide(a, caller.SourceIP), r)
 		} else {
-			r.Code, r.Reason = api.AccessDenied, fmt.Sprintf("principal %q holds no role that allows %s on this resource", t.Subject, a.Action)
+			r.Code, r.Reason = api.AccessDenied, fmt.Sprintf("principal %q holds no role that allows %s on this resource", current.Subject, a.Action)
 			r.Detail = errStands.Error()
 		}
-		records[i], decisions[i] = r, api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
-		if d := &decisions[i]; r.Allowed {
-			if d.TEEPubKey, d.Register = slices.Clone(key), register; r.Binding != "" {
-				d.Binding, d.Role, d.Statement = r.Binding, r.Role, r.Statement
-			}
+		if records[i] = r; reader != nil {
+			consulted = append(consulted, current.Objects)
 		}
 	}
 	if err := s.write(records...); err != nil {
 		return nil, err
 	}
-	return decisions, nil
+	for i, r := range records {
+		if decisions[i] = r.decision(key); reader != nil && reader.Sees(ActionExplain, r) {
+			decisions[i].Explanation, err = strictjson.Marshal(reader.Explain(r, consulted[i]))
+		}
+	}
+	return decisions, err
+}
+
+// decision answers with a record that has been written.
+func (r *Record) decision(teeKey json.RawMessage) api.Decision {
+	d := api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
+	if r.Allowed {
+		if d.TEEPubKey, d.Register = slices.Clone(teeKey), r.Facts != nil; r.Binding != "" {
+			d.Binding, d.Role, d.Statement = r.Binding, r.Role, r.Statement
+		}
+	}
+	return d
+}
+
+// admitAsker checks whatever the request needs of its caller, and names the caller in the record.
+// It returns the caller's authority if explanations are wanted.
+func (s *Service) admitAsker(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool, record *Record) (*Authority, error) {
+	var asker *Authority
+	var err error
+	switch {
+	case req.PrincipalID != "":
+		asker, err = s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses)
+	case closed:
+		asker, err = s.authorizeAsking(ctx, caller, ActionEvaluate, accesses)
+	case caller.Bearer != "" && caller.Bearer != req.Token:
+		asker, _ = s.Authority(caller) // it needs none
+	}
+	if asker != nil {
+		asker.Sign(record)
+	}
+	switch {
+	case err != nil || !req.Explain:
+		return nil, err
+	case len(accesses) > maxExplained:
+		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit with explain is %d", len(accesses), maxExplained)
+	default:
+		return s.AuthorizeAnywhere(ctx, caller, ActionExplain)
+	}
 }
 
 // subject returns the session that an evaluation is about. Its objects are yet to be looked up.
@@ -158,43 +198,44 @@ func (s *Service) subject(req api.EvaluateRequest, record *Record) (*session, er
 		t.ID, t.Authenticated = "", true
 	}
 	record.about(t)
+	record.Session.Unscoped = true
 	return &session{token: t, unscoped: true, now: record.Time}, err
 }
 
 // authorizeAsking requires that the caller holds an action on each resource that it asks about.
-func (s *Service) authorizeAsking(ctx context.Context, caller Caller, action string, accesses []access) (principal string, err error) {
+func (s *Service) authorizeAsking(ctx context.Context, caller Caller, action string, accesses []access) (*Authority, error) {
 	authority, err := s.Authority(caller)
 	if err != nil {
-		return "", err
+		return nil, err
 	}
 	for _, a := range accesses {
 		target := Target{ARN: ObjectARN("", "service", "evaluate")}
 		if a.arn.Account != "" {
 			objects, err := s.lookup(Query{Resource: a.Resource})
 			if err != nil {
-				return "", err
+				return nil, err
 			}
 			target = ResourceTarget(a.arn, objects.Resource)
 		}
 		if !authority.Can(action, target) { // only a refusal gets a record of its own
 			if _, err := s.Authorize(ctx, caller, action, target); err != nil {
-				return "", err
+				return nil, err
 			}
 		}
 	}
-	return authority.Principal(), nil
+	return authority, nil
 }
 
-// presume gives the session the resource that the caller is about to register, if it may.
-func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registration, a access, current *session) (bool, error) {
+// presume gives the session the resource that the caller is about to register, if it may, and returns that for the record.
+func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registration, a access, current *session) (*Resource, error) {
 	if r == nil || current.Resource != nil || current.ResourceAccount == nil || strings.HasPrefix(a.arn.Type+"/", "iam/") {
-		return false, nil
+		return nil, nil
 	}
 	may, err := s.holds(ctx, caller, ActionRegister, ResourceTarget(a.arn, &Resource{Tags: r.Tags}))
 	if may {
 		current.Resource = &Resource{Tags: r.Tags}
 	}
-	return may, err
+	return current.Resource.recordable(), err
 }
 
 func invalidToken(cause error) error {

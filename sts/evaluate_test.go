@@ -241,7 +241,7 @@ func TestAttestationAtEvaluation(t *testing.T) {
 
 	s.Evaluate(without).Denied("access_denied")
 	once := s.Attest(Healthy)
-	if record := s.Record(s.Evaluate(without, attested(once)).Allowed()); record.Env == nil {
+	if record := s.Record(s.Evaluate(without, attested(once)).Allowed()); record.Shown == nil {
 		t.Error("the claims that decided are in no record")
 	}
 	s.Evaluate(without, attested(once)).Want(401, "already spent")

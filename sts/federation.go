@@ -88,6 +88,7 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	if e := current.env; e != nil {
 		t.TEEType, t.Measurement, t.ImageDigest, t.Risks = e.TEEType, e.Measurement, e.ImageDigest, e.Risks
 	}
+	record.Detail = "issues the token " + t.ID
 	signed, err := key.Sign("JWT", t)
 	return &api.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: t.ExpiresAt - now, ID: t.ID}, err
 }

@@ -4,6 +4,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 var yes, no = true, false
@@ -65,4 +66,10 @@ func (s *session) assumingInput() *policyengine.Input {
 		},
 		Sets: s.Sets, Now: s.now,
 	}
+}
+
+// Admits returns what the role's trust policy says of a principal that has signed in, and shows no attestation.
+func (r *Role) Admits(p *Principal, now time.Time) policyengine.Result {
+	s := session{token: &token{Authenticated: true, Audience: api.IAM, IssuedAt: now.Unix()}, Objects: Objects{Principal: p, Role: r}, now: now}
+	return r.Trust.Evaluate(s.assumingInput())
 }

@@ -197,7 +197,8 @@ func (s *search) walk(claim string, value any) {
 
 // Ends reports whether a revocation by one of the accounts names the session in an audit record. The system is the empty account.
 func (x *Revocations) Ends(r *Record, accounts ...string) bool {
-	return x.find(&token{ID: r.TokenID, Subject: r.Principal, Role: r.Role, Epoch: r.Epoch}, r.Env, accounts...) != nil
+	t := &token{ID: r.TokenID, Subject: r.Principal, Role: r.Query().Role, Epoch: r.Epoch}
+	return x.find(t, r.Env, accounts...) != nil || r.Shown != nil && x.find(t, r.Shown, accounts...) != nil
 }
 
 // checkRevoked looks for a revocation by one of the accounts. The system is the empty account.

@@ -34,18 +34,28 @@ func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.Ev
 	case attested == nil:
 	case t.Env != nil:
 		// The trust policy has judged the token's claims and not these, so these add risks and give no key.
-		current.env, current.shown, current.causes, record.Env = new(*t.Env), attested.Env, attested.Causes, attested.Env
-		for _, risk := range attested.Env.Risks {
-			current.env.AddRisk(risk)
-		}
 	case thumbprint != "" && attested.Key != nil && attested.KeyThumbprint != thumbprint:
 		return nil, api.Errorf(api.AttestationInvalid, "the attestation names another key than the token is bound to")
 	default:
-		current.env, current.causes, record.Env = attested.Env, attested.Causes, attested.Env
 		key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
 	}
-	current.proven = p != nil
+	if current.proven = p != nil; attested != nil {
+		current.causes, record.Shown = attested.Causes, attested.Env
+		current.show(attested.Env)
+	}
 	return key, s.spendProof(ctx, p, thumbprint)
+}
+
+// show gives claims to a session that has none, and to any other their risks.
+func (s *session) show(claims *env.Env) {
+	if s.env == nil {
+		s.env = claims
+		return
+	}
+	s.env, s.shown = new(*s.env), claims
+	for _, risk := range claims.Risks {
+		s.env.AddRisk(risk)
+	}
 }
 
 // attestAgain verifies the attestation that came with an evaluation, if any did.

@@ -60,6 +60,7 @@ type token struct {
 	RequireProof bool   `json:"require_proof,omitzero"`
 
 	keyID string
+	facts *SessionFacts
 }
 
 type confirmation struct {
@@ -148,6 +149,7 @@ func (t *tokens) open(signed string, now time.Time) (*token, error) {
 	if t.strictIssuer && claims.Issuer != t.issuer {
 		return nil, fmt.Errorf("its issuer is %q, not %q", claims.Issuer, t.issuer)
 	}
+	claims.facts = claims.sessionFacts()
 	return claims, nil
 }
 

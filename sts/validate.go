@@ -16,6 +16,7 @@ const (
 	maxAssumeContext   = 4 << 10
 	maxEvaluateContext = 64 << 10
 	maxBatch           = 1000
+	maxExplained       = 100
 )
 
 // checkText refuses text that is long or does not print. It does not quote it: a
@@ -59,6 +60,8 @@ type access struct {
 
 	arn   arn.ARN // zero for an opaque name
 	about string  // see [Target]
+	// ownContext is set for an item of a batch that does not take the batch's.
+	ownContext bool
 }
 
 func (a access) liesIn(scope Scope, project string) bool {

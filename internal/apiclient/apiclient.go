@@ -76,6 +76,13 @@ type Call struct {
 	ETag *string
 }
 
+type originKey struct{}
+
+// OnBehalfOf returns a request whose context makes calls carry its request id and its trace.
+func OnBehalfOf(r *http.Request) *http.Request {
+	return r.WithContext(context.WithValue(r.Context(), originKey{}, r.Header))
+}
+
 // URL returns that of a route.
 func (c *Client) URL(path string) string { return c.base + path }
 
@@ -153,6 +160,13 @@ func (c *Client) send(ctx context.Context, call Call, bearer string) error {
 	req.Header.Set("Content-Type", "application/json")
 	if bearer != "" {
 		req.Header.Set("Authorization", "Bearer "+bearer)
+	}
+	if origin, _ := ctx.Value(originKey{}).(http.Header); origin != nil {
+		for _, name := range [...]string{"X-Request-Id", "Traceparent"} {
+			if value := origin.Get(name); value != "" && len(value) <= 128 {
+				req.Header.Set(name, value)
+			}
+		}
 	}
 	for name, value := range call.Header {
 		req.Header.Set(name, value)

@@ -28,7 +28,8 @@ func Main() int {
 
 	root := group("vouchsafe", "A security token service for confidential computing",
 		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand(),
-		keysCommand(), kbsProxyCommand(), loginCommand(), logoutCommand(), profileCommand(), secretCommand(), dbCommand())
+		keysCommand(), kbsProxyCommand(), loginCommand(), logoutCommand(), profileCommand(), secretCommand(), dbCommand(),
+		explainCommand(), denialsCommand(), accessCommand(), applyCommand(), exportCommand(), auditCommand())
 	for _, kind := range iam.Kinds() {
 		root.AddCommand(objectCommand(kind))
 	}

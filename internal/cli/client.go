@@ -15,12 +15,11 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
-
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -114,7 +113,7 @@ func fromServer(err error) error {
 	case code == api.InvalidRequest, code == api.LimitExceeded, code == api.BodyTooLarge:
 		return err
 	case refused && refusal.DecisionID != "":
-		return no(fmt.Errorf("%w\n%s; the audit log has decision %s", err, code, refusal.DecisionID))
+		return no(fmt.Errorf("%w\n%s; for why: vouchsafe explain %s", err, code, refusal.DecisionID))
 	default:
 		return no(err)
 	}

@@ -118,7 +118,7 @@ func dbReset(cmd *cobra.Command, s server.Stopped, args []string) (err error) {
 }
 
 func dbRevokeTokens(cmd *cobra.Command, s server.Stopped, args []string) error {
-	switch all := cmd.Flag("all").Changed; {
+	switch all := cmd.Flag("all").Value.String() == "true"; {
 	case all == (len(args) > 0):
 		return api.Errorf(api.InvalidRequest, "give a principal, or --all")
 	case !all:
@@ -139,6 +139,8 @@ func dbChangeMaster(cmd *cobra.Command, s server.Stopped, _ []string) (err error
 	case passphraseFile != "":
 		next.Passphrase, err = config.ReadPassphrase(passphraseFile)
 		then = "crypto.master_passphrase_file"
+	case next.File == "" && s.Config.Crypto.MasterKeyFile+s.Config.Crypto.MasterPassphrase+s.Config.Crypto.MasterPassphraseFile != "":
+		return api.Errorf(api.InvalidRequest, "the settings name the master key, so say where the new one is: give --new-key-file or --new-passphrase-file")
 	case next.File == "":
 		next.File, then = inPlace+".new", "" // so that a crash leaves both keys
 	}
@@ -154,5 +156,5 @@ func dbChangeMaster(cmd *cobra.Command, s server.Stopped, _ []string) (err error
 	if err := errors.Join(os.Rename(next.File, inPlace), durable.SyncDir(filepath.Dir(inPlace))); err != nil {
 		return fmt.Errorf("the new master key is in %s: %w", next.File, err)
 	}
-	return say(cmd, "done; the new master key is in %s, which counts unless the settings name another", inPlace)
+	return say(cmd, "done; the new master key is in %s", inPlace)
 }

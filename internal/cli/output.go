@@ -6,16 +6,14 @@ import (
 	"maps"
 	"os"
 	"slices"
-	"strconv"
 	"strings"
 	"text/tabwriter"
 	"time"
-	"unicode"
-
-	"golang.org/x/term"
 
 	"github.com/spf13/cobra"
+	"golang.org/x/term"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 )
 
@@ -23,17 +21,15 @@ func jsonFlag(cmd *cobra.Command) *bool {
 	return cmd.Flags().Bool("json", false, "print JSON, for scripts")
 }
 
-// printable escapes whatever could move the cursor or break a table.
-func printable(text string) string {
-	var b strings.Builder
-	for _, r := range text {
-		if unicode.IsPrint(r) {
-			b.WriteRune(r)
-		} else {
-			b.WriteString(strings.Trim(strconv.QuoteRune(r), "'"))
-		}
+var printable = report.Printable
+
+func page(cmd *cobra.Command) report.Page { return report.Page{Writer: cmd.OutOrStdout()} }
+
+// progress rewrites one line of a terminal, and does nothing elsewhere.
+func progress(cmd *cobra.Command, format string, args ...any) {
+	if isTerminal(cmd.ErrOrStderr()) {
+		fmt.Fprint(cmd.ErrOrStderr(), "\r\x1b[K", printable(fmt.Sprintf(format, args...)))
 	}
-	return b.String()
 }
 
 func printJSON(w io.Writer, v any) error {

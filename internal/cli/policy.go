@@ -5,22 +5,21 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"path/filepath"
 	"regexp"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-
 	"github.com/spf13/cobra"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
 func policyCommand() *cobra.Command {
-	return group("policy", "Check and try policies, with no server", policyCheckCommand(), policyEvalCommand())
+	return group("policy", "Check, try, test and replay policies", policyCheckCommand(), policyEvalCommand(), policyTestCommand(), policyReplayCommand())
 }
 
 // yamlPolicy finds a top-level key of a policy, which no expression has at the start of a line.
@@ -154,14 +153,19 @@ func policyEvalCommand() *cobra.Command {
 			return fmt.Errorf("%s: %w", *inputPath, err)
 		}
 		input.Sets = flags.sets
-		e := policy.Explain(input)
+		e, wayOut := policy.Explain(input), []string{}
+		if !e.Allowed {
+			wayOut = policyengine.WayOut(e.Statements)
+		}
 		if *asJSON {
 			err = printJSON(cmd.OutOrStdout(), map[string]any{
-				"allowed": e.Allowed, "reason": e.Reason(), "pinned": e.Pinned, "statements": e.Statements, "warnings": warnings,
+				"allowed": e.Allowed, "reason": e.Reason(), "pinned": e.Pinned, "statements": e.Statements, "way_out": wayOut, "warnings": warnings,
 			})
 		} else {
 			printWarnings(cmd, warnings)
-			printExplanation(cmd.OutOrStdout(), e)
+			page(cmd).Say("%s: %s", report.Verdict(e.Allowed), e.Reason())
+			page(cmd).Statements(e.Statements)
+			page(cmd).WayOut(wayOut)
 		}
 		if err == nil && !e.Allowed {
 			return errSaidNo
@@ -185,33 +189,4 @@ func readDocument(cmd *cobra.Command, path string) (json.RawMessage, error) {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return document, nil
-}
-
-func printExplanation(w io.Writer, e *policyengine.Explanation) {
-	say := func(format string, args ...any) { fmt.Fprintln(w, printable(fmt.Sprintf(format, args...))) }
-	say("%s: %s", map[bool]string{true: "allowed", false: "denied"}[e.Allowed], e.Reason())
-	for _, s := range e.Statements {
-		switch {
-		case s.Applies:
-			say("%s (%s) applies", s.Name, s.Effect)
-		case s.Skipped != "":
-			say("%s (%s) does not apply: %s", s.Name, s.Effect, s.Skipped)
-		default:
-			say("%s (%s) does not apply", s.Name, s.Effect)
-		}
-		for _, clause := range s.Clauses {
-			if clause.Error != "" {
-				say("  error  %s", clause.Text)
-			} else {
-				say("  %-5v  %s", clause.Holds, clause.Text)
-			}
-			for _, seen := range clause.Seen {
-				if value, _ := strictjson.Marshal(seen.Value); seen.Value == nil {
-					say("           %s is absent", seen.Path)
-				} else if !clause.Holds {
-					say("           %s is %s", seen.Path, value)
-				}
-			}
-		}
-	}
 }

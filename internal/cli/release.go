@@ -24,8 +24,8 @@ import (
 // releaseFlags describe a release.
 type releaseFlags struct {
 	*evidenceFlags
-	name, fromFile, notBefore, expiresAt string
-	from, with, without                  []string
+	name, fromFile, fromDecision, notBefore, expiresAt string
+	from, with, without                                []string
 }
 
 func addReleaseCommand() *cobra.Command {
@@ -39,6 +39,7 @@ func addReleaseCommand() *cobra.Command {
 	flags.StringVar(&r.name, "name", "", "the release's name (default: from the date and its claims)")
 	flags.StringArrayVar(&r.from, "from", nil, "take the values from this evidence `file` (may repeat)")
 	flags.StringVar(&r.fromFile, "from-file", "", "take the values from this `list`")
+	flags.StringVar(&r.fromDecision, "from-decision", "", "take the values from the guest in the decision with this `id`")
 	flags.StringSliceVar(&r.with, "with", nil, "also take these `claims` from the evidence")
 	flags.StringSliceVar(&r.without, "without", nil, "leave these `claims` out")
 	flags.StringVar(&r.notBefore, "not-before", "", "the release counts from this `time`")
@@ -56,11 +57,26 @@ func addReleaseCommand() *cobra.Command {
 }
 
 func (r *releaseFlags) release(cmd *cobra.Command) (release policyengine.Release, err error) {
-	if release.Claims = map[string]policyengine.Values{}; r.from == nil && r.fromFile == "" {
-		return release, usageError(cmd, errors.New("give --from or --from-file"))
+	if release.Claims = map[string]policyengine.Values{}; r.from == nil && r.fromFile+r.fromDecision == "" {
+		return release, usageError(cmd, errors.New("give --from, --from-file or --from-decision"))
 	}
 	for _, path := range r.from {
-		if err := r.takeEvidence(cmd, path, release.Claims); err != nil {
+		result, err := r.verify(cmd, path)
+		if err == nil {
+			err = r.takeClaims(cmd, path, result.Env, release.Claims)
+		}
+		if err != nil {
+			return release, err
+		}
+	}
+	if r.fromDecision != "" {
+		d, err := getDecision(cmd, r.fromDecision)
+		if err == nil && d.Claims() == nil {
+			err = errors.New("the decision has no verified claims")
+		} else if err == nil {
+			err = r.takeClaims(cmd, "the decision", d.Claims(), release.Claims)
+		}
+		if err != nil {
 			return release, err
 		}
 	}
@@ -91,27 +107,23 @@ func (r *releaseFlags) release(cmd *cobra.Command) (release policyengine.Release
 	return release, nil
 }
 
-func (r *releaseFlags) takeEvidence(cmd *cobra.Command, file string, claims map[string]policyengine.Values) error {
-	result, err := r.verify(cmd, file)
-	if err != nil {
-		return err
-	}
-	for _, risk := range result.Env.Risks {
+func (r *releaseFlags) takeClaims(cmd *cobra.Command, file string, e *env.Env, claims map[string]policyengine.Values) error {
+	for _, risk := range e.Risks {
 		if risk == env.RiskDebug || risk == env.RiskSimulated {
 			printWarnings(cmd, []string{fmt.Sprintf("%s has the risk %q: %s", file, risk, risk.Meaning())})
 		}
 	}
-	found := policyengine.ReleaseClaims(result.Env)
+	found := policyengine.ReleaseClaims(e)
 	for _, name := range r.with {
 		path, err := env.ParsePath(name)
 		if err != nil {
 			return fmt.Errorf("--with: %w", err)
-		} else if !env.IsScalar(path.Value(result.Env)) {
+		} else if !env.IsScalar(path.Value(e)) {
 			return fmt.Errorf("--with: %s has no single value of %s", file, path)
 		}
-		found[path.String()] = policyengine.Values{path.Value(result.Env)}
+		found[path.String()] = policyengine.Values{path.Value(e)}
 	}
-	if e := result.Env; e.Source == env.SourceIssuer && e.TEEType == env.TypeSNP && e.TPM == nil && e.ImageDigest == "" && strings.Trim(e.InitData, "0") == "" {
+	if e.Source == env.SourceIssuer && e.TEEType == env.TypeSNP && e.TPM == nil && e.ImageDigest == "" && strings.Trim(e.InitData, "0") == "" {
 		printWarnings(cmd, []string{file + " has only a launch measurement. If it is of an Azure VM, that is Microsoft's firmware, and the release admits every such VM"})
 	}
 	return r.merge(claims, found, file)

@@ -11,7 +11,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -28,11 +28,8 @@ func revokeCommand() *cobra.Command {
 	dryRun, asJSON := cmd.Flags().Bool("dry-run", false, "only say which sessions of the last day it would hit"), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		claim, value := cmp.Or(revokedClaims[args[0]], args[0]), strings.TrimSpace(args[1])
-		var token struct {
-			ID string `json:"jti"`
-		}
-		if claim == sts.ClaimTokenID && jose.PeekClaims(value, &token) == nil {
-			value = token.ID
+		if claim == sts.ClaimTokenID {
+			value = tokenID(value)
 		}
 		body := map[string]any{"claim": claim, "value": value, "account_id": *account, "reason": *reason}
 		if *dryRun {
@@ -44,7 +41,7 @@ func revokeCommand() *cobra.Command {
 }
 
 func previewRevocation(cmd *cobra.Command, body map[string]any, asJSON bool) error {
-	var impact iam.Impact
+	var impact inquiry.Impact
 	if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: "/revocations/preview", Body: body, Into: &impact}); err != nil {
 		return err
 	}

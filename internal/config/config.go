@@ -9,12 +9,12 @@ import (
 	"fmt"
 	"net/netip"
 	"slices"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 )
 
 // Config mirrors the TOML file. A field tagged as a path is relative to that file.
@@ -46,6 +46,10 @@ type Config struct {
 		// HMACSecret is a key of the original Trustee IAM, and unused.
 		HMACSecret string `toml:"hmac_secret"`
 	} `toml:"crypto"`
+	Audit struct {
+		Sync      string   `toml:"sync"`
+		Retention Duration `toml:"retention"`
+	} `toml:"audit"`
 	Attestation       Attestation        `toml:"attestation"`
 	Issuers           []Issuer           `toml:"issuers"`
 	IdentityProviders []IdentityProvider `toml:"identity_providers"`
@@ -56,7 +60,7 @@ type Config struct {
 func Default() *Config {
 	c := new(Config)
 	c.Server.BindAddress, c.Server.DataDir = "127.0.0.1:8090", "vouchsafe-data"
-	c.Store.Backend = "bolt"
+	c.Store.Backend, c.Audit.Sync = "bolt", "interval"
 	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256
 	return c
 }
@@ -98,6 +102,8 @@ func (c *Config) CheckServing() error {
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
 	refuse(c.Store.Backend != "bolt", `store.backend is %q; this version has only "bolt"`, c.Store.Backend)
 	refuse(c.Crypto.DefaultTTLSeconds < 1 || c.Crypto.DefaultTTLSeconds > 86400, "crypto.default_ttl_seconds must be from 1 to 86400")
+	refuse(c.Audit.Sync != "interval" && c.Audit.Sync != "always", `audit.sync must be "interval" or "always"`)
+	refuse(c.Audit.Retention.Duration != 0 && c.Audit.Retention.Duration < time.Hour, `audit.retention must be "1h" or more`)
 	algorithms := []string{jose.ES256, jose.EdDSA, jose.RS256}
 	refuse(!slices.Contains(algorithms, c.Crypto.SigningAlgorithm), "crypto.signing_algorithm must be one of %v", algorithms)
 	_, err := origin.Parse(s.PublicURL)

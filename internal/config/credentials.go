@@ -9,6 +9,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
@@ -56,4 +57,15 @@ func ReadPassphrase(path string) (string, error) {
 		err = fmt.Errorf("%s holds no passphrase", path)
 	}
 	return strings.TrimSpace(string(text)), err
+}
+
+// IdentityIssuers returns the issuers by which a principal's identity lets it sign in.
+func (c *Config) IdentityIssuers() (issuers []string) {
+	for _, provider := range c.IdentityProviders {
+		issuers = append(issuers, provider.Issuer)
+	}
+	if c.Server.ClientCAFile != "" {
+		issuers = append(issuers, iam.CertificateIssuer)
+	}
+	return issuers
 }

@@ -27,12 +27,28 @@ const (
 	keyARN  = "arn:trustee::acme:kbs/key/model"
 )
 
-var goodImage, changedImage = sha512.Sum384([]byte("inference image")), sha512.Sum384([]byte("inference image, changed"))
+var (
+	goodImage, changedImage = sha512.Sum384([]byte("inference image")), sha512.Sum384([]byte("inference image, changed"))
+	goodKernel, newKernel   = sha512.Sum384([]byte("kernel 6.12")), sha512.Sum384([]byte("kernel 6.13"))
+)
+
+func guestWith(tee string, image, kernel [48]byte) simulator.Spec {
+	return simulator.Spec{TEE: tee, Measurement: image, RTMRs: [4][48]byte{1: kernel}}
+}
+
+// releases returns the reference set, with one kernel for TDX.
+func releases(kernel [48]byte) object {
+	image := fmt.Sprintf("%x", goodImage)
+	return object{"id": "inference", "account_id": "acme", "releases": []object{
+		{"name": "snp-1", "claims": object{"tee_type": "SNP", "measurement": image}},
+		{"name": "tdx-1", "claims": object{"tee_type": "TDX", "measurement": image, "tdx.rtmr1": fmt.Sprintf("%x", kernel)}},
+	}}
+}
 
 type object = map[string]any
 
 func (s *stage) play(ctx context.Context) error {
-	for _, act := range []func(context.Context) error{s.setUp, s.goodGuests, s.badGuests, s.replay, s.realEvidence} {
+	for _, act := range []func(context.Context) error{s.setUp, s.goodGuests, s.badGuests, s.replayedQuote, s.explain, s.whatIf, s.realEvidence} {
 		if err := act(ctx); err != nil {
 			return err
 		}
@@ -44,22 +60,23 @@ func (s *stage) create(ctx context.Context, path string, o object) error {
 	return s.admin.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: path, Body: o})
 }
 
-func (s *stage) createRole(ctx context.Context, id, measurement string, risks any) error {
+func (s *stage) createRole(ctx context.Context, id, trust string, risks any) error {
 	return s.create(ctx, "/roles", object{
 		"id": id, "account_id": "acme", "accept_risks": risks,
-		"trust_policy":  fmt.Sprintf("env.measurement == %q", measurement),
+		"trust_policy":  trust,
 		"access_policy": object{"statements": []object{{"effect": "Allow", "actions": []string{kbshook.GetKey}, "when": `resource.tags.tier == "model"`}}},
 	})
 }
 
 func (s *stage) setUp(ctx context.Context) error {
 	s.say("Vouchsafe is at %s, and a key broker at %s.", s.url, s.broker)
-	s.say("The role \"inference\" trusts env.measurement == \"%x…\", and may get %s.", goodImage[:4], keyARN)
+	s.say("The role \"inference\" trusts approved(\"inference\"), and may get %s.", keyARN)
 	return errors.Join(
 		s.create(ctx, "/accounts", object{"id": "acme"}),
 		s.create(ctx, "/principals", object{"id": "acme-vm", "account_id": "acme", "principal_type": "runtime"}),
 		s.create(ctx, "/resources", object{"arn": keyARN, "tags": object{"tier": "model"}}),
-		s.createRole(ctx, "inference", fmt.Sprintf("%x", goodImage), []string{"simulated"}),
+		s.create(ctx, "/reference-sets", releases(goodKernel)),
+		s.createRole(ctx, "inference", `approved("inference")`, []string{"simulated"}),
 	)
 }
 
@@ -79,13 +96,13 @@ func (s *stage) fetch(ctx context.Context, spec simulator.Spec, path string) ([]
 func (s *stage) goodGuests(ctx context.Context) error {
 	s.say("\nSimulated guests attest, assume the role, and ask the broker:")
 	for _, tee := range []string{envelope.TDX, envelope.SNP} {
-		key, err := s.fetch(ctx, simulator.Spec{TEE: tee, Measurement: goodImage}, keyPath)
+		key, err := s.fetch(ctx, guestWith(tee, goodImage, goodKernel), keyPath)
 		if err != nil || !bytes.Equal(key, s.modelKey) {
 			return errors.Join(fmt.Errorf("the %s guest did not get the model key", tee), err)
 		}
 		s.report("allowed", strings.ToUpper(tee)+" guest", fmt.Sprintf("decrypted the model key (%d bytes) with a key that only it holds", len(key)))
 	}
-	_, err := s.fetch(ctx, simulator.Spec{TEE: envelope.TDX, Measurement: goodImage}, "acme/key/payroll")
+	_, err := s.fetch(ctx, guestWith(envelope.TDX, goodImage, goodKernel), "acme/key/payroll")
 	denial, denied := errors.AsType[*guestclient.BrokerError](err)
 	if !denied || denial.Status != http.StatusForbidden {
 		return errors.Join(errors.New("the broker did not deny another key"), err)
@@ -105,7 +122,7 @@ func (s *stage) refused(who string, err error, code api.Code, cause string) erro
 }
 
 func (s *stage) badGuests(ctx context.Context) error {
-	_, changed := s.fetch(ctx, simulator.Spec{TEE: envelope.TDX, Measurement: changedImage}, keyPath)
+	_, changed := s.fetch(ctx, guestWith(envelope.TDX, changedImage, goodKernel), keyPath)
 	_, debug := s.fetch(ctx, simulator.Spec{TEE: envelope.SNP, Measurement: goodImage, Debug: true}, keyPath)
 	return errors.Join(s.refused("a changed image", changed, api.TrustDenied, "trust policy"), s.refused("a debug guest", debug, api.RiskNotAccepted, `"debug"`))
 }
@@ -116,13 +133,13 @@ func (s *stage) assume(ctx context.Context, role, attestationToken string) (sess
 	return session, err
 }
 
-// replay sends one good attestation twice, as someone who had seen it pass would.
-func (s *stage) replay(ctx context.Context) error {
+// replayedQuote sends one good attestation twice, as someone who had seen it pass would.
+func (s *stage) replayedQuote(ctx context.Context) error {
 	var challenge api.Challenge
 	errChallenge := s.anonymous.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/sts/challenge", Into: &challenge})
 	runtimeData, errEncode := strictjson.Marshal(envelope.RuntimeData{Nonce: &challenge.Nonce})
 	binding, errBind := envelope.Bind(runtimeData)
-	guest, errLaunch := s.simulator.Launch(simulator.Spec{TEE: envelope.TDX, Measurement: goodImage})
+	guest, errLaunch := s.simulator.Launch(guestWith(envelope.TDX, goodImage, goodKernel))
 	if err := errors.Join(errChallenge, errEncode, errBind, errLaunch); err != nil {
 		return err
 	}
@@ -159,7 +176,7 @@ func (s *stage) realEvidence(ctx context.Context) error {
 			return err
 		}
 		e, role := verified.Env, "recorded-"+strings.ToLower(verified.Env.TEEType)
-		if err := s.createRole(ctx, role, e.Measurement, e.Risks); err != nil {
+		if err := s.createRole(ctx, role, fmt.Sprintf("env.measurement == %q", e.Measurement), e.Risks); err != nil {
 			return err
 		}
 		session, err := s.assume(ctx, role, token)

@@ -81,7 +81,8 @@ func (p *process) end(signal syscall.Signal) error {
 }
 
 // TestScripts runs the transcripts in testdata. In them, `serve` starts a
-// server, `halt` stops it, and `status N COMMAND…` runs a command that must end with that status.
+// server, `halt` stops it, `capture NAME REGEXP` sets a variable from the last output,
+// and `status N COMMAND…` runs a command that must end with that status.
 func TestScripts(t *testing.T) {
 	var running sync.Map
 	testscript.Run(t, testscript.Params{
@@ -94,6 +95,9 @@ func TestScripts(t *testing.T) {
 			return os.WriteFile(filepath.Join(env.WorkDir, "vcek.der"), testdata.VcekBytes, 0o600)
 		},
 		Cmds: map[string]func(*testscript.TestScript, bool, []string){
+			"capture": func(ts *testscript.TestScript, _ bool, args []string) {
+				ts.Setenv(args[0], regexp.MustCompile(args[1]).FindStringSubmatch(ts.ReadFile("stdout") + ts.ReadFile("stderr"))[1])
+			},
 			"halt": func(ts *testscript.TestScript, _ bool, _ []string) {
 				p, _ := running.Load(ts)
 				ts.Check(p.(*process).end(syscall.SIGTERM))

@@ -14,17 +14,15 @@ import (
 	"runtime/debug"
 	"strconv"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
-
 	"github.com/labstack/echo/v4"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -36,6 +34,7 @@ type Config struct {
 	Registry *iam.Registry
 	Operator *operator.Operator
 	Desk     *signin.Desk
+	Office   *inquiry.Office
 	Gateway  *gateway.Rules
 	// URL is the issuer in discovery, and Origin what DPoP proofs must be for.
 	URL    string

@@ -42,7 +42,11 @@ func acme(t *testing.T) (*Server, func(httpapi.Route) attempt) {
 	}
 	s.Admin("PUT", "/secrets/"+Key, Object{"value": private}).Want(204)
 	zen := Object{"subject": Object{"type": "user", "id": "vm"}, "action": Object{"name": "a"}, "resource": Object{"type": "key", "id": Key}}
+	decision := attempt{s.Evaluate(s.Session()).Text("decision_id"), nil}
+	draft := attempt{"", Object{"manifest": Object{"roles": []Object{{"id": "drafted", "account_id": "acme"}}}}}
 	special := map[string]attempt{
+		"GET /decisions/:id": decision, "GET /decisions/:id/proof": decision, "GET /audit": {}, "GET /audit/checkpoints": {}, "GET /denials": {},
+		"POST /replay": draft, "POST /apply": draft, "GET /reach/*": {Key, nil},
 		"POST /access/v1/evaluation": {"", zen}, "POST /access/v1/evaluations": {"", zen},
 		"POST /oauth/introspect": {"", "token=" + s.Session()}, "POST /oauth/revoke": {"", "token=" + s.Session()},
 		"GET /keys": {}, "POST /keys/rotate": {"", Object{}}, "POST /keys/retire": {"", Object{"kid": "x"}}, "GET /collateral": {}, "POST /collateral": {"", Object{}},
@@ -89,7 +93,7 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 		case route.Action == httpapi.Self:
 			s.Call(route.Method, route.Path, Object{}, "").Want(401)
 			continue
-		case !policyengine.OwnAction(route.Action) && route.Action != "secret:Get":
+		case !policyengine.OwnAction(route.Action) && route.Action != "secret:Get" && route.Action != httpapi.EachObject:
 			t.Errorf("%s has no action", name)
 			continue
 		}
@@ -99,13 +103,17 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 		reads := regexp.MustCompile(`^iam:(Get|List)`).MatchString(route.Action) && !slices.Contains([]string{"/keys", "/collateral"}, route.Path)
 		for _, u := range []*User{stranger, neighbour, reader} {
 			answer := u.Do(request, a.body)
-			refused := answer.Status == 403 && strings.Contains(answer.Raw, route.Action+" is not allowed") || u == neighbour && answer.Status == 404 ||
+			action := route.Action
+			if action == httpapi.EachObject || route.Path == "/replay" && u == neighbour {
+				action = "iam:CreateRole"
+			}
+			refused := answer.Status == 403 && strings.Contains(answer.Raw, action+" is not allowed") || u == neighbour && answer.Status == 404 ||
 				answer.Body["active"] == false || answer.Body["error"] == "unauthorized_client"
 			switch shown := strings.Contains(answer.Raw, private); {
 			case u == reader && reads:
-				refused = answer.Status == 200 && shown
+				refused = answer.Status == 200 && (shown || route.Path == "/reach/*")
 			case u == neighbour && route.Method == http.MethodGet && answer.Status == 200: // a list of its own
-				refused = !shown && !strings.Contains(answer.Raw, "acme")
+				refused = !shown && !strings.Contains(answer.Raw, map[bool]string{true: `"account":"acme"`, false: "acme"}[route.Path == "/audit"]) // which has its own attempts
 			}
 			if !refused {
 				t.Errorf("%s as %s: %d %.300s", request, u.ID, answer.Status, answer.Raw)

@@ -13,11 +13,11 @@ import (
 	"regexp"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
-
 	"github.com/labstack/echo/v4"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -44,6 +44,8 @@ func (s *server) readRequest(c echo.Context) (*request, error) {
 	if id := req.Header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
 		r.caller.RequestID = id
 		r.setHeader("X-Request-Id", id)
+	} else if parent := req.Header.Get("Traceparent"); inquiry.TraceID(parent) != parent {
+		r.caller.RequestID = inquiry.TraceID(parent)
 	}
 	if given := req.Header.Values("Authorization"); len(given) > 0 {
 		// A credential that we cannot read must not pass as none.
@@ -147,6 +149,22 @@ func withAttestation[In, Out any](s *server, method func(context.Context, sts.Ca
 // withCaller makes a handler of a method of the core that takes nothing.
 func withCaller[Out any](method func(context.Context, sts.Caller) (Out, error)) func(*request) (any, error) {
 	return func(r *request) (any, error) { return method(r.ctx, r.caller) }
+}
+
+// withID makes a handler of a method of the core that takes the id in the path.
+func withID[Out any](method func(context.Context, sts.Caller, string) (Out, error)) handler {
+	return func(r *request) (any, error) { return method(r.ctx, r.caller, r.id()) }
+}
+
+// withKnownJSON is [withJSON] for a body in which a misspelt member would do harm.
+func withKnownJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, error)) handler {
+	return func(r *request) (any, error) {
+		in, err := decodeOptional[In](r)
+		if err != nil {
+			return nil, err
+		}
+		return method(r.ctx, r.caller, in)
+	}
 }
 
 // withJSON makes a handler of a method of the core.

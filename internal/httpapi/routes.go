@@ -5,10 +5,9 @@ import (
 	"net/http"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/authzen"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -23,12 +22,14 @@ const (
 	Public = "public"
 	// Self routes need a token, and touch only that token or its principal.
 	Self = "self"
+	// EachObject routes need, for each object that they touch, what its own route would.
+	EachObject = "each object's own"
 )
 
 // A Route is a row of the table.
 type Route struct {
 	Method, Path string
-	// Action is what the core requires of the caller; or [Public] or [Self].
+	// Action is what the core requires of the caller; or one of the three above.
 	Action string
 
 	status int
@@ -85,11 +86,19 @@ func (s *server) routes() []Route {
 		{post, "/collateral", operator.ActionImportCollateral, ok, withJSON(s.Operator.ImportCollateral)},
 
 		{post, "/registrations", sts.ActionRegister, ok, s.register},
-		{post, "/revocations/preview", iam.Revocations.Action("Create"), ok, func(r *request) (any, error) { return s.Registry.PreviewRevocation(r.ctx, r.caller, r.body) }},
+		{post, "/revocations/preview", iam.Revocations.Action("Create"), ok, func(r *request) (any, error) { return s.Office.PreviewRevocation(r.ctx, r.caller, r.body) }},
+		{get, "/decisions/:id", sts.ActionExplain, ok, withID(s.Office.Explain)},
+		{get, "/decisions/:id/proof", sts.ActionReadAudit, ok, withID(s.Office.Prove)},
+		{get, "/audit", sts.ActionReadAudit, ok, s.searchAudit},
+		{get, "/audit/checkpoints", sts.ActionReadAudit, ok, withCaller(s.Office.Checkpoints)},
+		{get, "/denials", sts.ActionReadAudit, ok, s.denials},
+		{post, "/replay", sts.ActionReadAudit, ok, withKnownJSON(s.Office.Replay)},
+		{post, "/apply", EachObject, ok, withKnownJSON(s.Registry.Apply)},
+		{get, "/reach/*", iam.ActionGetAccess, ok, s.access},
 		{post, "/accounts/:id/principals", iam.Principals.Action("Create"), created, objects{s.Registry, iam.Principals}.create},
 		{post, "/api-keys/:id/rotate", iam.APIKeys.Action("Rotate"), ok, s.rotateAPIKey},
 		{put, "/principals/:id/password", iam.ActionResetPassword, done, onObject(s.Desk.Reset)},
-		{get, "/secrets/*", iam.ActionGetSecret, ok, func(r *request) (any, error) { return s.Registry.GetSecret(r.ctx, r.caller, r.id()) }},
+		{get, "/secrets/*", iam.ActionGetSecret, ok, withID(s.Registry.GetSecret)},
 		{put, "/secrets/*", iam.ActionPutSecret, done, onObject(s.Registry.PutSecret)},
 		{del, "/secrets/*", iam.ActionDeleteSecret, done, func(r *request) (any, error) { return nil, s.Registry.DeleteSecret(r.ctx, r.caller, r.id()) }},
 	}

@@ -47,6 +47,8 @@ func (k *apiKey) check(c *checker, old object) error {
 	if before, replaces := old.(*apiKey); replaces {
 		if k.Enabled, k.PrincipalID = cmp.Or(k.Enabled, before.Enabled), cmp.Or(k.PrincipalID, before.PrincipalID); k.PrincipalID != before.PrincipalID {
 			return invalid("a key never moves to another principal")
+		} else if k.Scopes == nil {
+			k.Scopes = before.Scopes // leaving them out must not widen them
 		}
 	} else if !k.ExpiresAt.IsZero() && !k.ExpiresAt.After(c.t.now) {
 		return invalid("expires_at is in the past")
@@ -99,7 +101,12 @@ func (k *apiKey) enter(_ string, c *checker) (func(*view), error) {
 	}, nil
 }
 
-func (k *apiKey) permit(c *checker, _ object) error {
+func (k *apiKey) permit(c *checker, old object) error {
+	if before, exists := old.(*apiKey); exists {
+		if err := c.mustOutrank(k.PrincipalID, before.Scopes, before.ExpiresAt, true); err != nil {
+			return err
+		}
+	}
 	return c.mustOutrank(k.PrincipalID, k.Scopes, k.ExpiresAt, c.deleting || !*k.Enabled && c.secret == "")
 }
 

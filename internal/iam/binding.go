@@ -165,7 +165,14 @@ func (b *binding) permit(c *checker, old object) error {
 			return err
 		}
 	}
-	return b.mustBeHeld(c, b.ExpiresAt)
+	if err := b.mustBeHeld(c, b.ExpiresAt); err != nil {
+		return err
+	}
+	given, _, err := c.t.loadRole(b.RoleID)
+	if err != nil || !hasDenials(given) {
+		return err
+	}
+	return c.mustOutrankAll(b.PrincipalID)
 }
 
 func (b *binding) mustBeHeld(c *checker, until time.Time) error {

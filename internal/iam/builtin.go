@@ -46,7 +46,7 @@ var builtIn = func() map[string]*builtInRole {
 		document := `{"statements": [` + r.statements + `]}`
 		all[r.id] = &builtInRole{
 			&role{Meta: Meta{ID: r.id, Name: r.id, Description: r.description, CreatedBy: sts.SystemAccount}, AccessPolicy: json.RawMessage(document)},
-			&sts.Role{ID: r.id, Access: mustCompile(document, policyengine.Access)},
+			&sts.Role{ID: r.id, Public: true, Access: mustCompile(document, policyengine.Access)},
 		}
 	}
 	return all

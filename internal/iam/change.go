@@ -16,6 +16,15 @@ import (
 
 // save checks o, and puts it in place of old, which may be nil. amend, if not nil, changes what the object keeps hidden.
 func (t *transaction) save(by author, k *Kind, o object, old *stored, amend func(*checker) error) (*Entry, error) {
+	c, err := t.prepare(by, k, o, old, amend)
+	if err != nil {
+		return nil, err
+	}
+	return t.finish(k, o, c)
+}
+
+// prepare checks o by itself, and gives it the form in which it would be stored.
+func (t *transaction) prepare(by author, k *Kind, o object, old *stored, amend func(*checker) error) (*checker, error) {
 	c := t.newChecker(by, *o.owner(), old)
 	if amend != nil {
 		// The object itself stays as it is, so what it is bound to must too.
@@ -30,17 +39,20 @@ func (t *transaction) save(by author, k *Kind, o object, old *stored, amend func
 	if k != Accounts && c.account != "" {
 		c.use(Accounts, c.account)
 	}
-	if _, err := o.enter("", c); err != nil {
-		return nil, err
-	}
+	_, err := o.enter("", c)
 	if amend != nil {
 		c.links = old.Links
 	}
+	return c, err
+}
+
+// finish checks a prepared object against the others and against its author, and stores it.
+func (t *transaction) finish(k *Kind, o object, c *checker) (*Entry, error) {
 	if err := t.checkReferences(k, o, c); err != nil {
 		return nil, err
 	}
-	if by.Authority != nil {
-		if err := o.permit(c, old.get()); err != nil {
+	if c.by.Authority != nil {
+		if err := o.permit(c, c.old.get()); err != nil {
 			return nil, err
 		}
 	}
@@ -72,7 +84,7 @@ func (t *transaction) checkReferences(k *Kind, o object, c *checker) error {
 
 // put stamps and stores o, as it is.
 func (t *transaction) put(k *Kind, o object, c *checker) (err error) {
-	m, old, s := o.meta(), c.old, stored{Incarnation: rand.Text()[:16], ExpiresAt: c.expiresAt, Hidden: c.hidden}
+	m, old, s := o.meta(), c.old, stored{Incarnation: rand.Text()[:16], Sequence: t.sequence, ExpiresAt: c.expiresAt, Hidden: c.hidden}
 	self, verb := reference{k, m.ID}, "Create"
 	if m.UpdatedAt, m.Warnings = t.now, nil; old == nil {
 		m.CreatedAt, m.CreatedBy = t.now, c.by.principal
@@ -143,17 +155,24 @@ func (t *transaction) checkUnused(r reference) error {
 	return nil
 }
 
-// retire drops what an object that is going, or being replaced, has in the indexes.
+// retire drops what an object that is going, or being replaced, has in the indexes, and keeps it for explanations.
 func (t *transaction) retire(by author, k *Kind, old *stored) {
 	for _, key := range old.Indexes {
 		t.write(store.Op{Key: key, Delete: true})
 	}
-	t.weakens = t.weakens || by.Authority != nil && (k == Principals || k == Bindings || k == APIKeys)
+	t.weakens = t.weakens || by.Authority != nil && (k == Principals || k == Bindings || k == APIKeys || k == Accounts)
+	t.remember(k, old)
 }
 
 func (t *transaction) record(by author, k *Kind, action string, o object, old *stored) *sts.Record {
 	r := sts.NewRecord("change", by.Caller, t.now)
 	r.Caller, r.Account, r.Action, r.Resource, r.Allowed = by.principal, *o.owner(), action, t.directory.target(k, o).ARN.String(), true
+	if r.Revision = t.sequence; by.Authority != nil {
+		by.Sign(r)
+	}
+	if k == Resources {
+		r.About = o.meta().ID
+	}
 	if old != nil {
 		r.Before = old.JSON
 	}

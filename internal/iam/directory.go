@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -79,6 +80,10 @@ func (d *Directory) apply(update store.Update) error {
 }
 
 func (d *Directory) edit(item store.Item) (func(*view), error) {
+	if item.Key == headKey {
+		sequence, err := strconv.ParseInt(string(item.Value), 10, 64)
+		return func(v *view) { v.sequence = sequence }, err
+	}
 	name, id, _ := strings.Cut(strings.TrimPrefix(item.Key, objectPrefix), "/")
 	kind := KindNamed(name)
 	if kind == nil {
@@ -91,7 +96,7 @@ func (d *Directory) edit(item store.Item) (func(*view), error) {
 	if err != nil {
 		return nil, err
 	}
-	edit, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
+	edit, err := s.enter()
 	if err != nil {
 		d.log.Error("a stored policy no longer compiles, and allows nothing", "kind", name, "id", id, "cause", err)
 	}

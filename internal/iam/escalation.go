@@ -1,6 +1,8 @@
 package iam
 
 import (
+	"cmp"
+	"maps"
 	"slices"
 	"time"
 
@@ -27,14 +29,19 @@ func (c *checker) mustHold(what string, reach []policyengine.Reach, scope sts.Sc
 // scopes, all that a token with them could use. ownOnly leaves out what other tenants have given it.
 func (c *checker) mustOutrank(id string, scopes []string, until time.Time, ownOnly bool) error {
 	var bindings []sts.Binding
-	var account string
+	var m *member
 	c.t.directory.read(func(v *view) {
-		if m := v.principals[id]; m != nil {
-			bindings, account = v.everBound(m), m.Account
+		if m = v.principals[id]; m != nil {
+			bindings = v.everBound(m)
 		}
 	})
+	if m != nil && !ownOnly && m.Type != "group" && (scopes == nil || slices.Contains(scopes, api.IAM) || slices.Contains(scopes, policyengine.AssumeRole)) {
+		if err := c.mustHoldAssumable(&m.Principal, until); err != nil {
+			return err
+		}
+	}
 	for _, b := range bindings {
-		if !b.ExpiresAt.IsZero() && !b.ExpiresAt.After(c.t.now) || ownOnly && b.Scope.Account != "" && b.Scope.Account != account {
+		if !b.ExpiresAt.IsZero() && !b.ExpiresAt.After(c.t.now) || ownOnly && b.Scope.Account != "" && b.Scope.Account != m.Account {
 			continue
 		}
 		lasts := until
@@ -43,10 +50,47 @@ func (c *checker) mustOutrank(id string, scopes []string, until time.Time, ownOn
 		}
 		// Which role it is, and where, may be another tenant's business.
 		if c.mustHold("", narrow(b.Role.Access.Reach(scopes == nil), scopes), b.Scope, lasts) != nil {
-			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q holds more than you", id)
+			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q holds more than you, by binding %q", id, b.ID)
 		}
 	}
 	return nil
+}
+
+// mustHoldAssumable requires that the author holds those roles, of a principal's account and of the
+// system, that the principal could assume for who it is and the author could not.
+func (c *checker) mustHoldAssumable(p *sts.Principal, until time.Time) error {
+	var roles []*sts.Role
+	var self *member
+	c.t.directory.read(func(v *view) {
+		roles, self = slices.AppendSeq(slices.Collect(maps.Values(v.unpinned[p.Account])), maps.Values(v.unpinned[""])), v.principals[c.by.principal]
+	})
+	// A policy that errs for want of attestation may yet admit.
+	chance := func(r policyengine.Result) int {
+		return map[bool]int{true: 2}[r.Allowed] + map[bool]int{true: 1}[r.Err != nil]
+	}
+	for _, role := range roles {
+		if self != nil && chance(role.Admits(p, c.t.now)) > chance(role.Admits(&self.Principal, c.t.now)) &&
+			c.mustHold("", role.Access.Reach(false), sts.Scope{Account: role.Account}, until) != nil {
+			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q could assume a role that holds more than you", p.ID)
+		}
+	}
+	return nil
+}
+
+// hasDenials reports whether holding a role could take anything away.
+func hasDenials(role *sts.Role) bool {
+	return len(role.Access.Reach(true)) > len(role.Access.Reach(false))
+}
+
+// mustOutrankAll is mustOutrank for one who is to get a Deny, and for the members if it is a group.
+func (c *checker) mustOutrankAll(id string) error {
+	c.t.weakens = true
+	if err := c.mustOutrank(id, nil, time.Time{}, true); err != nil {
+		return err
+	}
+	return c.t.eachUser(reference{Principals, id}, Principals, func(member *stored) (bool, error) {
+		return true, c.mustOutrank(member.object.meta().ID, nil, time.Time{}, true)
+	})
 }
 
 // narrow returns the part of reach that a token with these scopes can use. Nil scopes are any.
@@ -78,7 +122,7 @@ func (t *transaction) checkAnAdministratorRemains() error {
 		return !found, err
 	})
 	if err == nil && !found {
-		return api.Errorf(api.InUse, "that would remove the only administrator of the system who can sign in; make another first")
+		return api.Errorf(api.InUse, "that would remove the only administrator of the system who can sign in and whom nothing denies; make another first")
 	}
 	return err
 }
@@ -89,7 +133,11 @@ func (t *transaction) canSignIn(id string) (can bool, err error) {
 	if err != nil || s == nil {
 		return false, err
 	}
-	switch p := s.object.(*principal); {
+	p := s.object.(*principal)
+	if hampered, err := t.mayBeDenied(p, slices.Collect(maps.Keys(s.Links))); hampered || err != nil {
+		return false, err
+	}
+	switch {
 	case !*p.Enabled:
 		return false, nil
 	case p.Type == "group":
@@ -97,7 +145,7 @@ func (t *transaction) canSignIn(id string) (can bool, err error) {
 			can, err = t.canSignIn(member.object.meta().ID)
 			return !can, err
 		})
-	case s.Hidden.Password != "" && p.Type == "human", len(p.Identities) > 0:
+	case s.Hidden.Password != "" && p.Type == "human", slices.ContainsFunc(p.Identities, func(i identity) bool { return slices.Contains(t.issuers, i.Issuer) }):
 		return true, nil
 	default:
 		err = t.eachUser(reference{Principals, id}, APIKeys, func(s *stored) (bool, error) {
@@ -107,4 +155,23 @@ func (t *transaction) canSignIn(id string) (can bool, err error) {
 		})
 	}
 	return can, err
+}
+
+// mayBeDenied reports whether a role of a principal or its groups, or a guardrail that a tenant has written, could keep it from administering.
+func (t *transaction) mayBeDenied(p *principal, groups []string) (denied bool, err error) {
+	administering := policyengine.Reach{Action: arn.Wildcard("iam:*"), Resource: arn.Wildcard("*")}
+	if s, err := t.load(Accounts, p.AccountID); err != nil {
+		return false, err
+	} else if s != nil && p.AccountID != sts.SystemAccount {
+		compiled, _ := s.object.(*account).compile(&checker{sets: s.Sets}) // with an error they deny all
+		denied = compiled.Guardrails.MayDeny(administering)
+	}
+	for _, id := range append(groups, p.ID) {
+		err = cmp.Or(err, t.eachUser(reference{Principals, id}, Bindings, func(s *stored) (bool, error) {
+			role, _, err := t.loadRole(s.object.(*binding).RoleID)
+			denied = denied || err == nil && *s.object.(*binding).Enabled && role.Access.MayDeny(administering)
+			return !denied, err
+		}))
+	}
+	return denied, err
 }

@@ -70,7 +70,7 @@ func (g Glass) Check(ctx context.Context) (counts map[string]int, faults []strin
 }
 
 func (g Glass) faultsOf(t *transaction, s *stored) (faults []error) {
-	_, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
+	_, err := s.enter()
 	faults = append(faults, err)
 	if s.Hidden.Secret != nil {
 		_, err := g.sealer.Open(s.Hidden.Secret, "secret "+s.object.meta().ID)
@@ -97,9 +97,29 @@ func (g Glass) NewRootKey(ctx context.Context, keep func(secret string) error) e
 		if existing, err := t.load(Principals, RootID); err != nil || existing != nil && *existing.object.owner() != sts.SystemAccount {
 			return cmp.Or(err, error(api.Errorf(api.InUse, "root was deleted, and a tenant now has a principal of that id; reset another administrator's password")))
 		}
-		return cmp.Or(t.endTokens(operator, RootID, "", "the operator made a new root key"), t.makeRoot(operator, keep))
+		return cmp.Or(t.endTokens(operator, RootID, "", "the operator made a new root key"), t.freeRoot(), t.makeRoot(operator, keep))
 	})
 	return err
+}
+
+// freeRoot deletes the bindings that could deny root anything.
+func (t *transaction) freeRoot() error {
+	var bindings []sts.Binding
+	t.directory.read(func(v *view) {
+		if root := v.principals[RootID]; root != nil {
+			bindings = v.everBound(root)
+		}
+	})
+	for _, b := range bindings {
+		s, err := t.load(Bindings, b.ID)
+		if err == nil && s != nil && hasDenials(b.Role) {
+			err = t.delete(operator, Bindings, s)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // ChangeCredentials changes those of any person.

@@ -105,11 +105,15 @@ func (p *principal) join(c *checker) error {
 	return nil
 }
 
-func (p *principal) enter(incarnation string, c *checker) (func(*view), error) {
-	entry := &member{groups: slices.Sorted(maps.Keys(c.links)), Principal: sts.Principal{
+func (p *principal) compile(incarnation string) sts.Principal {
+	return sts.Principal{
 		ID: p.ID, Account: p.AccountID, Name: p.Name, Type: p.Type, Project: p.Project, Incarnation: incarnation,
 		Groups: p.Groups, Attributes: p.Attributes, Enabled: p.Enabled != nil && *p.Enabled,
-	}}
+	}
+}
+
+func (p *principal) enter(incarnation string, c *checker) (func(*view), error) {
+	entry := &member{groups: slices.Sorted(maps.Keys(c.links)), Principal: p.compile(incarnation)}
 	return func(v *view) { v.principals[p.ID] = entry }, nil
 }
 
@@ -123,8 +127,13 @@ func (p *principal) permit(c *checker, old object) error {
 	if exists {
 		strengthens := !c.deleting && (*p.Enabled && !*before.Enabled || p.Type != before.Type || p.Name != before.Name || p.Project != before.Project ||
 			!reflect.DeepEqual(p.Attributes, before.Attributes) && len(p.Attributes)+len(before.Attributes) > 0 ||
-			!slices.Equal(p.Identities, before.Identities) || !slices.Equal(p.Groups, before.Groups))
+			!slices.Equal(p.Identities, before.Identities) || slices.ContainsFunc(p.Groups, func(group string) bool { return !slices.Contains(before.Groups, group) }))
 		if err := c.mustOutrank(p.ID, nil, time.Time{}, !strengthens); err != nil {
+			return err
+		}
+	}
+	if !c.deleting && *p.Enabled && p.Type != "group" {
+		if err := c.mustHoldAssumable(new(p.compile("")), time.Time{}); err != nil {
 			return err
 		}
 	}

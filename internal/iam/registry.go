@@ -10,7 +10,6 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"iter"
 	"strconv"
 	"strings"
 	"sync"
@@ -19,26 +18,19 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
-
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// An AuditLog can also be read.
-type AuditLog interface {
-	sts.Auditor
-	// Backward yields the records, the newest first.
-	Backward(context.Context) iter.Seq2[*sts.Record, error]
-}
-
 // A Registry is safe for concurrent use.
 type Registry struct {
 	store     store.Store
 	directory *Directory
 	service   *sts.Service
-	auditor   AuditLog
+	auditor   sts.Auditor
+	issuers   []string
 	sealer    seal.Sealer
 	now       func() time.Time
 
@@ -53,7 +45,9 @@ type Config struct {
 	Directory *Directory
 	// Service is nil for a registry that only breaks the glass.
 	Service *sts.Service
-	Audit   AuditLog
+	Audit   sts.Auditor
+	// IdentityIssuers are those by which a principal can sign in.
+	IdentityIssuers []string
 	// DataKey has 32 bytes, and seals resources' secrets.
 	DataKey []byte
 	Now     func() time.Time
@@ -61,7 +55,7 @@ type Config struct {
 
 // NewRegistry returns a registry of the objects in a store.
 func NewRegistry(c Config) *Registry {
-	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, sealer: seal.New(c.DataKey), now: c.Now}
+	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now}
 	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
 	return r
 }
@@ -260,12 +254,19 @@ func (r *Registry) update(ctx context.Context, caller sts.Caller, target Target,
 // replace requires that the author may have the object as it will be, too: in its new project, or with its new attributes.
 func (r *Registry) replace(t *transaction, by author, k *Kind, o object, old *stored) (*Entry, error) {
 	o.meta().CreatedBy = old.object.meta().CreatedBy
-	if !by.Can(k.Action("Update"), r.directory.target(k, o)) {
-		if _, err := r.authorize(t.ctx, by.Caller, k, "Update", o); err != nil {
-			return nil, err
-		}
+	if err := r.require(t, by, k, "Update", o); err != nil {
+		return nil, err
 	}
 	return t.save(by, k, o, old, nil)
+}
+
+// require is authorize where only a refusal needs a record of its own.
+func (r *Registry) require(t *transaction, by author, k *Kind, verb string, o object) error {
+	if by.Authority == nil || by.Can(k.Action(verb), r.directory.target(k, o)) {
+		return nil
+	}
+	_, err := r.authorize(t.ctx, by.Caller, k, verb, o)
+	return err
 }
 
 // amend changes what an object keeps hidden.

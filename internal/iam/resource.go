@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/sts/api"
-
 	"github.com/google/uuid"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
@@ -18,6 +16,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // A resource is a registered ARN, which is also its id.
@@ -96,16 +95,18 @@ func (r *resource) locate(_ *view, t *sts.Target) {
 }
 
 // permit treats any change of the policy as giving access: a new one can let other accounts in, and the old one may have kept people out.
+// So does a move into the scopes of another project.
 func (r *resource) permit(c *checker, old object) error {
 	before, after := cmp.Or(old, object(new(resource))).(*resource), r
 	if c.deleting {
 		after = new(resource)
 	}
-	if sameJSON(before.Policy, after.Policy) && (strictjson.IsNull(after.Policy) || slices.Equal(before.AcceptRisks, after.AcceptRisks)) {
+	moves := old != nil && !c.deleting && before.Project != r.Project
+	if !moves && sameJSON(before.Policy, after.Policy) && (strictjson.IsNull(after.Policy) || slices.Equal(before.AcceptRisks, after.AcceptRisks)) {
 		return nil
 	}
 	everything := policyengine.Reach{Action: arn.Wildcard("*"), Resource: arn.Wildcard("*")}
-	return c.mustHold("a change of the resource's policy", []policyengine.Reach{everything}, sts.Scope{Account: r.Owner, Project: r.Project, ARN: r.ARN}, time.Time{})
+	return c.mustHold("a change of the resource's policy or project", []policyengine.Reach{everything}, sts.Scope{Account: r.Owner, Project: r.Project, ARN: r.ARN}, time.Time{})
 }
 
 func sameJSON(a, b json.RawMessage) bool {

@@ -5,15 +5,17 @@ import (
 	"encoding/json"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/sts/api"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 const defaultMaxSeconds, longestMaxSeconds = 3600, 24 * 3600
+
+// LongestSession is the most that any token lasts.
+const LongestSession = longestMaxSeconds * time.Second
 
 // A role says who may have a session, and what the session may do.
 type role struct {
@@ -65,7 +67,7 @@ func (r *role) compile(incarnation string, c *checker) (*sts.Role, error) {
 
 func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
 	entry, err := r.compile(incarnation, c)
-	return func(v *view) { v.roles[r.ID] = entry }, err
+	return func(v *view) { v.putRole(entry) }, err
 }
 
 func (r *role) permit(c *checker, old object) error {
@@ -87,7 +89,12 @@ func (r *role) permit(c *checker, old object) error {
 		}
 	}
 	now, _ := r.compile("", &checker{sets: c.sets})
-	return c.mustHold("the role", now.Access.Reach(false), scope, until)
+	if err := c.mustHold("the role", now.Access.Reach(false), scope, until); err != nil || c.deleting || !hasDenials(now) {
+		return err
+	}
+	return c.t.eachUser(reference{Roles, r.ID}, Bindings, func(s *stored) (bool, error) {
+		return true, c.mustOutrankAll(s.object.(*binding).PrincipalID)
+	})
 }
 
 // loadRole returns a role, built in or not, as this transaction has it.

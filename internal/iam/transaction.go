@@ -24,11 +24,12 @@ import (
 //	object/<kind>/<id>            a stored object
 //	use/<kind>/<id>/<kind>/<id>   the second object uses the first; a tenant's objects use their account
 //	alias/…                       the id of the one object that has some name
-//	head                          the sequence number of the last change
+//	object/head                   the sequence number of the last change
+//	history/<kind>/<id>/<number>  the object as it was until the change with that number
 const (
 	objectPrefix = "object/"
 	aliasPrefix  = "alias/"
-	headKey      = "head"
+	headKey      = objectPrefix + "head"
 )
 
 func (r reference) String() string { return r.kind.Name + "/" + r.id }
@@ -38,13 +39,15 @@ func (r reference) users() string  { return "use/" + r.kind.Name + "/" + url.Pat
 // A stored is an object as the store has it.
 type stored struct {
 	// Incarnation is new each time that the id is created.
-	Incarnation string            `json:"incarnation"`
-	Indexes     []string          `json:"indexes,omitzero"` // its keys under use/ and alias/
-	Sets        map[string]string `json:"sets,omitzero"`    // see checker
-	ExpiresAt   time.Time         `json:"expires_at,omitzero"`
-	JSON        json.RawMessage   `json:"object"`
-	Links       map[string]string `json:"links,omitzero"` // see checker
-	Hidden      hidden            `json:"hidden,omitzero"`
+	Incarnation string `json:"incarnation"`
+	// Sequence is that of the change that wrote it.
+	Sequence  int64             `json:"sequence"`
+	Indexes   []string          `json:"indexes,omitzero"` // its keys under use/ and alias/
+	Sets      map[string]string `json:"sets,omitzero"`    // see checker
+	ExpiresAt time.Time         `json:"expires_at,omitzero"`
+	JSON      json.RawMessage   `json:"object"`
+	Links     map[string]string `json:"links,omitzero"` // see checker
+	Hidden    hidden            `json:"hidden,omitzero"`
 
 	object   object
 	revision int64
@@ -77,6 +80,10 @@ func decodeStored(k *Kind, item store.Item) (*stored, error) {
 	return s, nil
 }
 
+func (s *stored) enter() (func(*view), error) {
+	return s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
+}
+
 func (s *stored) expired(now time.Time) bool {
 	return !s.ExpiresAt.IsZero() && !now.Before(s.ExpiresAt)
 }
@@ -94,18 +101,29 @@ type transaction struct {
 	store     store.Store
 	directory *Directory
 	now       time.Time
+	issuers   []string
 	sequence  int64
 	pending   map[string]store.Op
-	records   []*sts.Record
+	// usesOf has, by [reference.users], the pending keys under use/.
+	usesOf  map[string][]string
+	records []*sts.Record
 	// weakens is set if an administrator may have lost something.
 	weakens bool
 }
 
 func (r *Registry) begin(ctx context.Context) *transaction {
-	return &transaction{ctx: ctx, store: r.store, directory: r.directory, now: r.now().UTC(), pending: map[string]store.Op{}}
+	return &transaction{ctx: ctx, store: r.store, directory: r.directory, now: r.now().UTC(), pending: map[string]store.Op{}, usesOf: map[string][]string{}, issuers: r.issuers}
 }
 
-func (t *transaction) write(op store.Op) { t.pending[op.Key] = op }
+func (t *transaction) write(op store.Op) {
+	if _, again := t.pending[op.Key]; !again && strings.HasPrefix(op.Key, "use/") {
+		t.usesOf[usedIn(op.Key)] = append(t.usesOf[usedIn(op.Key)], op.Key)
+	}
+	t.pending[op.Key] = op
+}
+
+// usedIn returns the [reference.users] that a key begins with.
+func usedIn(key string) string { return strings.Join(strings.SplitAfterN(key, "/", 4)[:3], "") }
 
 func (t *transaction) get(key string) (store.Item, error) {
 	if op, written := t.pending[key]; written && op.Delete {
@@ -129,7 +147,7 @@ func (t *transaction) load(k *Kind, id string) (*stored, error) {
 	return found, nil
 }
 
-// keys yields what follows prefix in each key that has it.
+// keys yields what follows prefix in each key under use/ that has it.
 func (t *transaction) keys(prefix string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
 		for item, err := range store.All(t.ctx, t.store, prefix) {
@@ -137,8 +155,8 @@ func (t *transaction) keys(prefix string) iter.Seq2[string, error] {
 				return
 			}
 		}
-		for key, op := range t.pending {
-			if rest, found := strings.CutPrefix(key, prefix); found && !op.Delete && !yield(rest, nil) {
+		for _, key := range t.usesOf[usedIn(prefix)] {
+			if rest, found := strings.CutPrefix(key, prefix); found && !t.pending[key].Delete && !yield(rest, nil) {
 				return
 			}
 		}
@@ -186,16 +204,21 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 		t.sequence = max(last+1, t.now.UnixMilli())
 		if err := build(t); err != nil || len(t.pending) == 0 {
 			return 0, err
-		}
-		if t.weakens {
-			if err := t.checkAnAdministratorRemains(); err != nil {
-				return 0, err
-			}
+		} else if err := t.conclude(); err != nil {
+			return 0, err
 		}
 		if revision, err = r.commit(ctx, t, head.Revision); !errors.Is(err, store.ErrConflict) {
 			return revision, err
 		}
 	}
+}
+
+// conclude applies the rules that are about all changes together.
+func (t *transaction) conclude() error {
+	if !t.weakens {
+		return nil
+	}
+	return t.checkAnAdministratorRemains()
 }
 
 // commit writes the records first: a crash may leave one for a change that was

@@ -12,9 +12,12 @@ import (
 
 // A view holds what decisions read: compiled and indexed. Its entries are never changed in place.
 type view struct {
-	accounts    map[string]*sts.Account
-	principals  map[string]*member
-	roles       map[string]*sts.Role
+	sequence   int64
+	accounts   map[string]*sts.Account
+	principals map[string]*member
+	roles      map[string]*sts.Role
+	// unpinned has, by account and id, the roles that a principal might assume for who it is.
+	unpinned    map[string]map[string]*sts.Role
 	resources   map[string]*sts.Resource
 	sets        map[string]*policyengine.ReferenceSet
 	revocations *sts.Revocations
@@ -46,7 +49,7 @@ type grant struct {
 func newView() *view {
 	v := &view{
 		accounts: map[string]*sts.Account{}, principals: map[string]*member{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
-		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations),
+		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), unpinned: map[string]map[string]*sts.Role{},
 		grants: map[string]*grant{}, byHolder: map[holder]map[sts.Scope][]*grant{},
 		keysByHash: map[string]*sts.APIKey{}, keysByVersion: map[string]*sts.APIKey{}, keyVersions: map[string][]keyVersion{},
 	}
@@ -63,7 +66,7 @@ func (v *view) remove(k *Kind, id string) {
 	case Principals:
 		delete(v.principals, id)
 	case Roles:
-		delete(v.roles, id)
+		v.removeRole(id)
 	case Resources:
 		delete(v.resources, id)
 	case ReferenceSets:
@@ -74,6 +77,25 @@ func (v *view) remove(k *Kind, id string) {
 		v.removeGrant(id)
 	case APIKeys:
 		v.removeKey(id)
+	}
+}
+
+func (v *view) putRole(role *sts.Role) {
+	v.removeRole(role.ID)
+	if v.roles[role.ID] = role; role.Trust.MayAllowUnpinned() {
+		if v.unpinned[role.Account] == nil {
+			v.unpinned[role.Account] = map[string]*sts.Role{}
+		}
+		v.unpinned[role.Account][role.ID] = role
+	}
+}
+
+func (v *view) removeRole(id string) {
+	if role := v.roles[id]; role != nil {
+		delete(v.roles, id)
+		if delete(v.unpinned[role.Account], id); len(v.unpinned[role.Account]) == 0 {
+			delete(v.unpinned, role.Account)
+		}
 	}
 }
 
@@ -118,7 +140,7 @@ func (v *view) place(scope sts.Scope) sts.Scope {
 
 func (v *view) lookup(q sts.Query) sts.Objects {
 	o := sts.Objects{
-		Role: v.roles[q.Role], Resource: v.resources[q.Resource], APIKey: v.keysByVersion[q.APIKey], Revocations: v.revocations,
+		Revision: v.sequence, Role: v.roles[q.Role], Resource: v.resources[q.Resource], APIKey: v.keysByVersion[q.APIKey], Revocations: v.revocations,
 		SystemAccount: v.accounts[sts.SystemAccount], ResourceAccount: v.accounts[q.Place.Account],
 	}
 	if o.Resource != nil {

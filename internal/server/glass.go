@@ -8,7 +8,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
@@ -39,11 +38,10 @@ func WhileStopped(ctx context.Context, c *config.Config, log *slog.Logger, do fu
 		return err
 	}
 	defer directory.Close()
-	auditLog, err := audit.Open(s.path(AuditDir))
+	auditLog, err := s.openAudit(ctx, state, keys)
 	if err != nil {
 		return err
 	}
-	s.onStop(auditLog.Close)
-	registry := iam.NewRegistry(iam.Config{Store: state, Directory: directory, Audit: auditLog, DataKey: keys.Data, Now: s.now})
+	registry := iam.NewRegistry(iam.Config{Store: state, Directory: directory, Audit: auditLog, DataKey: keys.Data, Now: s.now, IdentityIssuers: c.IdentityIssuers()})
 	return do(Stopped{iam.Glass{Registry: registry}, c, state, keys})
 }

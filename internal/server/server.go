@@ -18,23 +18,21 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
-
-	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/httpapi"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
+	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
+	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -44,7 +42,7 @@ import (
 const (
 	RootKeyFile   = "root.key"
 	SimulatorDir  = "simulator"
-	AuditDir      = "audit"
+	AuditDir      = audit.RecordsDir
 	DatabaseFile  = "vouchsafe.db"
 	MasterKeyFile = config.MasterKeyFile
 )
@@ -115,11 +113,10 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 	if err != nil {
 		return nil, err
 	}
-	auditLog, err := audit.Open(s.path(AuditDir))
+	auditLog, err := s.openAudit(ctx, state, keys)
 	if err != nil {
 		return nil, err
 	}
-	s.onStop(auditLog.Close)
 	signing, err := keys.Signing(ctx)
 	if err != nil {
 		return nil, err
@@ -138,7 +135,11 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 		return nil, err
 	}
 	s.repeat(ctx, time.Second, "following the signing keys", keys.Follow(service.SetKeys))
-	registry = iam.NewRegistry(iam.Config{Store: state, Directory: directory, Service: service, Audit: auditLog, DataKey: keys.Data, Now: s.now})
+	registry = iam.NewRegistry(iam.Config{Store: state, Directory: directory, Service: service, Audit: auditLog, DataKey: keys.Data, Now: s.now, IdentityIssuers: c.IdentityIssuers()})
+	if kept := c.Audit.Retention.Duration; kept != 0 {
+		const margin = 48 * time.Hour // a record lasts as long as the newest of its segment
+		s.repeat(ctx, time.Hour, "dropping old versions of objects", func(ctx context.Context) error { return registry.ForgetHistory(ctx, s.now().Add(-kept-margin)) })
+	}
 	if err := registry.Bootstrap(ctx, s.keepRootKey); err != nil {
 		return nil, fmt.Errorf("making the root principal: %w", err)
 	}
@@ -147,7 +148,8 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 		return nil, err
 	}
 	routes := httpapi.Config{
-		Desk: desk, Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
+		Office: &inquiry.Office{Service: service, Registry: registry, Trail: audit.Trail{Log: auditLog}, Now: s.now},
+		Desk:   desk, Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
 		Ready: func() error {
 			_, err := directory.Lookup(sts.Query{})
 			return errors.Join(err, auditLog.Err())

@@ -15,33 +15,65 @@ import (
 
 // ToJSON returns a document in JSON or YAML as JSON.
 func ToJSON(text []byte) ([]byte, error) {
-	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
-		return text, nil
-	}
-	var document yaml.Node
-	decoder := yaml.NewDecoder(bytes.NewReader(text))
-	if err := decoder.Decode(&document); errors.Is(err, io.EOF) {
+	switch documents, err := Documents(text); {
+	case err != nil:
+		return nil, err
+	case len(documents) == 0:
 		return nil, errors.New("it is empty")
-	} else if err != nil {
-		return nil, fmt.Errorf("%w; if an expression is at fault, put the value in quotes", err)
+	case len(documents) > 1:
+		return nil, errors.New("it has more than one YAML document, and only the first would count")
+	default:
+		return documents[0].JSON, nil
 	}
-	for {
-		var more yaml.Node
-		if err := decoder.Decode(&more); errors.Is(err, io.EOF) {
-			break
-		} else if err != nil || more.Content[0].Tag != "!!null" {
-			return nil, errors.Join(err, errors.New("it has more than one YAML document, and only the first would count"))
+}
+
+// A Document is one of a file's.
+type Document struct {
+	JSON []byte
+	node *yaml.Node // may be nil
+}
+
+// Line returns where an element of a top-level list stands, or for a negative index the list. It is zero if unknown.
+func (d Document) Line(list string, index int) int {
+	for i := 0; d.node != nil && d.node.Kind == yaml.MappingNode && i < len(d.node.Content); i += 2 {
+		if key, elements := d.node.Content[i], d.node.Content[i+1].Content; key.Value == list && index >= 0 && index < len(elements) {
+			return elements[index].Line
+		} else if key.Value == list {
+			return key.Line
 		}
+	}
+	return 0
+}
+
+// Documents returns those in JSON or YAML that are not empty.
+func Documents(text []byte) (documents []Document, err error) {
+	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+		var parsed yaml.Node
+		if yaml.Unmarshal(text, &parsed) != nil { // only for its lines
+			parsed.Content = []*yaml.Node{nil}
+		}
+		return []Document{{text, parsed.Content[0]}}, nil
 	}
 	c := converter{budget: MaxSize / 16}
 	for line := range bytes.Lines(text) {
 		c.lines = append(c.lines, bytes.Runes(line))
 	}
-	value, err := c.convert(document.Content[0], 0)
-	if err != nil {
-		return nil, err
+	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+		var parsed yaml.Node
+		if err := decoder.Decode(&parsed); errors.Is(err, io.EOF) {
+			return documents, nil
+		} else if err != nil {
+			return nil, fmt.Errorf("%w; if an expression is at fault, put the value in quotes", err)
+		} else if parsed.Content[0].Tag == "!!null" {
+			continue
+		}
+		value, err := c.convert(parsed.Content[0], 0)
+		encoded, errEncode := strictjson.Marshal(value)
+		if err != nil || errEncode != nil {
+			return nil, errors.Join(err, errEncode)
+		}
+		documents = append(documents, Document{encoded, parsed.Content[0]})
 	}
-	return strictjson.Marshal(value)
 }
 
 // plainNumber is what JSON would read as a number too. To YAML, 0x12ab, 0012 and 12e4 are numbers, but here they are digests.

@@ -73,6 +73,8 @@ type EvaluateRequest struct {
 	// Register comes from a key broker that registers ARNs on their first use. An ARN
 	// that it could register is judged as if it had. Nothing is registered yet.
 	Register *Registration `json:"register,omitzero"`
+	// Explain needs iam:ExplainDecision.
+	Explain bool `json:"explain,omitzero"`
 }
 
 // A Registration is what a key broker gives an ARN on its first use.
@@ -106,6 +108,8 @@ type Decision struct {
 	Statement string `json:"statement,omitzero"`
 	// Register says that the broker should register the ARN, if the resource turns out to exist.
 	Register bool `json:"register,omitzero"`
+	// Explanation is an sts.Explanation, if one was asked for and the decision is the caller's to see.
+	Explanation json.RawMessage `json:"explanation,omitzero"`
 }
 
 // A BatchResponse has one decision for each request, in order.

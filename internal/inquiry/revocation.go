@@ -1,15 +1,16 @@
-package iam
+package inquiry
 
 import (
 	"context"
-	"math"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const previewSessions, previewRecords = 1000, 2_000_000
+const previewSessions, previewPages = 1000, 1000
 
 // An Impact is what a revocation would do, as far as the audit log shows.
 type Impact struct {
@@ -35,47 +36,33 @@ type HitSession struct {
 }
 
 // PreviewRevocation says which sessions of the last day the revocation in body would hit. It changes nothing.
-func (r *Registry) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
-	o, by, err := r.admit(ctx, caller, Revocations, body, "")
+func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
+	draft, err := o.Registry.DraftRevocation(ctx, caller, body)
 	if err != nil {
 		return nil, err
 	}
-	now := r.now().UTC()
-	c := r.begin(ctx).newChecker(by, *o.owner(), nil)
-	if err := o.check(c, nil); err != nil {
-		return nil, err
-	}
-	draft := o.(*revocation).entry()
-	draft.Sequence = math.MaxInt64
-	drafted := new(sts.Revocations)
-	drafted.Put(draft)
-	current, err := r.directory.Lookup(sts.Query{})
+	now, drafted := o.Now().UTC(), new(sts.Revocations)
+	drafted.Put(draft.Revocation)
+	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-iam.LongestSession), Warnings: draft.Warnings}
+	filter := audit.Filter{Since: impact.Since, Account: draft.Account, Allowed: new(true)}
+	walk, err := o.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize}, previewPages)
 	if err != nil {
 		return nil, err
 	}
-	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-longestMaxSeconds * time.Second), Warnings: c.warnings}
-	// Going backwards, a session's requests come before the record that has its claims.
-	covered, hit, read := map[string]bool{}, map[string]bool{}, 0
-	for record, err := range r.auditor.Backward(ctx) {
+	hit, reached := map[string]bool{}, now
+	for record, err := range walk.Records(ctx) {
 		if err != nil {
 			return nil, err
 		}
-		if read++; record.Time.Before(impact.Since) {
-			break
-		} else if read > previewRecords {
-			impact.Since = record.Time
-			break
-		}
-		if !record.Allowed || record.TokenID == "" || hit[record.TokenID] {
-			continue
-		}
-		if name, err := arn.Parse(record.Resource); err == nil && name.Account == draft.Account {
-			covered[record.TokenID] = true // in an assume-role, the resource is the role
-		}
-		if (draft.Account == "" || covered[record.TokenID]) && drafted.Ends(record, draft.Account) && !current.Revocations.Ends(record, "", draft.Account) {
+		name, _ := arn.Parse(record.Resource) // in an assume-role it is the role; an opaque name has no account
+		if reached = record.Time; record.TokenID != "" && !hit[record.TokenID] && (draft.Account == "" || name.Account == draft.Account) &&
+			drafted.Ends(record, draft.Account) && !draft.Current.Ends(record, "", draft.Account) {
 			hit[record.TokenID] = true
 			impact.add(record, now)
 		}
+	}
+	if impact.Warnings = append(impact.Warnings, walk.Warnings...); walk.Token(false) != "" {
+		impact.Since = reached
 	}
 	return impact, nil
 }

@@ -1,0 +1,145 @@
+package iam_test
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+	"testing"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+)
+
+func changesOf(a Answer) (all string) {
+	var plan iam.Plan
+	Must(0, strictjson.UnmarshalOwn([]byte(a.Want(200).Raw), &plan))
+	for _, c := range plan.Changes {
+		all += fmt.Sprintf("%s %.9s; ", c.Verb, c.ID)
+	}
+	return all
+}
+
+func TestApplyIsAllOrNothingAndThenNothing(t *testing.T) {
+	s := Start(t)
+	manifest := Object{
+		"accounts":       []Object{{"id": "acme", "guardrails": Deny(`approved("bad")`, "kbs:*")}},
+		"reference_sets": []Object{{"id": "bad", "account_id": "acme", "releases": []Object{{"claims": Object{"measurement": "0X" + strings.Repeat("AB", 48)}}}}},
+		"principals":     []Object{{"id": "p", "account_id": "acme", "groups": []string{"g"}, "attributes": Object{"n": 9007199254740993}}, {"id": "g", "account_id": "acme", "principal_type": "group"}},
+		"roles":          []Object{{"id": "r", "account_id": "acme", "access_policy": "true"}, {"name": "named", "account_id": "acme"}},
+		"resources":      []Object{{"arn": Key}},
+		"bindings":       []Object{{"principal_id": "g", "role_id": "missing", "scope": Key}},
+	}
+	apply := func(more Object) Answer {
+		more["manifest"] = manifest
+		return s.Admin("POST", "/apply", more)
+	}
+	apply(Object{}).Want(404, `bindings[0]: there is no role "missing"`)
+	manifest["bindings"].([]Object)[0]["role_id"] = "r"
+	planned := changesOf(apply(Object{"dry_run": true}))
+	if s.Admin("GET", "/accounts", nil).IDs() != "" || strings.Count(planned, "create") != 8 || changesOf(apply(Object{})) != planned {
+		t.Fatalf("the plan was %s", planned)
+	}
+	s.Admin("POST", "/authz/evaluate", Object{"principal_id": "p", "action": "secret:Get", "resource": Key}).Allowed()
+	before := strings.Count(AuditText(s.Path()), `"kind":"change"`)
+	if again := changesOf(apply(Object{"prune": true})); again != "" || strings.Count(AuditText(s.Path()), `"kind":"change"`) != before {
+		t.Errorf("the second time: %s", again)
+	}
+	manifest["principals"].([]Object)[0]["attributes"] = Object{"n": 9007199254740992}
+	if got := changesOf(apply(Object{})); got != "update p; " {
+		t.Error(got)
+	}
+	for says, bad := range map[string]Object{
+		`did you mean "roles"`: {"role": []Object{}}, "declared twice": {"roles": []Object{{"id": "x"}, {"id": "x"}}}, "needs an id or a name": {"roles": []Object{{}}},
+		"never moves": {"roles": []Object{{"id": "r"}}}, "roles[0]: ": {"roles": []any{nil}},
+	} {
+		s.Admin("POST", "/apply", Object{"manifest": bad}).Want(400, says)
+	}
+	s.Admin("POST", "/apply", Object{"manifest": manifest, "dryrun": true}).Want(400, "dryrun")
+}
+
+func TestPruneKeepsToWhatTheManifestIsAbout(t *testing.T) {
+	s := Start(t).Tenant()
+	s.Create("accounts", Object{"id": "other"})
+	s.Create("roles", Object{"id": "theirs", "account_id": "other"})
+	s.Create("resources", Object{"arn": Key})
+	s.Create("resources", Object{"arn": Key + "-2"})
+	s.Admin("PUT", "/secrets/"+Key, Object{"value": "x"}).Want(204)
+	owner, _ := s.User("owner", "acme", "AccountAdmin account/acme"), s.User("viewer", "acme", "ReadOnly account/acme")
+	manifest := Object{"accounts": []Object{{"id": "acme"}}, "roles": []Object{}, "resources": []Object{}, "bindings": []Object{}, "principals": []Object{}}
+	owner.Do("POST /apply", Object{"manifest": manifest, "prune": true}).Want(409, `used by api-key "viewer-key"`)
+	delete(manifest, "principals")
+	answer := owner.Do("POST /apply", Object{"manifest": manifest, "prune": true}).Want(200, "holds a secret", "your own", `no list "principals"`)
+	if got := changesOf(answer); got != "delete reader; delete arn:trust; delete viewer-Re; " || s.Admin("GET", "/roles", nil).IDs() != "theirs" {
+		t.Error(got)
+	}
+	owner.Do("POST /apply", Object{"manifest": Object{"roles": []Object{{"id": "theirs", "account_id": "other"}}}}).Want(403, "iam:CreateRole")
+	owner.Do("POST /apply", Object{"manifest": Object{"roles": []Object{{"id": "theirs", "account_id": "acme"}}}}).Want(409, "already exists")
+	owner.Do("POST /apply", Object{"manifest": Object{"bindings": []Object{{"principal_id": "owner", "role_id": "SystemAdmin", "scope": "account/acme"}}}}).Want(403, "do not hold")
+}
+
+func TestAccessListsWhoeverIsAllowed(t *testing.T) {
+	s := Start(t).Tenant()
+	s.Create("accounts", Object{"id": "other"})
+	s.Create("resources", Object{"arn": Key, "project": "web"})
+	scopes := []string{"system", "account/acme", "account/other", "account/acme/project/web", "account/acme/project/db", Key, Key + "2"}
+	patterns := []string{"*", Key, "arn:trustee::${principal.account}:kbs/*", "*/other", "*:kbs/key/mod*"}
+	manifest := map[string][]Object{}
+	for i := range len(scopes) * len(patterns) * 3 {
+		id := fmt.Sprint("x", i)
+		manifest["principals"] = append(manifest["principals"], Object{"id": id, "account_id": "acme"})
+		manifest["bindings"] = append(manifest["bindings"], Object{"id": id, "principal_id": id, "role_id": id, "scope": scopes[i%7]})
+		manifest["roles"] = append(manifest["roles"], Object{"id": id, "account_id": []string{"", "acme", "other"}[i%3], "access_policy": Object{
+			"statements": []Object{{"effect": "Allow", "resources": []string{patterns[i%5]}}},
+		}})
+	}
+	s.Admin("POST", "/apply", Object{"manifest": manifest}).Want(200)
+	for _, policy := range []any{nil, "true"} {
+		s.Patch("/resources/"+Key, Object{"policy": policy})
+		var access iam.Access
+		NoError(t, strictjson.UnmarshalOwn([]byte(s.Admin("GET", "/reach/"+Key, nil).Want(200).Raw), &access))
+		for _, b := range manifest["bindings"] {
+			allowed := s.Admin("POST", "/authz/evaluate", Object{"principal_id": b["id"], "action": "kbs:GetKey", "resource": Key}).Body["allowed"]
+			if listed := slices.ContainsFunc(access.Ways, func(w iam.Way) bool { return w.Binding == b["id"] }); listed != allowed {
+				t.Errorf("with the policy %v, %v is allowed: %v; listed: %v", policy, b, allowed, listed)
+			}
+		}
+		if w := access.Ways[0]; w.Role != "reader" || w.Trust[0].Conditions[0] != Pin || (len(w.AcceptRisks) == 1) != (policy == nil) || access.Granters[0].Principal != "root" {
+			t.Errorf("the first way is %+v", w)
+		}
+	}
+	raw := s.User("owner", "acme", "ReadOnly account/acme").Do("GET /reach/" + Key).Want(200).Raw
+	if !strings.Contains(raw, `"unlisted":["other accounts","system"]`) || strings.Contains(raw, "bind-root") {
+		t.Error(raw)
+	}
+}
+
+// BenchmarkNeighbours compares 100 principals and bindings in other accounts with 100,000.
+func BenchmarkNeighbours(b *testing.B) {
+	for _, size := range []int{100, 100_000} {
+		s := Start(b).Tenant()
+		for from := 0; from < size; from += 5000 {
+			account := fmt.Sprint("a", from)
+			manifest := map[string][]Object{"accounts": {{"id": account}}}
+			for i := from; i < min(from+5000, size); i++ {
+				manifest["principals"] = append(manifest["principals"], Object{"id": fmt.Sprint("p", i), "account_id": account})
+				manifest["bindings"] = append(manifest["bindings"], Object{"principal_id": fmt.Sprint("p", i), "role_id": "ReadOnly", "scope": "account/" + account})
+			}
+			s.Admin("POST", "/apply", Object{"manifest": manifest}).Want(200)
+		}
+		s.Create("roles", Object{"id": "getter", "account_id": "acme", "access_policy": "true"})
+		token := s.User("u", "acme", "getter account/acme", "ReadOnly account/acme").Token()
+		b.Run(fmt.Sprint("decision/", size), func(b *testing.B) {
+			for b.Loop() {
+				s.Evaluate(token, Object{"audience": "iam"}).Allowed()
+			}
+		})
+		b.Run(fmt.Sprint("page/", size), func(b *testing.B) {
+			for b.Loop() {
+				s.Call("GET", "/principals", nil, token).Want(200)
+			}
+		})
+		s.Close()
+	}
+}

@@ -1,0 +1,105 @@
+package iam
+
+import (
+	"context"
+	"maps"
+	"math"
+	"slices"
+	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// A Draft is the objects as they would be after a manifest was applied.
+type Draft struct {
+	Plan
+	directory *Directory
+	view      view // shares with the directory's whatever the manifest leaves alone
+}
+
+// Draft checks a manifest as [Registry.Apply] does, and changes nothing.
+func (r *Registry) Draft(ctx context.Context, caller sts.Caller, req ApplyRequest) (*Draft, error) {
+	authority, err := r.service.Authority(caller)
+	if err != nil {
+		return nil, err
+	}
+	var plan *Plan
+	t, err := r.rehearse(ctx, func(t *transaction) error {
+		plan, err = r.plan(t, author{caller, authority, authority.Principal()}, req)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	d := &Draft{Plan: *plan, directory: r.directory}
+	r.directory.read(func(v *view) {
+		d.view = *v
+		for _, k := range ManifestKinds() {
+			if slices.ContainsFunc(plan.Changes, func(c Change) bool { return c.Kind == k.Name }) {
+				d.view.detach(k)
+			}
+		}
+	})
+	for key, op := range t.pending {
+		if strings.HasPrefix(key, objectPrefix) {
+			edit, err := r.directory.edit(store.Item{Key: key, Value: op.Value, Revision: int64(len(op.Value))})
+			if err != nil {
+				return nil, err
+			}
+			edit(&d.view)
+		}
+	}
+	return d, nil
+}
+
+// detach gives a copy of a view its own objects of a kind.
+func (v *view) detach(k *Kind) {
+	switch k {
+	case Accounts:
+		v.accounts = maps.Clone(v.accounts)
+	case Principals:
+		v.principals = maps.Clone(v.principals)
+	case Roles:
+		v.roles, v.unpinned = maps.Clone(v.roles), map[string]map[string]*sts.Role{}
+	case Resources:
+		v.resources = maps.Clone(v.resources)
+	case ReferenceSets:
+		v.sets = maps.Clone(v.sets)
+	case Bindings:
+		shared := v.grants
+		v.grants, v.byHolder = map[string]*grant{}, map[holder]map[sts.Scope][]*grant{}
+		for _, g := range shared {
+			v.putGrant(g)
+		}
+	}
+}
+
+// Lookup returns the objects as they are, and as they would be.
+func (d *Draft) Lookup(q sts.Query) (current, drafted sts.Objects) {
+	d.directory.read(func(v *view) { current, drafted = v.lookup(q), d.view.lookup(q) })
+	return current, drafted
+}
+
+// A DraftedRevocation has been checked, and is not in force.
+type DraftedRevocation struct {
+	sts.Revocation
+	Current  *sts.Revocations
+	Warnings []string
+}
+
+// DraftRevocation reads one that the caller could create.
+func (r *Registry) DraftRevocation(ctx context.Context, caller sts.Caller, body []byte) (*DraftedRevocation, error) {
+	o, by, err := r.admit(ctx, caller, Revocations, body, "")
+	if err != nil {
+		return nil, err
+	}
+	t := r.begin(ctx)
+	t.sequence = math.MaxInt64
+	c, err := t.prepare(by, Revocations, o, nil, nil)
+	if err != nil {
+		return nil, err
+	}
+	current, err := r.directory.Lookup(sts.Query{})
+	return &DraftedRevocation{o.(*revocation).entry(), current.Revocations, c.warnings}, err
+}

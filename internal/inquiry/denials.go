@@ -1,0 +1,161 @@
+package inquiry
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// mostExplained bounds how many groups have their cause looked into. The rest go by their code.
+const mostExplained = 100
+
+// Denials are the refused assume-roles and evaluations since the start of an hour, the commonest cause first.
+type Denials struct {
+	Since    time.Time `json:"since"`
+	Causes   []*Cause  `json:"causes"`
+	Warnings []string  `json:"warnings,omitzero"`
+}
+
+// A Cause is why some requests were refused.
+type Cause struct {
+	Code  api.Code `json:"code"`
+	Cause string   `json:"cause"`
+	// Claim and Value are set if the cause is a digest that the policy does not know.
+	Claim string    `json:"claim,omitzero"`
+	Value string    `json:"value,omitzero"`
+	Count int64     `json:"count"`
+	Roles []string  `json:"roles"`
+	First time.Time `json:"first"`
+	Last  time.Time `json:"last"`
+	// Sample is the id of a decision to explain.
+	Sample string `json:"sample"`
+}
+
+// counts returns those that the caller oversees.
+func (o *Office) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
+	counts, warnings, err := o.Trail.Counts(ctx, since)
+	return slices.DeleteFunc(counts, func(c audit.Count) bool {
+		return c.Last.Before(since) || !slices.ContainsFunc([]string{c.Account, c.RoleAccount, c.ResourceAccount},
+			func(account string) bool { return authority.Oversees(sts.ActionReadAudit, account) })
+	}), warnings, err
+}
+
+// Denials groups those since a time, or how long ago; by default 24h.
+func (o *Office) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
+	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+	if err != nil {
+		return nil, err
+	}
+	from, err := parseTime("since", cmp.Or(since, "24h"), o.Now())
+	if err != nil {
+		return nil, err
+	}
+	counts, warnings, err := o.counts(ctx, authority, from)
+	if err != nil {
+		return nil, err
+	}
+	if oldest := o.Now().Add(-audit.CountsKept); from.Before(oldest.Add(-time.Hour)) {
+		from, warnings = oldest, append(warnings, "denials are counted for a week; search the audit log for older ones")
+	}
+	return &Denials{from.UTC().Truncate(time.Hour), o.causes(ctx, authority, counts), warnings}, nil
+}
+
+func merge(into *audit.Count, c audit.Count) {
+	if into.Count += c.Count; into.First.IsZero() || c.First.Before(into.First) {
+		into.First = c.First
+	}
+	if !c.Last.Before(into.Last) {
+		into.Last, into.Sample = c.Last, c.Sample
+	}
+}
+
+func (o *Office) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+	groups := map[audit.Group]*audit.Count{}
+	for _, c := range counts {
+		if c.Code != "" {
+			groups[c.Group] = cmp.Or(groups[c.Group], &audit.Count{Group: c.Group})
+			merge(groups[c.Group], c)
+		}
+	}
+	largest := slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
+		return cmp.Or(cmp.Compare(b.Count, a.Count), strings.Compare(a.Sample, b.Sample))
+	})
+	var causes []*Cause
+	known := map[[3]string]*Cause{}
+	for i, g := range largest {
+		cause := &Cause{Code: g.Code, Cause: "various"}
+		if i < mostExplained {
+			o.investigate(ctx, authority, g.Sample, cause)
+		}
+		key := [3]string{string(cause.Code), cause.Cause, cause.Value}
+		if known[key] == nil {
+			known[key], causes = cause, append(causes, cause)
+		}
+		cause = known[key]
+		sum := audit.Count{Count: cause.Count, First: cause.First, Last: cause.Last, Sample: cause.Sample}
+		merge(&sum, *g)
+		if cause.Count, cause.First, cause.Last, cause.Sample = sum.Count, sum.First, sum.Last, sum.Sample; g.Role != "" && !slices.Contains(cause.Roles, g.Role) {
+			cause.Roles = append(cause.Roles, g.Role)
+		}
+	}
+	slices.SortStableFunc(causes, func(a, b *Cause) int { return cmp.Compare(b.Count, a.Count) })
+	return causes
+}
+
+// investigate names a cause from one of its decisions, if that can still be read.
+func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
+	record, err := o.Trail.Find(ctx, id)
+	if err != nil || !authority.Sees(sts.ActionReadAudit, record) {
+		return
+	}
+	if c.Cause = record.Reason; len(record.Risks) > 0 {
+		c.Cause = fmt.Sprintf("the risk %q is not accepted", record.Risks[0])
+		return
+	} else if !record.Judged() {
+		c.Cause = "such as: " + record.Reason
+		return
+	}
+	e, err := o.explain(ctx, authority, record)
+	if err != nil {
+		return
+	}
+	if c.Claim, c.Value = unknownDigest(policyengine.Closest(e.Decisive().Statements)); c.Claim != "" {
+		c.Cause = "unknown " + c.Claim
+	}
+}
+
+// unknownDigest returns the most basic claim about the workload that kept an Allow from applying.
+func unknownDigest(s *policyengine.StatementTrace) (claim, value string) {
+	if s == nil || s.Effect != "Allow" {
+		return "", ""
+	}
+	unknown := map[string]string{}
+	for _, clause := range s.Clauses {
+		if clause.Holds {
+			continue
+		}
+		for _, seen := range clause.Seen {
+			unknown[strings.TrimPrefix(seen.Path, "env.")], _ = seen.Value.(string)
+		}
+		for _, d := range cmp.Or(clause.Nearest, new(policyengine.Nearest)).Differences {
+			unknown[d.Claim], _ = d.Seen.(string)
+		}
+	}
+	for _, prefix := range []string{"measurement", "image_digest", "tdx.rtmr", "tpm.", "boot.", "init_data"} {
+		for _, claim := range slices.Sorted(maps.Keys(unknown)) {
+			if strings.HasPrefix(claim, prefix) && unknown[claim] != "" {
+				return claim, unknown[claim]
+			}
+		}
+	}
+	return "", ""
+}

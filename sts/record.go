@@ -1,0 +1,186 @@
+package sts
+
+import (
+	"cmp"
+	"encoding/json"
+	"errors"
+	"time"
+
+	"github.com/google/uuid"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// An Auditor keeps records.
+type Auditor interface {
+	// Write returns nil only if the records would outlive a crash of the process. It may
+	// give each another ID, such as one that says where it is kept. It changes nothing else.
+	Write(records ...*Record) error
+}
+
+// The kinds of record that policies decide. The others are mint, login, exchange and change.
+const (
+	KindAssumeRole = "assume-role"
+	KindEvaluate   = "evaluate"
+	// KindAuthorize is a call of Vouchsafe's own API.
+	KindAuthorize = "authorize"
+)
+
+// A Record is one decision, mint or change. It never holds a token or a key.
+type Record struct {
+	ID        string    `json:"id,omitzero"`
+	Time      time.Time `json:"time"`
+	Kind      string    `json:"kind"`
+	RequestID string    `json:"request_id,omitzero"`
+	SourceIP  string    `json:"source_ip,omitzero"`
+	// Caller is the principal whose bearer token came with the request. The two ids are
+	// those of that token and its API key, where these are not the ones that the record is about.
+	Caller         string `json:"caller,omitzero"`
+	CallerTokenID  string `json:"caller_token_id,omitzero"`
+	CallerAPIKeyID string `json:"caller_api_key_id,omitzero"`
+
+	// Account is the principal's, or in a change the object's.
+	Account     string `json:"account,omitzero"`
+	Principal   string `json:"principal,omitzero"`
+	Role        string `json:"role,omitzero"`
+	RoleAccount string `json:"role_account,omitzero"`
+	// Binding and Statement, with Role, name what decided.
+	Binding     string `json:"binding,omitzero"`
+	Statement   string `json:"statement,omitzero"`
+	SessionName string `json:"session_name,omitzero"`
+	// TokenID ties an evaluation to the record in which its token was issued.
+	TokenID string `json:"token_id,omitzero"`
+	// Epoch tells the tokens that a revocation of their principal or role has ended.
+	Epoch    int64  `json:"epoch,omitzero"`
+	APIKeyID string `json:"api_key_id,omitzero"`
+	Action   string `json:"action,omitzero"`
+	Resource string `json:"resource,omitzero"`
+
+	Allowed bool     `json:"allowed"`
+	Code    api.Code `json:"code,omitzero"`
+	// Reason is what the caller was told. Neither it nor Detail quotes a policy.
+	Reason string     `json:"reason,omitzero"`
+	Detail string     `json:"detail,omitzero"`
+	Risks  []env.Risk `json:"risks,omitzero"` // that were not accepted
+
+	// Revision is that of the objects, where they were consulted or changed. Bindings are the ids of those that were looked at.
+	Revision int64    `json:"revision,omitzero"`
+	Bindings []string `json:"bindings,omitzero"`
+	// About and Facts are those of a [Target], or Facts those of a resource about to be registered.
+	About string    `json:"about,omitzero"`
+	Facts *Resource `json:"facts,omitzero"`
+	// Session and Env are the same in all records with one TokenID.
+	Session *SessionFacts `json:"session,omitzero"`
+	Env     *env.Env      `json:"env,omitzero"`
+	// Shown is the attestation that came with an evaluation.
+	Shown   *env.Env       `json:"shown,omitzero"`
+	Context map[string]any `json:"context,omitzero"`
+
+	// Before and After are the object in a change.
+	Before json.RawMessage `json:"before,omitzero"`
+	After  json.RawMessage `json:"after,omitzero"`
+}
+
+// SessionFacts are what policies see of a token, beyond its claims.
+type SessionFacts struct {
+	Audience      string         `json:"audience"`
+	IssuedAt      time.Time      `json:"issued_at"`
+	SourceIP      string         `json:"source_ip,omitzero"`
+	Authenticated bool           `json:"authenticated,omitzero"`
+	Scopes        []string       `json:"scopes,omitzero"`
+	Context       map[string]any `json:"context,omitzero"`
+	// Unscoped is set where a service asked about a principal, with no token.
+	Unscoped bool `json:"unscoped,omitzero"`
+}
+
+// NewRecord begins the record of a request.
+func NewRecord(kind string, caller Caller, now time.Time) *Record {
+	return &Record{ID: newID(), Time: now.UTC(), Kind: kind, RequestID: redactText(caller.RequestID), SourceIP: caller.SourceIP}
+}
+
+// Claims returns those that a decision rested on, or nil.
+func (r *Record) Claims() *env.Env { return cmp.Or(r.Env, r.Shown) }
+
+// newID returns a record's id, which sorts by time. It cannot fail: crypto/rand does not.
+func newID() string { return uuid.Must(uuid.NewV7()).String() }
+
+func (r *Record) about(t *token) {
+	r.Account, r.Principal, r.Role, r.SessionName, r.TokenID = t.Tenant, t.Subject, t.Role, t.SessionName, t.ID
+	r.Epoch, r.APIKeyID, r.Env, r.Session = t.Epoch, t.APIKeyID, t.Env, t.facts
+	if r.SessionName = redactText(r.SessionName); r.Session == nil {
+		r.Session = t.sessionFacts()
+	}
+}
+
+func (t *token) sessionFacts() *SessionFacts {
+	return &SessionFacts{
+		Audience: t.Audience, IssuedAt: time.Unix(t.IssuedAt, 0).UTC(), SourceIP: t.SourceIP, Authenticated: t.Authenticated, Scopes: t.Scopes, Context: redact(t.Custom),
+	}
+}
+
+func (r *Record) calledWith(t *token) {
+	r.Caller, r.CallerTokenID, r.CallerAPIKeyID = t.Subject, t.ID, t.APIKeyID
+}
+
+// Sign names the caller in a record.
+func (a *Authority) Sign(r *Record) { r.calledWith(a.token) }
+
+// record notes a verdict, and what it takes to reach it again.
+func (s *session) record(v verdict, r *Record) {
+	r.Allowed, r.Code, r.Reason, r.Risks, r.Statement = v.allowed(), v.code, v.reason, v.risks, v.policy.Statement
+	if role := cmp.Or(v.role, s.Objects.Role); role != nil {
+		r.Role, r.RoleAccount, r.Binding = role.ID, role.Account, v.binding
+	}
+	r.Revision = max(s.Revision, 1)
+	for i := range s.Bindings {
+		r.Bindings = append(r.Bindings, s.Bindings[i].ID)
+	}
+}
+
+// recordable leaves out what would let any caller write megabytes to the log.
+func (r *Resource) recordable() *Resource {
+	if r == nil {
+		return nil
+	}
+	const most = 4 << 10
+	facts, size := &Resource{Project: r.Project, CreatedBy: r.CreatedBy}, strictjson.Size(r.Attributes)
+	for name, value := range r.Tags {
+		size += len(name) + len(value)
+	}
+	if len(r.Project) > most {
+		facts.Project = ""
+	} else if size <= most {
+		facts.Tags, facts.Attributes = r.Tags, redact(r.Attributes)
+	}
+	return facts
+}
+
+func (s *Service) write(records ...*Record) error {
+	if err := s.config.Auditor.Write(records...); err != nil {
+		return s.unavailable("the audit log cannot be written", err)
+	}
+	return nil
+}
+
+// conclude writes the record of a request that ended in outcome, and returns
+// the error to answer with.
+func (s *Service) conclude(r *Record, outcome error) error {
+	refusal, refused := errors.AsType[*api.Error](outcome)
+	if outcome != nil && !refused {
+		refusal = s.unavailable("the request could not be completed", outcome)
+	}
+	if refused && refusal.Code == api.RateLimited && r.Kind != "login" { // or a flood would fill the log all the same
+		return refusal
+	}
+	if r.Allowed = outcome == nil; !r.Allowed {
+		r.Code, r.Reason = refusal.Code, refusal.Message
+	}
+	if err := s.write(r); err != nil || r.Allowed {
+		return err
+	}
+	recorded := *refusal
+	recorded.DecisionID = r.ID
+	return &recorded
+}
