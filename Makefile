@@ -1,10 +1,15 @@
 GO ?= go
 TESTFLAGS ?=
+PREFIX ?= /usr/local
+DIST ?= dist
+ARCHES ?= amd64 arm64
+VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/version.stamped=$(VERSION)'
 
-.PHONY: build demo test lint bench clean
+.PHONY: build demo test lint bench chaos dist install clean
 
 build: ## bin/vouchsafe, one static binary
-	CGO_ENABLED=0 $(GO) build -trimpath -o bin/vouchsafe ./cmd/vouchsafe
+	$(BUILD) -o bin/vouchsafe ./cmd/vouchsafe
 
 demo: build ## the main job, with no hardware, network or set-up
 	bin/vouchsafe demo
@@ -21,11 +26,31 @@ lint: bin/golangci-lint
 bench: ## the figures in docs/performance.md
 	$(GO) test -p 1 -run '^$$' -bench . -count 5 ./attestation/... ./policyengine ./sts ./kbshook | grep -v 'no test files'
 
+chaos: ## the long fault test: ten seeds of ten faults
+	$(GO) test ./internal/e2e -run TestChaos -v -timeout 1h -chaos.seeds 10 -chaos.faults 10
+
+dist: ## static archives for Linux, with man pages, completions and checksums
+	set -e; for arch in $(ARCHES); do \
+	  name=vouchsafe-$(or $(VERSION),devel)-linux-$$arch; rm -rf $(DIST)/$$name; \
+	  GOOS=linux GOARCH=$$arch $(BUILD) -o $(DIST)/$$name/bin/vouchsafe ./cmd/vouchsafe; \
+	  CGO_ENABLED=0 $(GO) run -trimpath ./internal/cli/manual $(DIST)/$$name/share; \
+	  cp -r README.md docs deploy $(DIST)/$$name; \
+	  tar -C $(DIST) --owner=0 --group=0 -czf $(DIST)/$$name.tar.gz $$name; rm -r $(DIST)/$$name; \
+	done
+	cd $(DIST) && sha256sum *.tar.gz > SHA256SUMS
+
+install: build ## under PREFIX
+	install -D bin/vouchsafe $(DESTDIR)$(PREFIX)/bin/vouchsafe
+	CGO_ENABLED=0 $(GO) run -trimpath ./internal/cli/manual $(DESTDIR)$(PREFIX)/share
+
 bin/golangci-lint: .ci/tools/go.mod
 	$(GO) -C .ci/tools build -o $(CURDIR)/$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+bin/etcd: .ci/etcd/go.mod
+	$(GO) -C .ci/etcd build -o $(CURDIR)/$@ go.etcd.io/etcd/server/v3
 
 bin/opa: .ci/opa/go.mod
 	$(GO) -C .ci/opa build -o $(CURDIR)/$@ github.com/open-policy-agent/opa
 
 clean:
-	rm -rf bin
+	rm -rf bin dist

@@ -16,17 +16,18 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
-
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/issuer"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/issuer"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
+	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 )
 
 // Errors that [Verifier.Verify] wraps.
@@ -75,10 +76,11 @@ type SNPTCB struct {
 // A Verifier is safe for concurrent use.
 type Verifier struct {
 	config  Config
+	client  *fetch.Client
 	keeper  *collateral.Keeper
 	tdx     *tdx.Verifier
 	snp     *snp.Verifier
-	issuers issuer.Set
+	issuers atomic.Pointer[issuer.Set]
 	owners  map[string]string // by platform id
 }
 
@@ -94,14 +96,16 @@ func NewVerifier(config Config) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	v, client := &Verifier{config: config}, config.client()
+	v := &Verifier{config: config, client: config.client()}
 	if v.owners, err = ownersByPlatform(config.Owners); err != nil {
 		return nil, err
 	}
-	if v.issuers, err = openIssuers(config, client); err != nil {
+	use, err := v.PrepareIssuers(config.Issuers)
+	if err != nil {
 		return nil, err
 	}
-	if v.keeper, err = openCollateral(config, client); err != nil {
+	use()
+	if v.keeper, err = openCollateral(config, v.client); err != nil {
 		return nil, err
 	}
 	v.tdx, v.snp = tdx.NewVerifier(v.keeper, config.MinimumTCBEvaluation), snp.NewVerifier(v.keeper, minimum)

@@ -103,6 +103,23 @@ func (v *Verifier) Collateral(ctx context.Context) ([]Collateral, error) {
 	return all, err
 }
 
+// A Status says what a verifier holds in memory.
+type Status struct {
+	// TDXPlatforms and SNPSigners count the certificate chains that need not be verified again.
+	TDXPlatforms, SNPSigners int
+	// Collateral has no PEM.
+	Collateral []Collateral
+}
+
+// Status makes no call, not even to the cache.
+func (v *Verifier) Status() Status {
+	s := Status{TDXPlatforms: v.tdx.Cached(), SNPSigners: v.snp.Cached()}
+	for _, it := range v.keeper.Listed() {
+		s.Collateral = append(s.Collateral, Collateral{it.Name, it.From, it.Until, it.Evaluation, it.Problem, ""})
+	}
+	return s
+}
+
 // FetchCollateral gets the named items from the vendors now.
 func (v *Verifier) FetchCollateral(ctx context.Context, names ...string) error {
 	return v.keeper.Fetch(ctx, v.verifyAt(), names...)

@@ -8,7 +8,6 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/issuer"
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 )
 
@@ -38,17 +37,19 @@ type Issuer struct {
 	KeepClaims []string
 }
 
-func openIssuers(config Config, client *fetch.Client) (set issuer.Set, err error) {
-	for _, given := range config.Issuers {
-		if set, err = set.With(issuer.Config(given), client, config.Now, config.Log); err != nil {
+// PrepareIssuers checks other issuers, and returns what makes the verifier trust them in place of those that it has.
+func (v *Verifier) PrepareIssuers(issuers []Issuer) (use func(), err error) {
+	var set issuer.Set
+	for _, given := range issuers {
+		if set, err = set.With(issuer.Config(given), v.client, v.config.Now, v.config.Log); err != nil {
 			return nil, fmt.Errorf("issuer %q: %w", given.Name, err)
 		}
 	}
-	return set, nil
+	return func() { v.issuers.Store(&set) }, nil
 }
 
 func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller) (*Result, error) {
-	verdict, err := v.issuers.Verify(ctx, token, v.verifyAt())
+	verdict, err := v.issuers.Load().Verify(ctx, token, v.verifyAt())
 	if err != nil {
 		return nil, invalid("%w", err)
 	}

@@ -69,6 +69,13 @@ func (x *Revocations) Put(r Revocation) {
 	x.count(r.Claim, 1)
 }
 
+// Len returns how many there are.
+func (x *Revocations) Len() int {
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	return len(x.byID)
+}
+
 // Remove lifts a revocation.
 func (x *Revocations) Remove(id string) {
 	x.mu.Lock()

@@ -14,9 +14,10 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
+	"golang.org/x/time/rate"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -87,6 +88,7 @@ type Service struct {
 	config          Config
 	tokens          *tokens
 	mints, failures *limit.Limiter
+	logging         rate.Sometimes // an outage fails every request
 }
 
 // New returns a service.
@@ -102,7 +104,7 @@ func New(config Config) (*Service, error) {
 	}
 	mints := cmp.Or(config.MintsPerSecond, 10)
 	s := &Service{
-		config: config, tokens: newTokens(config),
+		config: config, tokens: newTokens(config), logging: rate.Sometimes{First: 10, Interval: time.Second},
 		mints:    limit.New("tokens for this API key", float64(mints), 10*mints),
 		failures: limit.New("failed attempts from this address", 5, 100),
 	}
@@ -114,6 +116,6 @@ func New(config Config) (*Service, error) {
 
 // unavailable logs the cause of a failure of ours, and gives the caller only its place.
 func (s *Service) unavailable(what string, cause error) *api.Error {
-	s.config.Log.Error(what, "cause", cause)
+	s.logging.Do(func() { s.config.Log.Error(what, "cause", cause) })
 	return api.Errorf(api.Unavailable, "%s; try again later", what)
 }

@@ -173,3 +173,6 @@ func (t *token) stands(objects Objects, now time.Time) error {
 func (t *token) query() Query {
 	return Query{Principal: t.Subject, Role: t.Role, APIKey: t.APIKeyVersion}
 }
+
+// CachedTokens returns how many tokens need not have their signature checked again.
+func (s *Service) CachedTokens() int { return s.tokens.verified.Len() }

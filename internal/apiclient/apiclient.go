@@ -72,6 +72,8 @@ type Call struct {
 	Header       map[string]string
 	// Bearer, if set, is sent in place of the client's own token.
 	Bearer string
+	// Stream, if not nil, gets a successful answer as it comes, whatever its size, for up to an hour.
+	Stream io.Writer
 	// ETag, if not nil, gets that of the answer.
 	ETag *string
 }
@@ -171,7 +173,12 @@ func (c *Client) send(ctx context.Context, call Call, bearer string) error {
 	for name, value := range call.Header {
 		req.Header.Set(name, value)
 	}
-	got, err := Exchange(c.http, req)
+	client := c.http
+	if call.Stream != nil {
+		client = new(*client)
+		client.Timeout = time.Hour
+	}
+	got, err := exchange(client, req, call.Stream)
 	if err != nil {
 		return err
 	}
@@ -202,11 +209,19 @@ type Answer struct {
 
 // Exchange sends a request, and reads its whole answer up to a limit.
 func Exchange(client *http.Client, req *http.Request) (Answer, error) {
+	return exchange(client, req, nil)
+}
+
+func exchange(client *http.Client, req *http.Request, stream io.Writer) (Answer, error) {
 	resp, err := client.Do(req)
 	if err != nil {
 		return Answer{}, err
 	}
 	defer resp.Body.Close()
+	if stream != nil && resp.StatusCode == http.StatusOK {
+		_, err := io.Copy(stream, resp.Body)
+		return Answer{resp.StatusCode, resp.Header, nil}, err
+	}
 	body, err := io.ReadAll(io.LimitReader(resp.Body, maxAnswer+1))
 	if len(body) > maxAnswer {
 		err = fmt.Errorf("the answer is larger than %d MiB", maxAnswer>>20)

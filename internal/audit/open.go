@@ -132,11 +132,14 @@ func (l *Log) resume(newest uint32) error {
 	if err != nil {
 		return err
 	}
-	for p, err := range backward(l.file, l.at.offset) {
-		if err != nil || tlog.RecordHash(p.text) != l.tree.Last {
-			return errors.New("the last signed record is not in its place")
+	for p, err := range forward(l.file, 0, l.at.offset) {
+		if err != nil {
+			return err
 		}
-		break
+		h.Tree.add(tlog.RecordHash(p.text))
+	}
+	if h.Tree.Size != l.tree.Size || h.Tree.root() != l.tree.root() {
+		return errors.New("the last segment's records are not those that were signed")
 	}
 	for p, err := range forward(l.file, l.at.offset, size) {
 		if err != nil {

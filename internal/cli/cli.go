@@ -18,6 +18,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/version"
 )
 
 // Main runs the command in the process's arguments, and returns its exit status.
@@ -26,17 +27,7 @@ func Main() int {
 	defer stop()
 	context.AfterFunc(ctx, stop) // a second signal ends the process at once
 
-	root := group("vouchsafe", "A security token service for confidential computing",
-		demoCommand(), serveCommand(), verifyCommand(), policyCommand(), guestCommand(), tokenCommand(), collateralCommand(), revokeCommand(),
-		keysCommand(), kbsProxyCommand(), loginCommand(), logoutCommand(), profileCommand(), secretCommand(), dbCommand(),
-		explainCommand(), denialsCommand(), accessCommand(), applyCommand(), exportCommand(), auditCommand())
-	for _, kind := range iam.Kinds() {
-		root.AddCommand(objectCommand(kind))
-	}
-	root.SilenceErrors, root.SilenceUsage = true, true
-	root.SetFlagErrorFunc(usageError)
-
-	cmd, err := root.ExecuteContextC(ctx)
+	cmd, err := Root().ExecuteContextC(ctx)
 	if err == nil {
 		return 0
 	}
@@ -49,6 +40,34 @@ func Main() int {
 		return 1
 	}
 	return 2
+}
+
+// Root returns the tree of all commands.
+func Root() *cobra.Command {
+	root := group("vouchsafe", "A security token service for confidential computing")
+	var kinds []*cobra.Command
+	for _, kind := range iam.Kinds() {
+		kinds = append(kinds, objectCommand(kind))
+	}
+	for _, section := range []struct {
+		title    string
+		commands []*cobra.Command
+	}{
+		{"Serving", []*cobra.Command{demoCommand(), serveCommand(), kbsProxyCommand()}},
+		{"Attesting and signing in", []*cobra.Command{verifyCommand(), guestCommand(), tokenCommand(), loginCommand(), logoutCommand(), profileCommand()}},
+		{"Objects", append(kinds, secretCommand(), revokeCommand(), applyCommand(), exportCommand())},
+		{"Finding out why", []*cobra.Command{policyCommand(), explainCommand(), denialsCommand(), accessCommand(), auditCommand()}},
+		{"Operating", []*cobra.Command{doctorCommand(), backupCommand(), restoreCommand(), nodeCommand(), collateralCommand(), keysCommand(), dbCommand(), versionCommand()}},
+	} {
+		root.AddGroup(&cobra.Group{ID: section.title, Title: section.title + ":"})
+		for _, cmd := range section.commands {
+			cmd.GroupID = section.title
+			root.AddCommand(cmd)
+		}
+	}
+	root.SilenceErrors, root.SilenceUsage, root.Version = true, true, version.String()
+	root.SetFlagErrorFunc(usageError)
+	return root
 }
 
 // A negative is a no to a request that was well formed. Any other error is bad input.

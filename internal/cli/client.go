@@ -59,7 +59,7 @@ func anonymousClient(apiKey string) (*apiclient.Client, error) {
 		return nil, err
 	}
 	if cert := os.Getenv("VOUCHSAFE_CLIENT_CERT"); cert != "" {
-		pair, err := tls.LoadX509KeyPair(cert, cmp.Or(os.Getenv("VOUCHSAFE_CLIENT_KEY"), cert))
+		pair, err := textfile.KeyPair(cert, cmp.Or(os.Getenv("VOUCHSAFE_CLIENT_KEY"), cert))
 		if err != nil {
 			return nil, fmt.Errorf("VOUCHSAFE_CLIENT_CERT: %w", err)
 		}
@@ -67,7 +67,7 @@ func anonymousClient(apiKey string) (*apiclient.Client, error) {
 		if !custom {
 			t = &http.Transport{Proxy: http.ProxyFromEnvironment, TLSClientConfig: &tls.Config{MinVersion: tls.VersionTLS12}}
 		}
-		t.TLSClientConfig.Certificates, transport.Transport = []tls.Certificate{pair}, t
+		t.TLSClientConfig.Certificates, transport.Transport = []tls.Certificate{*pair}, t
 	}
 	client, err := apiclient.New(serverURL(), transport, apiKey)
 	if err != nil {

@@ -2,6 +2,9 @@ package cli
 
 import (
 	"log/slog"
+	"os"
+	"os/signal"
+	"syscall"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -19,7 +22,7 @@ func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "serve", Short: "Run the server", Args: takes(0, 0),
 		Long: "Run the server. Its first start makes the data folder, sealed signing keys, and the root API key in root.key.\n" +
-			"Flags beat VOUCHSAFE_* variables, which beat the file.",
+			"Flags beat VOUCHSAFE_* variables, which beat the file. SIGHUP reloads certificates and issuers.",
 		RunE: func(cmd *cobra.Command, _ []string) error {
 			c, err := loadConfig(cmd)
 			if err == nil {
@@ -28,10 +31,23 @@ func serveCommand() *cobra.Command {
 			if err != nil {
 				return err
 			}
-			s, err := server.Start(cmd.Context(), c, logger(cmd), time.Now)
+			log, hangups := c.Logger(cmd.ErrOrStderr()), make(chan os.Signal, 1)
+			signal.Notify(hangups, syscall.SIGHUP)
+			s, err := server.Start(cmd.Context(), c, log, time.Now)
 			if err != nil {
 				return no(err)
 			}
+			go func() {
+				for range hangups {
+					next, err := loadConfig(cmd)
+					if err == nil {
+						err = s.Reload(next)
+					}
+					if err != nil {
+						log.Error("the new settings are refused, and the old ones stay", "cause", err)
+					}
+				}
+			}()
 			return no(s.Wait(cmd.Context()))
 		},
 	}

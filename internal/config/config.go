@@ -7,6 +7,8 @@ package config
 import (
 	"errors"
 	"fmt"
+	"io"
+	"log/slog"
 	"net/netip"
 	"slices"
 	"time"
@@ -22,6 +24,7 @@ type Config struct {
 	Server struct {
 		BindAddress       string   `toml:"bind_address"`
 		PublicURL         string   `toml:"public_url"`
+		NodeURL           string   `toml:"node_url"`
 		DataDir           string   `toml:"data_dir" path:"true"`
 		TLSCertFile       string   `toml:"tls_cert_file" path:"true"`
 		TLSKeyFile        string   `toml:"tls_key_file" path:"true"`
@@ -33,9 +36,11 @@ type Config struct {
 		RequireBrokerAuth bool     `toml:"require_broker_auth"`
 		Dev               bool     `toml:"dev"`
 	} `toml:"server"`
-	Store struct {
-		Backend string `toml:"backend"`
-	} `toml:"store"`
+	Store Store `toml:"store"`
+	Log   struct {
+		Format string `toml:"format"`
+		Level  string `toml:"level"`
+	} `toml:"log"`
 	Crypto struct {
 		Issuer               string `toml:"issuer"`
 		DefaultTTLSeconds    int    `toml:"default_ttl_seconds"`
@@ -60,7 +65,8 @@ type Config struct {
 func Default() *Config {
 	c := new(Config)
 	c.Server.BindAddress, c.Server.DataDir = "127.0.0.1:8090", "vouchsafe-data"
-	c.Store.Backend, c.Audit.Sync = "bolt", "interval"
+	c.Store = Store{Backend: "bolt", Prefix: "/vouchsafe/", MaxStaleness: Duration{10 * time.Second}}
+	c.Audit.Sync, c.Log.Format, c.Log.Level = "interval", "text", "info"
 	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256
 	return c
 }
@@ -69,6 +75,16 @@ func Default() *Config {
 func (c *Config) Listening() serving.Options {
 	s := c.Server
 	return serving.Options{Address: s.BindAddress, CertFile: s.TLSCertFile, KeyFile: s.TLSKeyFile, Plaintext: s.Plaintext, ClientCAFile: s.ClientCAFile}
+}
+
+// Logger returns one that writes as the settings say.
+func (c *Config) Logger(to io.Writer) *slog.Logger {
+	var level slog.Level
+	_ = level.UnmarshalText([]byte(c.Log.Level)) // CheckServing reports that
+	if c.Log.Format == "json" {
+		return slog.New(slog.NewJSONHandler(to, &slog.HandlerOptions{Level: level}))
+	}
+	return slog.New(slog.NewTextHandler(to, &slog.HandlerOptions{Level: level}))
 }
 
 // Networks reads a list of addresses and networks.
@@ -96,11 +112,14 @@ func (c *Config) CheckServing() error {
 		}
 	}
 	s := c.Server
-	faults = append(faults, c.Listening().Check())
+	faults = append(faults, c.Listening().Check(), c.Store.Check())
 	refuse(s.MintsPerSecond < 0, "server.mints_per_second must not be negative")
 	refuse(s.DataDir == "", "the data folder must have a name")
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
-	refuse(c.Store.Backend != "bolt", `store.backend is %q; this version has only "bolt"`, c.Store.Backend)
+	refuse(c.Log.Format != "text" && c.Log.Format != "json", `log.format must be "text" or "json"`)
+	refuse(new(slog.Level).UnmarshalText([]byte(c.Log.Level)) != nil, "log.level must be debug, info, warn or error")
+	_, errNode := origin.Parse(s.NodeURL)
+	refuse(errNode != nil, "server.node_url: %v", errNode)
 	refuse(c.Crypto.DefaultTTLSeconds < 1 || c.Crypto.DefaultTTLSeconds > 86400, "crypto.default_ttl_seconds must be from 1 to 86400")
 	refuse(c.Audit.Sync != "interval" && c.Audit.Sync != "always", `audit.sync must be "interval" or "always"`)
 	refuse(c.Audit.Retention.Duration != 0 && c.Audit.Retention.Duration < time.Hour, `audit.retention must be "1h" or more`)

@@ -31,20 +31,22 @@ func TestFlagsBeatVariablesWhichBeatTheFile(t *testing.T) {
 
 func TestMistakes(t *testing.T) {
 	for text, says := range map[string]string{
-		"[server]\nbindaddress = ''":                        `line 2: unknown key "server.bindaddress"; did you mean "server.bind_address"?`,
-		"require_broker_auth = true":                        `did you mean "server.require_broker_auth"?`,
-		"[attestation.snp.minimum_tcb.Milan]\nucode = 1":    "unknown key",
-		"[attestation.snp.minimum_tcb.Milan]\nsnp = 300":    "line 2",
-		"[crypto]\nhmac_secret = 'hunter2'\nissuer = 'open": "line 3",
-		"[server]\nbind_address = '0.0.0.0:8090'":           "--plaintext",
-		"[server]\nbind_address = ':8090'":                  "not a loopback address",
-		"[server]\nbind_address = '8090'":                   "host:port",
-		"[server]\ntls_cert_file = 'a'":                     "go together",
-		"[server]\ntrusted_proxies = ['gateway']":           "not an address",
-		"[attestation]\nverify_at = 2026-01-01T00:00:00Z":   "needs --dev",
-		"[store]\nbackend = 'sqlite'":                       `only "bolt"`,
-		"[crypto]\nsigning_algorithm = 'HS256'":             "must be one of",
-		"[crypto]\ndefault_ttl_seconds = 0":                 "from 1 to 86400",
+		"[server]\nbindaddress = ''":                                            `line 2: unknown key "server.bindaddress"; did you mean "server.bind_address"?`,
+		"require_broker_auth = true":                                            `did you mean "server.require_broker_auth"?`,
+		"[attestation.snp.minimum_tcb.Milan]\nucode = 1":                        "unknown key",
+		"[attestation.snp.minimum_tcb.Milan]\nsnp = 300":                        "line 2",
+		"[crypto]\nhmac_secret = 'hunter2'\nissuer = 'open":                     "line 3",
+		"[server]\nbind_address = '0.0.0.0:8090'":                               "--plaintext",
+		"[server]\nbind_address = ':8090'":                                      "not a loopback address",
+		"[server]\nbind_address = '8090'":                                       "host:port",
+		"[server]\ntls_cert_file = 'a'":                                         "go together",
+		"[server]\ntrusted_proxies = ['gateway']":                               "not an address",
+		"[attestation]\nverify_at = 2026-01-01T00:00:00Z":                       "needs --dev",
+		"[store]\nbackend = 'sqlite'":                                           `"bolt" or "etcd"`,
+		"[store]\nendpoints = ['http://a:1']":                                   "go together",
+		"[store]\nbackend = 'etcd'\nendpoints = ['http://a:1']\nca_file = 'ca'": "must be https",
+		"[crypto]\nsigning_algorithm = 'HS256'":                                 "must be one of",
+		"[crypto]\ndefault_ttl_seconds = 0":                                     "from 1 to 86400",
 	} {
 		c, err := load(t, text, nil, nil)
 		if err == nil {

@@ -5,7 +5,6 @@ import (
 	"bufio"
 	"context"
 	"fmt"
-	"io"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -46,6 +45,16 @@ type process struct {
 	*exec.Cmd
 
 	url, rootKey string
+
+	mu  sync.Mutex
+	log strings.Builder
+}
+
+// said returns what the process has logged since it began to serve.
+func (p *process) said() string {
+	p.mu.Lock()
+	defer p.mu.Unlock()
+	return p.log.String()
 }
 
 func serve(dataDir string, flags ...string) (*process, error) {
@@ -67,7 +76,13 @@ func launch(variables []string, args ...string) (*process, error) {
 	var said []string
 	for lines := bufio.NewScanner(log); lines.Scan(); said = append(said, lines.Text()) {
 		if found := regexp.MustCompile(`msg=serving url=(\S+)`).FindStringSubmatch(lines.Text()); found != nil {
-			go func() { _, _ = io.Copy(io.Discard, log) }()
+			go func() {
+				for lines.Scan() {
+					p.mu.Lock()
+					p.log.WriteString(lines.Text() + "\n")
+					p.mu.Unlock()
+				}
+			}()
 			p.url = found[1]
 			return p, nil
 		}

@@ -1,6 +1,6 @@
 // Package httpapi serves the core over HTTP. It has no rule of its own.
 //
-// It guarantees that every answer is JSON, that every error has a code and a
+// It guarantees that every error is JSON with a code and a
 // sentence, and that no peer is trusted for its address.
 package httpapi
 
@@ -8,18 +8,23 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"net/http"
 	"net/netip"
 	"runtime/debug"
 	"strconv"
+	"time"
 
 	"github.com/labstack/echo/v4"
+	"golang.org/x/time/rate"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/metrics"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
@@ -36,6 +41,9 @@ type Config struct {
 	Desk     *signin.Desk
 	Office   *inquiry.Office
 	Gateway  *gateway.Rules
+	Metrics  *metrics.Metrics
+	// Cluster is nil for a server that stands alone.
+	Cluster *cluster.Cluster
 	// URL is the issuer in discovery, and Origin what DPoP proofs must be for.
 	URL    string
 	Origin origin.Origin
@@ -48,11 +56,14 @@ type Config struct {
 	Log              *slog.Logger
 }
 
-type server struct{ Config }
+type server struct {
+	Config
+	failures *rate.Limiter
+}
 
 // New returns the handler of all routes.
 func New(config Config) http.Handler {
-	s, e := &server{config}, echo.New()
+	s, e := &server{config, rate.NewLimiter(10, 100)}, echo.New()
 	e.HTTPErrorHandler = s.answerError
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
@@ -67,27 +78,51 @@ func New(config Config) http.Handler {
 }
 
 func (s *server) serve(route Route) echo.HandlerFunc {
-	return func(c echo.Context) (err error) {
-		defer func() {
-			if cause := recover(); cause != nil {
-				s.Log.Error("panic", "route", route.Path, "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
-				err = api.Errorf(api.Internal, "the server failed; its log has the cause")
-			}
-		}()
-		r, err := s.readRequest(c)
-		if err != nil {
-			return err
+	measure := s.Metrics.Route(route.Method + " " + route.Path)
+	return func(c echo.Context) error {
+		began := time.Now()
+		if err := s.run(route, c); err != nil {
+			s.answerError(err, c)
 		}
-		body, err := route.handle(r)
-		if err != nil {
-			return err
+		took := time.Since(began)
+		if measure(c.Response().Status, took); s.Log.Enabled(c.Request().Context(), slog.LevelDebug) {
+			s.Log.Debug("answered", "method", c.Request().Method, "route", route.Path, "status", c.Response().Status, "took", took, "request_id", requestID(c))
 		}
-		if own, hasStatus := body.(reply); hasStatus {
-			return answer(c, own.status, own.body)
+		return nil
+	}
+}
+
+func (s *server) run(route Route, c echo.Context) (err error) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			s.Log.Error("panic", "route", route.Path, "request_id", nameRequest(c), "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
+			err = api.Errorf(api.Internal, "the server failed; its log has the cause")
 		}
+	}()
+	r, err := s.readRequest(c)
+	if err != nil {
+		return err
+	}
+	body, err := route.handle(r)
+	if err != nil {
+		return err
+	}
+	switch own := body.(type) {
+	case reply:
+		return answer(c, own.status, own.body)
+	case http.Handler:
+		own.ServeHTTP(c.Response(), c.Request())
+		return nil
+	case io.ReadCloser:
+		defer own.Close()
+		_ = http.NewResponseController(c.Response()).SetWriteDeadline(time.Now().Add(time.Hour)) // or else the usual one holds
+		return c.Stream(route.status, backupType, own)
+	default:
 		return answer(c, route.status, body)
 	}
 }
+
+const backupType = "application/gzip"
 
 // A reply is the answer of a route whose protocol has statuses of its own.
 type reply struct {
@@ -99,6 +134,9 @@ type reply struct {
 func (s *server) refusalOf(c echo.Context, err error) *api.Error {
 	refusal, isRefusal := errors.AsType[*api.Error](err)
 	switch {
+	case isRefusal && refusal.Code == api.Unavailable:
+		s.logFailure(c, refusal)
+		return refusal
 	case isRefusal:
 		return refusal
 	case errors.Is(err, echo.ErrNotFound):
@@ -106,9 +144,16 @@ func (s *server) refusalOf(c echo.Context, err error) *api.Error {
 	case errors.Is(err, echo.ErrMethodNotAllowed):
 		return api.Errorf(api.MethodNotAllowed, "this route takes only %s", c.Response().Header().Get(echo.HeaderAllow))
 	case c.Request().Context().Err() == nil:
-		s.Log.Error("request failed", "route", c.Path(), "cause", err)
+		s.logFailure(c, err)
 	}
 	return api.Errorf(api.Unavailable, "the server cannot do this now; its log has the cause")
+}
+
+// logFailure writes ten lines a second at most, as an outage fails every request.
+func (s *server) logFailure(c echo.Context, cause error) {
+	if s.failures.Allow() {
+		s.Log.Error("request failed", "route", c.Path(), "request_id", nameRequest(c), "cause", cause)
+	}
 }
 
 func answer(c echo.Context, status int, body any) error {

@@ -49,7 +49,7 @@ func acme(t *testing.T) (*Server, func(httpapi.Route) attempt) {
 		"POST /replay": draft, "POST /apply": draft, "GET /reach/*": {Key, nil},
 		"POST /access/v1/evaluation": {"", zen}, "POST /access/v1/evaluations": {"", zen},
 		"POST /oauth/introspect": {"", "token=" + s.Session()}, "POST /oauth/revoke": {"", "token=" + s.Session()},
-		"GET /keys": {}, "POST /keys/rotate": {"", Object{}}, "POST /keys/retire": {"", Object{"kid": "x"}}, "GET /collateral": {}, "POST /collateral": {"", Object{}},
+		"GET /backup": {}, "GET /nodes": {}, "DELETE /nodes/:id": {"x", nil}, "GET /keys": {}, "POST /keys/rotate": {"", Object{}}, "POST /keys/retire": {"", Object{"kid": "x"}}, "GET /collateral": {}, "POST /collateral": {"", Object{}},
 		"POST /registrations":           {"", Object{"arn": Key + "-2"}},
 		"POST /revocations/preview":     {"", Object{"account_id": "acme", "claim": "role", "value": "reader"}},
 		"POST /accounts/:id/principals": {"acme", Object{}}, "POST /accounts": {"", Object{"id": "new"}}, "POST /resources": {"", Object{"arn": Key + "-3"}},
@@ -86,11 +86,11 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 		name := route.Method + " " + route.Path
 		switch {
 		case route.Action == httpapi.Public:
-			if !regexp.MustCompile(`^\S+ /(sts/|authz/|\.well-known/|token$|auth/login$|oauth/token$|health$|ready$)`).MatchString(name) {
+			if !regexp.MustCompile(`^\S+ /(sts/|authz/|\.well-known/|token$|auth/login$|oauth/token$|health$|ready$|metrics$|openapi.json$)`).MatchString(name) {
 				t.Errorf("%s is public", name)
 			}
 			continue
-		case route.Action == httpapi.Self:
+		case route.Action == httpapi.Self, route.Action == httpapi.Peer:
 			s.Call(route.Method, route.Path, Object{}, "").Want(401)
 			continue
 		case !policyengine.OwnAction(route.Action) && route.Action != "secret:Get" && route.Action != httpapi.EachObject:
@@ -100,7 +100,7 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 		a := attemptOn(route)
 		request := route.Method + " " + strings.NewReplacer(":id", a.id, "*", a.id).Replace(route.Path)
 		s.Call(route.Method, strings.Fields(request)[1], a.body, "", "Content-Type", "application/json").Want(401)
-		reads := regexp.MustCompile(`^iam:(Get|List)`).MatchString(route.Action) && !slices.Contains([]string{"/keys", "/collateral"}, route.Path)
+		reads := regexp.MustCompile(`^iam:(Get|List)`).MatchString(route.Action) && !slices.Contains([]string{"/keys", "/collateral", "/nodes"}, route.Path)
 		for _, u := range []*User{stranger, neighbour, reader} {
 			answer := u.Do(request, a.body)
 			action := route.Action
@@ -126,7 +126,7 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 
 	// The same requests work for someone with the right, so the refusals above mean something.
 	for _, route := range httpapi.Routes() {
-		if route.Action != httpapi.Public && route.Action != httpapi.Self && route.Method != http.MethodDelete && route.Action != "secret:Get" && !slices.Contains([]string{"/keys/retire", "/collateral"}, route.Path) {
+		if route.Action != httpapi.Public && route.Action != httpapi.Self && route.Action != httpapi.Peer && route.Method != http.MethodDelete && route.Action != "secret:Get" && !slices.Contains([]string{"/keys/retire", "/collateral"}, route.Path) {
 			a := attemptOn(route)
 			if answer := s.Admin(route.Method, strings.NewReplacer(":id", a.id, "*", a.id).Replace(route.Path), a.body, "Content-Type", "application/json"); answer.Status >= 300 {
 				t.Errorf("%s %s as root: %s", route.Method, route.Path, answer.Raw)

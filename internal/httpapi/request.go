@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"context"
+	"crypto/rand"
 	"encoding/base64"
 	"errors"
 	"mime"
@@ -37,15 +38,30 @@ type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entr
 
 var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
 
+// requestID returns the caller's own, or its trace's, or "".
+func requestID(c echo.Context) string {
+	header := c.Request().Header
+	if id := header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
+		return id
+	} else if parent := header.Get("Traceparent"); inquiry.TraceID(parent) != parent {
+		return inquiry.TraceID(parent)
+	}
+	return ""
+}
+
+// nameRequest gives a request that is about to be logged an id, if it has none, which its answer then carries.
+func nameRequest(c echo.Context) string {
+	id := cmp.Or(requestID(c), rand.Text())
+	c.Response().Header().Set("X-Request-Id", id)
+	return id
+}
+
 func (s *server) readRequest(c echo.Context) (*request, error) {
 	req := c.Request()
 	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
 	r.caller.Proof = r.header("DPoP") // two of them make one that does not verify
-	if id := req.Header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
-		r.caller.RequestID = id
-		r.setHeader("X-Request-Id", id)
-	} else if parent := req.Header.Get("Traceparent"); inquiry.TraceID(parent) != parent {
-		r.caller.RequestID = inquiry.TraceID(parent)
+	if r.caller.RequestID = requestID(c); r.caller.RequestID != "" {
+		r.setHeader("X-Request-Id", r.caller.RequestID)
 	}
 	if given := req.Header.Values("Authorization"); len(given) > 0 {
 		// A credential that we cannot read must not pass as none.

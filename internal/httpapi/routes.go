@@ -2,9 +2,11 @@ package httpapi
 
 import (
 	"encoding/json"
+	"fmt"
 	"net/http"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/authzen"
+	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -22,6 +24,8 @@ const (
 	Public = "public"
 	// Self routes need a token, and touch only that token or its principal.
 	Self = "self"
+	// Peer routes take only what another node of the cluster has sealed.
+	Peer = "peer"
 	// EachObject routes need, for each object that they touch, what its own route would.
 	EachObject = "each object's own"
 )
@@ -29,7 +33,7 @@ const (
 // A Route is a row of the table.
 type Route struct {
 	Method, Path string
-	// Action is what the core requires of the caller; or one of the three above.
+	// Action is what the core requires of the caller; or one of the words above.
 	Action string
 
 	status int
@@ -40,7 +44,7 @@ type Route struct {
 type handler = func(*request) (any, error)
 
 // Routes returns the table.
-func Routes() []Route { return (&server{Config{Operator: new(operator.Operator)}}).routes() }
+func Routes() []Route { return (new(server)).routes() }
 
 // routes is the one route table. The handlers only translate: the core authorizes.
 func (s *server) routes() []Route {
@@ -79,6 +83,12 @@ func (s *server) routes() []Route {
 		{get, "/health", Public, ok, func(*request) (any, error) { return status("ok"), nil }},
 		{get, "/ready", Public, ok, s.ready},
 
+		{get, "/metrics", Public, ok, func(*request) (any, error) { return s.Metrics.Handler(), nil }},
+		{get, "/openapi.json", Public, ok, func(*request) (any, error) { return OpenAPI(), nil }},
+		{post, cluster.Path, Peer, ok, withJSON(s.Cluster.Answer)},
+		{get, "/backup", operator.ActionBackup, ok, withCaller(s.Operator.Backup)},
+		{get, "/nodes", operator.ActionListNodes, ok, withCaller(s.Operator.ListNodes)},
+		{del, "/nodes/:id", operator.ActionForgetNode, done, func(r *request) (any, error) { return nil, s.Operator.ForgetNode(r.ctx, r.caller, r.id()) }},
 		{get, "/keys", operator.ActionListKeys, ok, withCaller(s.Operator.ListKeys)},
 		{post, "/keys/rotate", operator.ActionRotateKeys, ok, withJSON(s.Operator.RotateKeys)},
 		{post, "/keys/retire", operator.ActionRetireKey, ok, withJSON(s.Operator.RetireKey)},
@@ -103,10 +113,8 @@ func (s *server) routes() []Route {
 		{del, "/secrets/*", iam.ActionDeleteSecret, done, func(r *request) (any, error) { return nil, s.Registry.DeleteSecret(r.ctx, r.caller, r.id()) }},
 	}
 	for _, kind := range iam.Kinds() {
-		o, all, one := objects{s.Registry, kind}, "/"+kind.Name+"s", "/"+kind.Name+"s/:id"
-		if kind == iam.Resources {
-			one = all + "/*" // an ARN has slashes
-		}
+		o := objects{s.Registry, kind}
+		all, one := objectPaths(kind)
 		table = append(table,
 			Route{post, all, kind.Action("Create"), created, o.create},
 			Route{get, all, kind.Action("List"), ok, o.list},
@@ -119,11 +127,18 @@ func (s *server) routes() []Route {
 	return table
 }
 
+func objectPaths(kind *iam.Kind) (all, one string) {
+	if all = "/" + kind.Name + "s"; kind == iam.Resources {
+		return all, all + "/*" // an ARN has slashes
+	}
+	return all, all + "/:id"
+}
+
 func status(word string) any { return map[string]string{"status": word} }
 
 func (s *server) ready(*request) (any, error) {
 	if err := s.Ready(); err != nil {
-		return nil, err
+		return nil, fmt.Errorf("not ready: %w", err)
 	}
 	return status("ready"), nil
 }

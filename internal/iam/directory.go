@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -8,6 +9,7 @@ import (
 	"strconv"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -15,25 +17,38 @@ import (
 
 // A Directory implements [sts.Directory] from memory, which a watch on the store keeps current.
 type Directory struct {
-	hashKey []byte
-	log     *slog.Logger
-	stop    context.CancelFunc
-	watch   sync.WaitGroup
+	store    store.Store
+	hashKey  []byte
+	log      *slog.Logger
+	stop     context.CancelFunc
+	watch    sync.WaitGroup
+	applying atomic.Bool
 
-	mu       sync.RWMutex
-	view     *view
-	revision int64
-	err      error         // why the watch ended
-	advanced chan struct{} // closed, and replaced, when either of those changes
+	mu           sync.RWMutex
+	view         *view
+	revision     int64
+	headRevision int64
+	freshness    freshness
+	interrupt    context.CancelFunc // the watch, which then begins again
+	err          error              // why the watch ended
+	advanced     chan struct{}      // closed, and replaced, when any of those changes
 }
 
 // OpenDirectory loads all objects, and follows the store until [Directory.Close].
 func OpenDirectory(ctx context.Context, s store.Store, apiKeyHashKey []byte, log *slog.Logger) (*Directory, error) {
 	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
-	d := &Directory{hashKey: apiKeyHashKey, log: log, stop: stop, revision: -1, advanced: make(chan struct{})}
+	d := &Directory{store: s, hashKey: apiKeyHashKey, log: log, stop: stop, revision: -1, advanced: make(chan struct{})}
 	d.watch.Go(func() {
-		err := s.Watch(watching, objectPrefix, d.apply)
-		d.advance(func() { d.err = fmt.Errorf("following the store: %w", err) })
+		for {
+			round, interrupt := context.WithCancel(watching)
+			d.advance(func() { d.interrupt = interrupt })
+			err := s.Watch(round, objectPrefix, d.apply)
+			interrupted := round.Err() != nil && watching.Err() == nil
+			if interrupt(); !interrupted {
+				d.advance(func() { d.err = fmt.Errorf("following the store: %w", err) })
+				return
+			}
+		}
 	})
 	if err := d.await(ctx, 0); err != nil {
 		d.Close()
@@ -50,7 +65,10 @@ func (d *Directory) Close() {
 
 // apply compiles outside the lock, and then shows all of a commit at once.
 func (d *Directory) apply(update store.Update) error {
+	d.applying.Store(true)
+	defer d.applying.Store(false)
 	var fresh *view
+	var head int64
 	if update.Complete {
 		fresh = newView()
 	}
@@ -58,6 +76,8 @@ func (d *Directory) apply(update store.Update) error {
 	for item, err := range update.Items {
 		if err != nil {
 			return err
+		} else if item.Key == headKey {
+			head = item.Revision
 		}
 		switch edit, err := d.edit(item); {
 		case err != nil:
@@ -70,8 +90,9 @@ func (d *Directory) apply(update store.Update) error {
 	}
 	d.advance(func() {
 		if d.revision = update.Revision; fresh != nil {
-			d.view = fresh
+			d.view, d.headRevision = fresh, 0
 		}
+		d.headRevision = max(d.headRevision, head)
 		for _, edit := range edits {
 			edit(d.view)
 		}
@@ -138,8 +159,8 @@ func (d *Directory) read(look func(*view)) {
 func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	if d.err != nil {
-		return sts.Objects{}, d.err
+	if err := cmp.Or(d.err, d.freshness.check()); err != nil {
+		return sts.Objects{}, err
 	}
 	return d.view.lookup(q), nil
 }

@@ -109,3 +109,10 @@ func (r *Registry) ForgetHistory(ctx context.Context, before time.Time) error {
 	}
 	return nil
 }
+
+// LastChange returns about when an object in a store was last changed.
+func LastChange(ctx context.Context, s store.Store) (time.Time, error) {
+	head, err := s.Get(ctx, headKey)
+	sequence, _ := strconv.ParseInt(string(head.Value), 10, 64) // zero in an empty store
+	return time.UnixMilli(sequence), err
+}

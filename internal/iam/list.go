@@ -13,7 +13,6 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -198,7 +197,13 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 			return checkID(name, value)
 		}
 	default:
-		return invalid("unknown parameter %.64q%s", name, suggest.HintOrList(name, append([]string{"page_size", "page_token", "label", "search"}, k.Fields...)))
+		return invalid("unknown parameter %.64q%s", name, suggest.HintOrList(name, k.ListParameters()))
 	}
 	return nil
+}
+
+// ListParameters returns the names that [Registry.List] takes.
+func (k *Kind) ListParameters() []string {
+	own := map[*Kind][]string{Roles: {"builtin"}, Resources: {"tag", "account_id"}, Principals: {"groups"}}
+	return slices.Concat([]string{"page_size", "page_token", "label", "search"}, k.Fields, own[k])
 }

@@ -51,6 +51,9 @@ func KindNamed(name string) *Kind {
 	return nil
 }
 
+// Sample returns an empty object of the kind, whose type says what its JSON has.
+func (k *Kind) Sample() any { return k.new() }
+
 // Member returns the singular as a JSON member, such as "reference_set".
 func (k *Kind) Member() string { return strings.ReplaceAll(k.Name, "-", "_") }
 

@@ -12,7 +12,6 @@ import (
 	"encoding/json"
 	"strconv"
 	"strings"
-	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -30,11 +29,11 @@ type Registry struct {
 	directory *Directory
 	service   *sts.Service
 	auditor   sts.Auditor
-	issuers   []string
+	issuers   func() []string
 	sealer    seal.Sealer
 	now       func() time.Time
 
-	writing  sync.Mutex
+	writing  chan struct{}
 	lastUses *lru.Cache[string, time.Time]
 }
 
@@ -46,8 +45,8 @@ type Config struct {
 	// Service is nil for a registry that only breaks the glass.
 	Service *sts.Service
 	Audit   sts.Auditor
-	// IdentityIssuers are those by which a principal can sign in.
-	IdentityIssuers []string
+	// IdentityIssuers returns those by which a principal can sign in. It may be nil.
+	IdentityIssuers func() []string
 	// DataKey has 32 bytes, and seals resources' secrets.
 	DataKey []byte
 	Now     func() time.Time
@@ -55,7 +54,7 @@ type Config struct {
 
 // NewRegistry returns a registry of the objects in a store.
 func NewRegistry(c Config) *Registry {
-	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now}
+	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now, writing: make(chan struct{}, 1)}
 	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
 	return r
 }

@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"context"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -22,7 +23,11 @@ func (r *Registry) Bootstrap(ctx context.Context, keep func(secret string) error
 		}
 		return t.makeRoot(by, keep)
 	})
-	return err
+	if err != nil {
+		return err
+	}
+	head, err := r.store.Get(ctx, headKey) // another server may have been first
+	return cmp.Or(err, r.directory.await(ctx, head.Revision))
 }
 
 // makeRoot leaves root enabled, an administrator, and with one key that is new.

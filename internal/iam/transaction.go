@@ -6,7 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"iter"
-	"maps"
+	"math/rand/v2"
 	"net/url"
 	"slices"
 	"strconv"
@@ -101,7 +101,7 @@ type transaction struct {
 	store     store.Store
 	directory *Directory
 	now       time.Time
-	issuers   []string
+	issuers   func() []string
 	sequence  int64
 	pending   map[string]store.Op
 	// usesOf has, by [reference.users], the pending keys under use/.
@@ -187,9 +187,13 @@ const commitTimeout = 30 * time.Second
 // transact runs build, and commits what it gathered if no object has changed
 // meanwhile. So each rule that build checks holds at the commit, whatever it read.
 func (r *Registry) transact(ctx context.Context, build func(*transaction) error) (revision int64, err error) {
-	r.writing.Lock() // spares this process's writers the retries
-	defer r.writing.Unlock()
-	for {
+	select {
+	case r.writing <- struct{}{}: // spares this process's writers the retries
+		defer func() { <-r.writing }()
+	case <-ctx.Done():
+		return 0, ctx.Err()
+	}
+	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
 		head, err := r.store.Get(ctx, headKey)
 		if err != nil {
 			return 0, err
@@ -210,15 +214,32 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 		if revision, err = r.commit(ctx, t, head.Revision); !errors.Is(err, store.ErrConflict) {
 			return revision, err
 		}
+		time.Sleep(rand.N(pause)) // another node was first
 	}
 }
 
 // conclude applies the rules that are about all changes together.
 func (t *transaction) conclude() error {
-	if !t.weakens {
+	if err := t.store.Check(store.Txn{Then: t.ops(false)}); err != nil {
+		return api.Errorf(api.LimitExceeded, "%v; nothing was changed, so make it in parts", err)
+	} else if !t.weakens {
 		return nil
 	}
 	return t.checkAnAdministratorRemains()
+}
+
+// ops returns the writes, or only those that go ahead of the rest: large old versions, which
+// do no harm if the change then fails, and would halve the largest object that a store takes.
+func (t *transaction) ops(ahead bool) (ops []store.Op) {
+	const large = 64 << 10
+	for _, op := range t.pending {
+		if ahead == (len(op.Value) > large && strings.HasPrefix(op.Key, historyPrefix)) {
+			ops = append(ops, op)
+		}
+	}
+	// A database takes keys in order much faster.
+	slices.SortFunc(ops, func(a, b store.Op) int { return strings.Compare(a.Key, b.Key) })
+	return ops
 }
 
 // commit writes the records first: a crash may leave one for a change that was
@@ -226,10 +247,15 @@ func (t *transaction) conclude() error {
 func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int64, error) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitTimeout)
 	defer cancel()
+	for _, op := range t.ops(true) {
+		if _, err := r.store.Commit(ctx, store.Txn{Then: []store.Op{op}}); err != nil {
+			return 0, err
+		}
+	}
 	if err := r.auditor.Write(t.records...); err != nil {
 		return 0, fmt.Errorf("the audit log cannot be written: %w", err)
 	}
-	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(slices.Collect(maps.Values(t.pending)), store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
+	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(t.ops(false), store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
 	if err != nil {
 		for i, intended := range t.records {
 			t.records[i] = sts.NewRecord("change", sts.Caller{RequestID: intended.RequestID}, r.now())

@@ -12,22 +12,20 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
-	"fmt"
 	"slices"
 	"sync"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
-
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const (
-	storeKey = "keyring"
-	keySize  = 32
-)
+// StoreKey holds the sealed keys.
+const StoreKey = "keyring"
+
+const keySize = 32
 
 // Secrets are the keys that never change.
 type Secrets struct {
@@ -70,7 +68,7 @@ type Options struct {
 
 // Open unseals the keys, and makes those that are missing.
 func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error) {
-	item, err := s.Get(ctx, storeKey)
+	item, err := s.Get(ctx, StoreKey)
 	if err != nil {
 		return nil, err
 	}
@@ -106,7 +104,7 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 	if errors.Is(err, errWrongKey) && item.Revision == 0 { // another server was first, with a salt of its own
 		return Open(ctx, s, options)
 	} else if errors.Is(err, errWrongKey) {
-		err = fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", err, options.Master)
+		err = options.Master.wrong()
 	}
 	return k, err
 }
@@ -117,7 +115,7 @@ func (k *Keyring) unseal(value []byte) (c contents, plain []byte, err error) {
 	if value == nil {
 		return c, nil, nil
 	}
-	if plain, err = k.master.Open(value[min(saltSize, len(value)):], storeKey); err != nil {
+	if plain, err = k.master.Open(value[min(saltSize, len(value)):], StoreKey); err != nil {
 		return c, nil, errWrongKey
 	}
 	err = strictjson.UnmarshalOwn(plain, &c)
@@ -126,7 +124,7 @@ func (k *Keyring) unseal(value []byte) (c contents, plain []byte, err error) {
 
 // change edits the stored keys, and returns once this server uses the result.
 func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error {
-	err := store.Change(ctx, k.store, storeKey, func(old []byte) (store.Op, error) {
+	err := store.Change(ctx, k.store, StoreKey, func(old []byte) (store.Op, error) {
 		c, before, err := k.unseal(old)
 		if err == nil {
 			err = edit(&c)
@@ -138,12 +136,17 @@ func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error 
 		if err != nil || bytes.Equal(after, before) {
 			return store.Op{Value: old}, err
 		}
-		return store.Op{Value: slices.Concat(k.salt, k.master.Seal(after, storeKey))}, nil
+		return store.Op{Value: slices.Concat(k.salt, k.master.Seal(after, StoreKey))}, nil
 	})
 	if err != nil {
 		return err
 	}
-	item, err := k.store.Get(ctx, storeKey)
+	return k.Refresh(ctx)
+}
+
+// Refresh returns once this server uses the signing keys that are in the store now.
+func (k *Keyring) Refresh(ctx context.Context) error {
+	item, err := k.store.Get(ctx, StoreKey)
 	return cmp.Or(err, k.tell(item))
 }
 
@@ -157,7 +160,7 @@ func (k *Keyring) Signing(ctx context.Context) ([]sts.SigningKey, error) {
 }
 
 func (k *Keyring) read(ctx context.Context) (contents, error) {
-	item, err := k.store.Get(ctx, storeKey)
+	item, err := k.store.Get(ctx, StoreKey)
 	if err != nil {
 		return contents{}, err
 	}
@@ -171,7 +174,7 @@ func (k *Keyring) Follow(set func([]sts.SigningKey) error) func(context.Context)
 	defer k.mu.Unlock()
 	k.follower = set
 	return func(ctx context.Context) error {
-		return k.store.Watch(ctx, storeKey, func(update store.Update) error {
+		return k.store.Watch(ctx, StoreKey, func(update store.Update) error {
 			for item, err := range update.Items {
 				if err := cmp.Or(err, k.tell(item)); err != nil {
 					return err

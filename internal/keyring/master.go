@@ -70,12 +70,28 @@ func (k *Keyring) ChangeMaster(ctx context.Context, next Master) error {
 	if err != nil {
 		return err
 	}
-	err = store.Change(ctx, k.store, storeKey, func(old []byte) (store.Op, error) {
+	err = store.Change(ctx, k.store, StoreKey, func(old []byte) (store.Op, error) {
 		_, plain, err := k.unseal(old)
-		return store.Op{Value: slices.Concat(salt, sealer.Seal(plain, storeKey))}, err
+		return store.Op{Value: slices.Concat(salt, sealer.Seal(plain, StoreKey))}, err
 	})
 	if err == nil {
 		k.salt, k.master = salt, sealer
 	}
 	return err
+}
+
+func (m Master) wrong() error {
+	return fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", errWrongKey, m)
+}
+
+// Opens returns nil if this is the master key of a value under [StoreKey].
+func (m Master) Opens(value []byte) error {
+	salt := value[:min(saltSize, len(value))]
+	sealer, err := m.sealer(salt, false)
+	if err != nil {
+		return err
+	} else if _, err := sealer.Open(value[len(salt):], StoreKey); err != nil {
+		return m.wrong()
+	}
+	return nil
 }

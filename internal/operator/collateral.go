@@ -17,7 +17,7 @@ type CollateralList struct {
 	Collateral []attestation.Collateral `json:"collateral"`
 }
 
-var collateralARN = sts.Target{ARN: sts.ObjectARN("", "service", "collateral")}
+var collateralARN = service("collateral")
 
 // ListCollateral returns all that is held or has been needed.
 func (o *Operator) ListCollateral(ctx context.Context, caller sts.Caller) (list CollateralList, err error) {
@@ -68,4 +68,19 @@ func (c CollateralCache) Get(ctx context.Context, name string) ([]byte, error) {
 // Update implements [attestation.CollateralCache].
 func (c CollateralCache) Update(ctx context.Context, name string, change func(old []byte) []byte) error {
 	return store.Change(ctx, c.Store, collateralPrefix+name, func(old []byte) (store.Op, error) { return store.Op{Value: change(old)}, nil })
+}
+
+// Follow has a verifier take in what other servers fetch or import, as soon as they do. VCEKs are read when they are needed.
+func (c CollateralCache) Follow(ctx context.Context, v *attestation.Verifier) error {
+	return c.Store.Watch(ctx, collateralPrefix, func(update store.Update) error {
+		for item, err := range update.Items {
+			if err != nil {
+				return err
+			} else if !strings.HasPrefix(item.Key, collateralPrefix+"amd/vcek/") {
+				_ = v.Refresh(ctx) // it logs each fetch that fails, and runs again within a minute
+				break
+			}
+		}
+		return nil
+	})
 }

@@ -27,7 +27,7 @@ type Retirement struct {
 
 // withKeys does something to the keys if the caller may, and lists them afterwards.
 func (o *Operator) withKeys(ctx context.Context, caller sts.Caller, action string, do func() error) (list KeyList, err error) {
-	if _, err = o.Service.Authorize(ctx, caller, action, sts.Target{ARN: sts.ObjectARN("", "service", "keys")}); err == nil {
+	if _, err = o.Service.Authorize(ctx, caller, action, service("keys")); err == nil {
 		err = do()
 	}
 	if err == nil {

@@ -1,12 +1,15 @@
 // Package operator holds what belongs to the installation rather than to a
-// tenant: the vendors' collateral, and the signing keys.
+// tenant: the vendors' collateral, the signing keys, backups and nodes.
 //
 // It guarantees that each operation is authorized by the same engine as any decision.
 package operator
 
 import (
+	"time"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -16,6 +19,9 @@ const (
 	ActionImportCollateral = "iam:ImportCollateral"
 	ActionListKeys         = "iam:ListSigningKeys"
 	ActionRotateKeys       = "iam:RotateSigningKeys"
+	ActionBackup           = "iam:BackUpStore"
+	ActionListNodes        = "iam:ListNodes"
+	ActionForgetNode       = "iam:ForgetNode"
 	ActionRetireKey        = "iam:RetireSigningKey"
 )
 
@@ -24,4 +30,8 @@ type Operator struct {
 	Service  *sts.Service
 	Verifier *attestation.Verifier
 	Keyring  *keyring.Keyring
+	Store    store.Store
+	// DataDir has room for a backup.
+	DataDir string
+	Now     func() time.Time
 }

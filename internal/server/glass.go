@@ -5,9 +5,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"os"
+	"slices"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
@@ -23,25 +24,24 @@ type Stopped struct {
 }
 
 // WhileStopped does something to an installation, and refuses one that is in use.
-func WhileStopped(ctx context.Context, c *config.Config, log *slog.Logger, do func(Stopped) error) (err error) {
-	s := &Server{config: c, log: log, now: time.Now}
+func WhileStopped(ctx context.Context, c *config.Config, log *slog.Logger, do func(Stopped) error) error {
+	return (&Server{config: c, log: log, now: time.Now}).whileStopped(ctx, do)
+}
+
+func (s *Server) whileStopped(ctx context.Context, do func(Stopped) error) (err error) {
 	defer func() { err = errors.Join(err, s.Stop()) }()
-	if _, err := os.Stat(s.path(DatabaseFile)); err != nil {
-		return fmt.Errorf("there is no database; give --data or --config: %w", err)
+	if err := s.openState(ctx, ""); err != nil {
+		return err
 	}
-	state, keys, err := s.openState(ctx, "")
+	nodes, err := cluster.Nodes(ctx, s.store)
+	if i := slices.IndexFunc(nodes, func(n cluster.Node) bool { return n.Live }); i >= 0 {
+		return fmt.Errorf("the store is in use by node %s at %s; stop all nodes, and wait ten seconds after one that was killed", nodes[i].ID, nodes[i].URL)
+	} else if err == nil {
+		err = s.openRecords(ctx)
+	}
 	if err != nil {
 		return err
 	}
-	directory, err := iam.OpenDirectory(ctx, state, keys.APIKeyHash, log)
-	if err != nil {
-		return err
-	}
-	defer directory.Close()
-	auditLog, err := s.openAudit(ctx, state, keys)
-	if err != nil {
-		return err
-	}
-	registry := iam.NewRegistry(iam.Config{Store: state, Directory: directory, Audit: auditLog, DataKey: keys.Data, Now: s.now, IdentityIssuers: c.IdentityIssuers()})
-	return do(Stopped{iam.Glass{Registry: registry}, c, state, keys})
+	s.openRegistry(s.audit)
+	return do(Stopped{iam.Glass{Registry: s.registry}, s.config, s.store, s.keys})
 }

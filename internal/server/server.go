@@ -8,33 +8,32 @@ import (
 	"cmp"
 	"context"
 	"errors"
-	"fmt"
 	"log/slog"
 	"net/http"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
 	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/httpapi"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/metrics"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
+	"github.com/vouchsafe-sts/vouchsafe/internal/version"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -57,6 +56,18 @@ type Server struct {
 	now     func() time.Time
 	failed  chan error
 	closers []func() error // run in reverse
+
+	store           store.Store
+	keys            *keyring.Keyring
+	directory       *iam.Directory
+	audit           *audit.Log
+	registry        *iam.Registry
+	verifier        *attestation.Verifier
+	service         *sts.Service
+	desk            *signin.Desk
+	metrics         *metrics.Metrics
+	listener        *serving.Listener
+	identityIssuers atomic.Pointer[[]string]
 }
 
 // Start opens the data folder, and serves until [Server.Stop].
@@ -83,78 +94,51 @@ func (s *Server) path(name string) string { return filepath.Join(s.config.Server
 
 func (s *Server) onStop(closer func() error) { s.closers = append(s.closers, closer) }
 
-func (s *Server) start(ctx context.Context) error {
-	state, keys, err := s.openState(ctx, s.config.Crypto.SigningAlgorithm)
-	if err != nil {
+func (s *Server) start(ctx context.Context) (err error) {
+	if err := s.openState(ctx, s.config.Crypto.SigningAlgorithm); err != nil {
 		return err
 	}
 	options := s.config.Listening()
 	options.Log = s.log
-	listener, err := serving.Listen(ctx, options)
-	if err != nil {
+	if s.listener, err = serving.Listen(ctx, options); err != nil {
 		return err
 	}
-	s.URL = listener.URL
-	handler, err := s.open(ctx, state, keys)
-	if s.onStop(listener.Stop); err == nil {
-		go func() { s.failed <- listener.Serve(handler) }()
+	s.URL, s.metrics = s.listener.URL, metrics.New(version.String())
+	handler, err := s.open(ctx)
+	if s.onStop(s.listener.Stop); err == nil {
+		go func() { s.failed <- s.listener.Serve(handler) }()
 	}
 	return err
 }
 
-func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyring) (http.Handler, error) {
-	c, publicURL := s.config, strings.TrimRight(cmp.Or(s.config.Server.PublicURL, s.URL), "/")
-	directory, err := iam.OpenDirectory(ctx, state, keys.APIKeyHash, s.log)
-	if err != nil {
-		return nil, err
+func (s *Server) publicURL() string {
+	return strings.TrimRight(cmp.Or(s.config.Server.PublicURL, s.URL), "/")
+}
+
+func (s *Server) open(ctx context.Context) (http.Handler, error) {
+	for _, step := range []func(context.Context) error{s.openRecords, s.openVerifier, s.openService, s.bootstrap, s.openDesk} {
+		if err := step(ctx); err != nil {
+			return nil, err
+		}
 	}
-	s.onStop(func() error { directory.Close(); return nil })
-	verifier, err := s.openVerifier(ctx, state)
-	if err != nil {
-		return nil, err
+	c := s.config
+	routes := httpapi.Config{
+		Service: s.service, Registry: s.registry, Desk: s.desk, Metrics: s.metrics, URL: s.publicURL(), Ready: s.ready, Log: s.log,
+		Office:   &inquiry.Office{Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now},
+		Operator: &operator.Operator{Service: s.service, Verifier: s.verifier, Keyring: s.keys, Store: s.store, DataDir: c.Server.DataDir, Now: s.now},
 	}
-	auditLog, err := s.openAudit(ctx, state, keys)
-	if err != nil {
-		return nil, err
+	if c.Store.Shared() {
+		var err error
+		if routes.Cluster, err = s.join(ctx); err != nil {
+			return nil, err
+		}
+		routes.Office.Trail.Others = routes.Cluster.Others
 	}
-	signing, err := keys.Signing(ctx)
-	if err != nil {
-		return nil, err
-	}
-	var registry *iam.Registry
-	service, err := sts.New(sts.Config{
-		Directory: directory, FindAPIKey: directory.FindAPIKey, Verifier: verifier, Auditor: auditLog, Ledger: store.Ledger{Store: state},
-		SigningKeys: signing, NonceKey: keys.Nonce, URL: publicURL, Issuer: c.Crypto.Issuer, RequireBrokerAuth: c.Server.RequireBrokerAuth,
-		DefaultDuration: time.Duration(c.Crypto.DefaultTTLSeconds) * time.Second, Now: s.now, Log: s.log,
-		MintsPerSecond: c.Server.MintsPerSecond, NoteAPIKeyUse: func(id string) { registry.NoteAPIKeyUse(id) },
-		RevokeToken: func(ctx context.Context, caller sts.Caller, principal, tokenID string) (bool, error) {
-			return registry.RevokeToken(ctx, caller, principal, tokenID)
-		},
-	})
-	if err != nil {
-		return nil, err
-	}
-	s.repeat(ctx, time.Second, "following the signing keys", keys.Follow(service.SetKeys))
-	registry = iam.NewRegistry(iam.Config{Store: state, Directory: directory, Service: service, Audit: auditLog, DataKey: keys.Data, Now: s.now, IdentityIssuers: c.IdentityIssuers()})
 	if kept := c.Audit.Retention.Duration; kept != 0 {
 		const margin = 48 * time.Hour // a record lasts as long as the newest of its segment
-		s.repeat(ctx, time.Hour, "dropping old versions of objects", func(ctx context.Context) error { return registry.ForgetHistory(ctx, s.now().Add(-kept-margin)) })
+		s.repeat(ctx, time.Hour, "dropping old versions of objects", func(ctx context.Context) error { return s.registry.ForgetHistory(ctx, s.now().Add(-kept-margin)) })
 	}
-	if err := registry.Bootstrap(ctx, s.keepRootKey); err != nil {
-		return nil, fmt.Errorf("making the root principal: %w", err)
-	}
-	desk, err := s.openDesk(signin.Config{Service: service, Registry: registry, Store: state, DataKey: keys.Data, Now: s.now, Log: s.log})
-	if err != nil {
-		return nil, err
-	}
-	routes := httpapi.Config{
-		Office: &inquiry.Office{Service: service, Registry: registry, Trail: audit.Trail{Log: auditLog}, Now: s.now},
-		Desk:   desk, Service: service, Registry: registry, Operator: &operator.Operator{Service: service, Verifier: verifier, Keyring: keys}, URL: publicURL, Log: s.log,
-		Ready: func() error {
-			_, err := directory.Lookup(sts.Query{})
-			return errors.Join(err, auditLog.Err())
-		},
-	}
+	s.watchGauges()
 	// CheckServing has seen that these parse.
 	routes.Origin, _ = origin.Parse(c.Server.PublicURL)
 	routes.TrustedProxies, _ = config.Networks("", c.Server.TrustedProxies)
@@ -163,58 +147,87 @@ func (s *Server) open(ctx context.Context, state store.Store, keys *keyring.Keyr
 	return httpapi.New(routes), nil
 }
 
-func (s *Server) openState(ctx context.Context, algorithm string) (store.Store, *keyring.Keyring, error) {
-	master, err := s.config.Master()
-	if err != nil {
-		return nil, nil, err
-	}
-	dir := s.config.Server.DataDir
-	if err := os.MkdirAll(dir, 0o700); err != nil {
-		return nil, nil, fmt.Errorf("making the data folder: %w", err)
-	}
-	if entries, err := os.ReadDir(dir); err == nil && len(entries) == 0 {
-		_ = os.Chmod(dir, 0o700) // a mounted volume may refuse; each file is private anyway
-	}
-	state, err := bolt.Open(s.path(DatabaseFile), s.now)
-	if err != nil {
-		return nil, nil, err
-	}
-	s.onStop(state.Close)
-	if err := store.Prepare(ctx, state); err != nil {
-		return nil, nil, err
-	}
-	keys, err := keyring.Open(ctx, state, keyring.Options{Master: master, Algorithm: algorithm, Now: s.now})
-	return state, keys, err
+func (s *Server) ready() error {
+	_, err := s.directory.Lookup(sts.Query{})
+	return errors.Join(err, s.audit.Err())
 }
 
-func (s *Server) openVerifier(ctx context.Context, state store.Store) (*attestation.Verifier, error) {
+// openRecords opens the directory of objects, and the audit log.
+func (s *Server) openRecords(ctx context.Context) (err error) {
+	c := s.config
+	if s.directory, err = iam.OpenDirectory(ctx, s.store, s.keys.APIKeyHash, s.log); err != nil {
+		return err
+	}
+	s.onStop(func() error { s.directory.Close(); return nil })
+	s.audit, err = audit.Open(ctx, audit.Options{
+		DataDir: c.Server.DataDir, Store: s.store, Shared: c.Store.Shared(), Key: s.keys.Audit,
+		SyncAlways: c.Audit.Sync == "always", Retention: c.Audit.Retention.Duration, Now: s.now, Log: s.log,
+	})
+	if err == nil {
+		s.onStop(s.audit.Close)
+	}
+	return err
+}
+
+func (s *Server) openVerifier(ctx context.Context) error {
 	settings, err := s.config.Verifier()
 	if err == nil && s.config.Server.Dev {
 		settings.Simulator, err = simulator.Create(s.path(SimulatorDir))
 	}
 	if err != nil {
-		return nil, err
+		return err
 	}
-	settings.Now, settings.Log, settings.Cache = s.now, s.log, operator.CollateralCache{Store: state}
-	verifier, err := attestation.NewVerifier(settings)
-	if err == nil {
-		s.repeat(ctx, time.Minute, "", verifier.Refresh) // it logs each fetch that fails
+	settings.Now, settings.Log, settings.Cache = s.now, s.log, operator.CollateralCache{Store: s.store}
+	if s.verifier, err = attestation.NewVerifier(settings); err == nil {
+		s.repeat(ctx, time.Minute, "", s.verifier.Refresh) // it logs each fetch that fails
 	}
-	return verifier, err
+	return err
 }
 
-func (s *Server) openDesk(parts signin.Config) (*signin.Desk, error) {
+func (s *Server) openService(ctx context.Context) error {
+	c, auditor := s.config, s.metrics.Counting(s.audit)
+	signing, err := s.keys.Signing(ctx)
+	if err != nil {
+		return err
+	}
+	s.service, err = sts.New(sts.Config{
+		Directory: s.directory, FindAPIKey: s.directory.FindAPIKey, Verifier: s.verifier, Auditor: auditor, Ledger: store.Ledger{Store: s.store},
+		SigningKeys: signing, NonceKey: s.keys.Nonce, URL: s.publicURL(), Issuer: c.Crypto.Issuer, RequireBrokerAuth: c.Server.RequireBrokerAuth,
+		DefaultDuration: time.Duration(c.Crypto.DefaultTTLSeconds) * time.Second, Now: s.now, Log: s.log,
+		MintsPerSecond: c.Server.MintsPerSecond, NoteAPIKeyUse: func(id string) { s.registry.NoteAPIKeyUse(id) },
+		RevokeToken: func(ctx context.Context, caller sts.Caller, principal, tokenID string) (bool, error) {
+			return s.registry.RevokeToken(ctx, caller, principal, tokenID)
+		},
+	})
+	if err != nil {
+		return err
+	}
+	s.repeat(ctx, time.Second, "following the signing keys", s.keys.Follow(s.service.SetKeys))
+	s.openRegistry(auditor)
+	return nil
+}
+
+func (s *Server) openRegistry(auditor sts.Auditor) {
+	s.identityIssuers.Store(new(s.config.IdentityIssuers()))
+	s.registry = iam.NewRegistry(iam.Config{
+		Store: s.store, Directory: s.directory, Service: s.service, Audit: auditor, DataKey: s.keys.Data, Now: s.now,
+		IdentityIssuers: func() []string { return *s.identityIssuers.Load() },
+	})
+}
+
+func (s *Server) openDesk(context.Context) error {
+	parts := signin.Config{Service: s.service, Registry: s.registry, Store: s.store, DataKey: s.keys.Data, Now: s.now, Log: s.log}
 	settings, err := s.config.Verifier()
 	if err != nil {
-		return nil, err
+		return err
 	}
 	if f := settings.Fetching; f != nil {
 		parts.Client = fetch.New(f.Roots, f.Timeout, s.now)
 	}
-	if parts.Providers, err = s.config.Providers(); err != nil {
-		return nil, err
+	if parts.Providers, err = s.config.Providers(); err == nil {
+		s.desk, err = signin.New(parts)
 	}
-	return signin.New(parts)
+	return err
 }
 
 // repeat does work now and at intervals, in the background, until the server stops. Failures are logged under a name, if it has one.
@@ -233,11 +246,6 @@ func (s *Server) repeat(ctx context.Context, interval time.Duration, name string
 		}
 	})
 	s.onStop(func() error { stop(); working.Wait(); return nil })
-}
-
-func (s *Server) keepRootKey(secret string) error {
-	s.log.Info("first start: the root API key is in a file; set VOUCHSAFE_API_KEY to its content", "file", s.path(RootKeyFile))
-	return durable.WriteFile(s.path(RootKeyFile), []byte(secret+"\n"))
 }
 
 // Wait serves until ctx ends or serving fails, and then stops.

@@ -1,5 +1,5 @@
 // Package servertest gives a test a real server on loopback, with a real
-// database and a clock that the test moves.
+// database and a clock that the test moves. It holds every answer against the OpenAPI description.
 package servertest
 
 import (
@@ -65,16 +65,39 @@ func Start(tb testing.TB, configure ...func(*config.Config)) *Server {
 	s := &Server{Config: config.Default(), Clock: testkit.NewClock(), HTTP: apiclient.Bounded(nil), tb: tb}
 	s.Config.Server.BindAddress, s.Config.Server.DataDir, s.Config.Server.Dev, s.Config.Attestation.Offline = "127.0.0.1:0", tb.TempDir(), true, true
 	s.Config.Server.MintsPerSecond = 1_000_000 // the clock stands still
+	s.start(configure)
+	s.RootKey = strings.TrimSpace(string(testkit.Must(os.ReadFile(s.Path(server.RootKeyFile)))))
+	return s
+}
+
+func (s *Server) start(configure []func(*config.Config)) {
+	s.tb.Helper()
 	for _, change := range configure {
 		change(s.Config)
 	}
-	testkit.NoError(tb, os.Mkdir(s.Path(server.SimulatorDir), 0o700))
-	testkit.NoError(tb, os.WriteFile(s.Path(server.SimulatorDir, "keys.pem"), simulatorKeys(), 0o600))
+	testkit.NoError(s.tb, os.Mkdir(s.Path(server.SimulatorDir), 0o700))
+	testkit.NoError(s.tb, os.WriteFile(s.Path(server.SimulatorDir, "keys.pem"), simulatorKeys(), 0o600))
 	s.Simulator = testkit.Must(simulator.Open(s.Path(server.SimulatorDir)))
-	testkit.NoError(tb, s.Restart())
-	s.RootKey = strings.TrimSpace(string(testkit.Must(os.ReadFile(s.Path(server.RootKeyFile)))))
-	tb.Cleanup(s.Close)
-	return s
+	testkit.NoError(s.tb, s.Restart())
+	s.tb.Cleanup(s.Close)
+}
+
+// Neighbour starts another server with the same settings and clock, and a data folder of its own.
+func (s *Server) Neighbour(configure ...func(*config.Config)) *Server {
+	s.tb.Helper()
+	other := &Server{Config: new(*s.Config), Clock: s.Clock, RootKey: s.RootKey, HTTP: s.HTTP, tb: s.tb}
+	other.Config.Server.DataDir = s.tb.TempDir()
+	other.start(configure)
+	return other
+}
+
+// OnEtcd configures a node of a cluster.
+func OnEtcd(tb testing.TB, endpoints []string) func(*config.Config) {
+	master := filepath.Join(tb.TempDir(), "master.key")
+	testkit.NoError(tb, os.WriteFile(master, bytes.Repeat([]byte("k"), 32), 0o600))
+	return func(c *config.Config) {
+		c.Store.Backend, c.Store.Endpoints, c.Crypto.MasterKeyFile = "etcd", endpoints, master
+	}
 }
 
 // Trusting configures a Trustee whose EARs count, as the issuer "trustee".
@@ -136,8 +159,13 @@ func (s *Server) Call(method, path string, body any, bearer string, headers ...s
 	var raw bytes.Buffer
 	testkit.Must(raw.ReadFrom(resp.Body))
 	a := Answer{Status: resp.StatusCode, Header: resp.Header, Raw: raw.String(), tb: s.tb}
-	if raw.Len() > 0 {
+	if raw.Len() > 0 && resp.Header.Get("Content-Type") == "application/json" {
 		testkit.NoError(s.tb, strictjson.UnmarshalOwn(raw.Bytes(), &a.Body))
+	}
+	if _, isBenchmark := s.tb.(*testing.B); !isBenchmark {
+		if err := disagreement(req, a); err != nil {
+			s.tb.Errorf("%s %s, against its OpenAPI description: %.500v", method, path, err)
+		}
 	}
 	return a
 }

@@ -14,6 +14,8 @@ import (
 	"net"
 	"net/http"
 	"net/netip"
+	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
@@ -58,6 +60,7 @@ type Listener struct {
 	net    net.Listener
 	server *http.Server
 	log    *slog.Logger
+	tls    atomic.Pointer[tls.Config]
 }
 
 // Listen takes the address.
@@ -68,23 +71,48 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 		MaxHeaderBytes: 128 << 10,
 	}}
 	if o.CertFile != "" {
-		cert, err := tls.LoadX509KeyPair(o.CertFile, o.KeyFile)
-		if err != nil {
-			return nil, fmt.Errorf("reading the TLS certificate and key: %w", err)
-		}
-		l.URL, l.server.TLSConfig = "https://", &tls.Config{Certificates: []tls.Certificate{cert}, MinVersion: tls.VersionTLS12}
+		current := func(*tls.ClientHelloInfo) (*tls.Config, error) { return l.tls.Load(), nil }
+		l.URL, l.server.TLSConfig = "https://", &tls.Config{GetConfigForClient: current, MinVersion: tls.VersionTLS12}
 	}
-	if o.ClientCAFile != "" {
-		l.server.TLSConfig.ClientAuth, l.server.TLSConfig.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
-		if err := textfile.AddCerts(l.server.TLSConfig.ClientCAs, o.ClientCAFile); err != nil {
-			return nil, fmt.Errorf("the CA of client certificates: %w", err)
-		}
+	use, err := l.PrepareTLS(o)
+	if err != nil {
+		return nil, err
 	}
+	use()
 	if l.net, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Address); err != nil {
 		return nil, fmt.Errorf("%w; choose another address with --listen", err)
 	}
 	l.URL += l.net.Addr().String()
 	return l, nil
+}
+
+// PrepareTLS reads the certificates that the options name, and returns what makes new connections use them.
+func (l *Listener) PrepareTLS(o Options) (use func(), err error) {
+	if (o.CertFile == "") != strings.HasPrefix(l.URL, "http://") {
+		return nil, errors.New("switching TLS on or off needs a restart")
+	} else if o.CertFile == "" {
+		return func() {}, nil
+	}
+	cert, err := textfile.KeyPair(o.CertFile, o.KeyFile)
+	if err != nil {
+		return nil, err
+	}
+	next := &tls.Config{Certificates: []tls.Certificate{*cert}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}}
+	if o.ClientCAFile != "" {
+		next.ClientAuth, next.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
+		if err := textfile.AddCerts(next.ClientCAs, o.ClientCAFile); err != nil {
+			return nil, fmt.Errorf("the CA of client certificates: %w", err)
+		}
+	}
+	return func() { l.tls.Store(next) }, nil
+}
+
+// Expiry returns when the certificate ends, or zero without TLS.
+func (l *Listener) Expiry() time.Time {
+	if current := l.tls.Load(); current != nil {
+		return current.Certificates[0].Leaf.NotAfter
+	}
+	return time.Time{}
 }
 
 // Serve returns when serving fails, or after [Listener.Stop].

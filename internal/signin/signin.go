@@ -14,6 +14,7 @@ import (
 	"log/slog"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
@@ -53,7 +54,7 @@ type Desk struct {
 	Config
 	sealer    seal.Sealer
 	hasher    *hasher
-	providers map[string]provider // by issuer
+	providers atomic.Pointer[map[string]provider] // by issuer
 }
 
 type provider struct {
@@ -63,21 +64,32 @@ type provider struct {
 
 // New returns a desk.
 func New(config Config) (*Desk, error) {
-	d := &Desk{Config: config, sealer: seal.New(config.DataKey), hasher: newHasher(), providers: map[string]provider{}}
-	for _, p := range config.Providers {
-		if _, twice := d.providers[p.Issuer]; twice || !strings.Contains(p.Issuer, "://") || p.Audience == "" {
+	d := &Desk{Config: config, sealer: seal.New(config.DataKey), hasher: newHasher()}
+	use, err := d.PrepareProviders(config.Providers)
+	if err != nil {
+		return nil, err
+	}
+	use()
+	return d, nil
+}
+
+// PrepareProviders checks other providers, and returns what makes the desk trust them in place of those that it has.
+func (d *Desk) PrepareProviders(given []Provider) (use func(), err error) {
+	providers := map[string]provider{}
+	for _, p := range given {
+		if _, twice := providers[p.Issuer]; twice || !strings.Contains(p.Issuer, "://") || p.Audience == "" {
 			return nil, fmt.Errorf("identity provider %q: each needs a URL of its own as its issuer, and an audience", p.Issuer)
 		}
 		if p.Keys == nil {
 			p.KeysURL = cmp.Or(p.KeysURL, strings.TrimRight(p.Issuer, "/")+"/.well-known/openid-configuration")
 		}
-		keys, err := keyset.Open(p.Keys, p.KeysURL, config.Client, config.Now, config.Log)
+		keys, err := keyset.Open(p.Keys, p.KeysURL, d.Client, d.Now, d.Log)
 		if err != nil {
 			return nil, fmt.Errorf("identity provider %q: keys: %w", p.Issuer, err)
 		}
-		d.providers[p.Issuer] = provider{p.Audience, keys}
+		providers[p.Issuer] = provider{p.Audience, keys}
 	}
-	return d, nil
+	return func() { d.providers.Store(&providers) }, nil
 }
 
 // Token takes the caller's bearer, which is an API key or a provider's JWT; or else a client certificate that TLS has verified.
@@ -107,7 +119,7 @@ func (d *Desk) byProvider(ctx context.Context, token string) (credential sts.Sig
 	if err := cmp.Or(err, jose.PeekClaims(token, &claims)); err != nil {
 		return credential, refuse("the provider's token cannot be read: %v", err)
 	}
-	p, known := d.providers[claims.Issuer]
+	p, known := (*d.providers.Load())[claims.Issuer]
 	if !known {
 		return credential, refuse("the bearer is a JWT and no API key, and its issuer %.200q is not among the identity_providers", claims.Issuer)
 	}

@@ -6,14 +6,15 @@ import (
 	"bytes"
 	"context"
 	"errors"
-	"fmt"
 	"iter"
-	"strconv"
 	"time"
 )
 
 // ErrConflict means that a transaction's condition did not hold, and nothing was written.
 var ErrConflict = errors.New("the store was changed meanwhile")
+
+// ErrTooLarge is wrapped by the error about a transaction that a store cannot take. Nothing was written.
+var ErrTooLarge = errors.New("the change is too large for the store")
 
 // A Store is an ordered map with a revision that each commit raises. It is safe
 // for concurrent use, and linearizable: a read sees every commit that returned before it began.
@@ -28,6 +29,13 @@ type Store interface {
 	// Commit applies all of txn or none, and returns its revision once it is
 	// durable. After an error other than ErrConflict, it may have been applied.
 	Commit(ctx context.Context, txn Txn) (revision int64, err error)
+
+	// Check returns the [ErrTooLarge] that Commit would, or nil.
+	Check(txn Txn) error
+
+	// Snapshot calls take with all items as they were at one moment, in order, each with the time that it has left.
+	// The value is valid only during the call.
+	Snapshot(ctx context.Context, take func(Op) error) error
 
 	// Watch calls apply with all items under prefix, and then with each later
 	// commit that touches one, in order, until ctx ends or apply fails. It may at
@@ -111,41 +119,6 @@ func Change(ctx context.Context, s Store, key string, change func(old []byte) (O
 		}
 		op.Key = key
 		if _, err = s.Commit(ctx, Txn{If: map[string]int64{key: item.Revision}, Then: []Op{op}}); !errors.Is(err, ErrConflict) {
-			return err
-		}
-	}
-}
-
-const formatKey = "format"
-
-// migrations[i] turns format i+1 into format i+2. Each must be safe to run again.
-var migrations []func(context.Context, Store) error
-
-// Prepare marks an empty store with the current format, migrates an older one,
-// and refuses a newer one without touching it.
-func Prepare(ctx context.Context, s Store) error {
-	current := len(migrations) + 1
-	for {
-		item, err := s.Get(ctx, formatKey)
-		if err != nil {
-			return err
-		}
-		next := current
-		if item.Revision != 0 {
-			format, err := strconv.Atoi(string(item.Value))
-			switch {
-			case err != nil || format < 1 || format > current:
-				return fmt.Errorf("the store has format %.16q, and this version of Vouchsafe reads up to %d; run a newer one", item.Value, current)
-			case format == current:
-				return nil
-			}
-			if err := migrations[format-1](ctx, s); err != nil {
-				return fmt.Errorf("migrating the store from format %d: %w", format, err)
-			}
-			next = format + 1
-		}
-		_, err = s.Commit(ctx, Txn{If: map[string]int64{formatKey: item.Revision}, Then: []Op{{Key: formatKey, Value: []byte(strconv.Itoa(next))}}})
-		if err != nil && !errors.Is(err, ErrConflict) {
 			return err
 		}
 	}

@@ -2,12 +2,14 @@
 package testkit
 
 import (
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -56,11 +58,17 @@ func lacks(tb testing.TB, what string) {
 	tb.Skip("this test needs " + what)
 }
 
-// FreeAddress returns a loopback address on which nothing listened a moment ago.
+var ports atomic.Int64
+
+// FreeAddress returns a loopback address on which nothing listened a moment ago. Its port is below
+// those that the kernel hands out, so that it is still free when a process is started again.
 func FreeAddress(tb testing.TB) string {
-	listener := Must(new(net.ListenConfig).Listen(tb.Context(), "tcp", "127.0.0.1:0"))
-	defer listener.Close()
-	return listener.Addr().String()
+	for {
+		address := fmt.Sprint("127.0.0.1:", 10_000+(int64(os.Getpid())*997+ports.Add(1))%20_000)
+		if listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", address); err == nil && listener.Close() == nil {
+			return address
+		}
+	}
 }
 
 // Eventually waits for something that another process does.

@@ -6,11 +6,14 @@ package textfile
 
 import (
 	"bytes"
+	"cmp"
+	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
 	"io"
 	"os"
+	"regexp"
 	"unicode/utf8"
 
 	"golang.org/x/text/encoding/unicode"
@@ -91,8 +94,24 @@ func ReadEither(path string, stdin io.Reader) ([]byte, error) {
 // AddCerts adds the certificates in a PEM file to a pool.
 func AddCerts(pool *x509.CertPool, path string) error {
 	certs, err := Read(path, nil)
-	if err == nil && !pool.AppendCertsFromPEM(certs) {
+	if err == nil && !pool.AppendCertsFromPEM(unindent(certs)) {
 		return fmt.Errorf("%s holds no PEM certificate", path)
 	}
 	return err
 }
+
+// KeyPair reads a certificate and its key from PEM files.
+func KeyPair(certFile, keyFile string) (*tls.Certificate, error) {
+	cert, errCert := Read(certFile, nil)
+	key, errKey := Read(keyFile, nil)
+	pair, err := tls.X509KeyPair(unindent(cert), unindent(key))
+	if err := cmp.Or(errCert, errKey, err); err != nil {
+		return nil, fmt.Errorf("reading the certificate %s and its key: %w", certFile, err)
+	}
+	return &pair, nil
+}
+
+var indent = regexp.MustCompile(`(?m)^[ \t]+`)
+
+// unindent mends PEM that was pasted from an indented place.
+func unindent(text []byte) []byte { return indent.ReplaceAll(text, nil) }

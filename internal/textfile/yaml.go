@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"regexp"
+	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
@@ -79,6 +80,12 @@ func Documents(text []byte) (documents []Document, err error) {
 // plainNumber is what JSON would read as a number too. To YAML, 0x12ab, 0012 and 12e4 are numbers, but here they are digests.
 var plainNumber = regexp.MustCompile(`^-?(0|[1-9][0-9]*)(\.[0-9]+)?$`)
 
+// YAML lets a space stand for the T of a time, and before its zone.
+var (
+	timeKeys  = []string{"expires_at", "not_before", "time"}
+	looseTime = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)[ tT]([\d:.]+) ?(Z|[-+]\d\d:\d\d)$`)
+)
+
 type converter struct {
 	lines  [][]rune
 	budget int
@@ -126,6 +133,8 @@ func (c *converter) convert(n *yaml.Node, depth int) (any, error) {
 			var err error
 			if object[key.Value], err = c.convert(n.Content[i+1], depth+1); err != nil {
 				return nil, err
+			} else if text, isText := object[key.Value].(string); isText && slices.Contains(timeKeys, key.Value) {
+				object[key.Value] = looseTime.ReplaceAllString(text, "${1}T${2}${3}")
 			}
 		}
 		return object, nil

@@ -267,6 +267,11 @@ func (k *Keeper) Items(ctx context.Context) ([]Item, error) {
 	if err := k.loadAll(ctx, ""); err != nil {
 		return nil, err
 	}
+	return k.Listed(), nil
+}
+
+// Listed is [Keeper.Items] without a look at the cache.
+func (k *Keeper) Listed() []Item {
 	names := k.names()
 	for name := range k.wanted.Range {
 		names = append(names, name.(string))
@@ -283,5 +288,5 @@ func (k *Keeper) Items(ctx context.Context) ([]Item, error) {
 			all = append(all, it)
 		}
 	}
-	return all, nil
+	return all
 }

@@ -197,3 +197,6 @@ func tcbClaims(t collateral.TCB, product string) env.SNPTCB {
 	}
 	return c
 }
+
+// Cached returns how many signers need not be verified again.
+func (v *Verifier) Cached() int { return v.signers.Len() }

@@ -13,13 +13,12 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
-
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 )
 
@@ -105,3 +104,6 @@ func claims(q *quote, p *platform) *finding.Finding {
 	}
 	return f
 }
+
+// Cached returns how many platforms need not be verified again.
+func (v *Verifier) Cached() int { return v.platforms.Len() }

@@ -6,6 +6,7 @@ package bolt
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"errors"
 	"iter"
@@ -87,6 +88,23 @@ func (s *Store) items(tx *bbolt.Tx, prefix, after string) iter.Seq2[store.Item, 
 			}
 		}
 	}
+}
+
+// Check implements [store.Store]. A database takes any size.
+func (s *Store) Check(store.Txn) error { return nil }
+
+// Snapshot implements [store.Store].
+func (s *Store) Snapshot(ctx context.Context, take func(store.Op) error) error {
+	now := s.now().UnixNano()
+	return s.db.View(func(tx *bbolt.Tx) error {
+		return tx.Bucket(itemsBucket).ForEach(func(k, v []byte) error {
+			r, err := decode(k, v)
+			if err != nil || ctx.Err() != nil || r.expiry != 0 && r.expiry <= now {
+				return cmp.Or(err, ctx.Err())
+			}
+			return take(store.Op{Key: string(k), Value: r.value, TTL: time.Duration(max(r.expiry-now, 0))})
+		})
+	})
 }
 
 // A watcher has its own queue, so that a slow one holds up no commit.

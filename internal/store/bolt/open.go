@@ -30,12 +30,15 @@ func Open(path string, now func() time.Time) (*Store, error) {
 	}
 	switch {
 	case errors.Is(err, berrors.ErrTimeout):
-		return nil, fmt.Errorf("the database %s is locked by another process; stop it, or choose another data folder", path)
+		return nil, fmt.Errorf("the database %s is %w; stop it, or choose another data folder", path, ErrLocked)
 	case err != nil:
 		return nil, fmt.Errorf("cannot open the database %s: %w", path, err)
 	}
 	return &Store{db: db, now: now, closed: make(chan struct{}), watchers: map[*watcher]bool{}}, nil
 }
+
+// ErrLocked is wrapped by the error about a database that is in use.
+var ErrLocked = errors.New("locked by another process")
 
 const lockWait = 500 * time.Millisecond
 

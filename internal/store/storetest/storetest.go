@@ -30,7 +30,7 @@ type Backend struct {
 func Run(t *testing.T, open func(*testing.T) Backend) {
 	for name, test := range map[string]func(*testing.T, Backend){
 		"get": testGet, "scan": testScan, "conditions": testConditions, "contention": testContention,
-		"expiry": testExpiry, "watch": testWatch, "reopen": testReopen, "format": testFormat, "ledger": testLedger,
+		"expiry": testExpiry, "watch": testWatch, "reopen": testReopen, "format": testFormat, "ledger": testLedger, "snapshot": testSnapshot,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, open(t)) })
 	}
@@ -214,5 +214,17 @@ func testLedger(t *testing.T, s Backend) {
 	}
 	if wg.Wait(); firsts.Load() != 4 {
 		t.Errorf("four ids were spent %d times", firsts.Load())
+	}
+}
+
+func testSnapshot(t *testing.T, s Backend) {
+	commit(t, s, put("a", "1"), store.Op{Key: "b", TTL: time.Hour}, put("c", "1"))
+	seen := ""
+	testkit.NoError(t, s.Snapshot(t.Context(), func(op store.Op) error {
+		seen += fmt.Sprint(op.Key, "=", string(op.Value), " ", op.TTL.Round(time.Hour), "; ")
+		return nil
+	}))
+	if seen != "a=1 0s; b= 1h0m0s; c=1 0s; " {
+		t.Errorf("the snapshot is %s", seen)
 	}
 }

@@ -1,0 +1,39 @@
+package server
+
+import (
+	"cmp"
+	"reflect"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+)
+
+// Reload takes from new settings the TLS certificates, the issuers and the identity providers: all, or with an error none.
+func (s *Server) Reload(next *config.Config) error {
+	if err := next.CheckServing(); err != nil {
+		return err
+	}
+	settings, errSettings := next.Verifier()
+	providers, errProviders := next.Providers()
+	if err := cmp.Or(errSettings, errProviders); err != nil {
+		return err
+	}
+	useTLS, errTLS := s.listener.PrepareTLS(next.Listening())
+	useIssuers, errIssuers := s.verifier.PrepareIssuers(settings.Issuers)
+	useProviders, errProviders := s.desk.PrepareProviders(providers)
+	if err := cmp.Or(errTLS, errIssuers, errProviders); err != nil {
+		return err
+	}
+	useTLS()
+	useIssuers()
+	useProviders()
+	s.identityIssuers.Store(new(next.IdentityIssuers()))
+
+	rest := *next
+	rest.Issuers, rest.IdentityProviders = s.config.Issuers, s.config.IdentityProviders
+	rest.Server.TLSCertFile, rest.Server.TLSKeyFile, rest.Server.ClientCAFile = s.config.Server.TLSCertFile, s.config.Server.TLSKeyFile, s.config.Server.ClientCAFile
+	if !reflect.DeepEqual(&rest, s.config) {
+		s.log.Warn("other settings have changed too, and need a restart")
+	}
+	s.log.Info("reloaded the certificates, issuers and identity providers")
+	return nil
+}

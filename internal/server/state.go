@@ -1,0 +1,96 @@
+package server
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"os"
+	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
+)
+
+var errNoDatabase = errors.New("there is no database; give --data or --config")
+
+// openStore opens the configured store. Only with create does it make a database.
+func (s *Server) openStore(ctx context.Context, create bool) (err error) {
+	if err := s.config.Store.Check(); err != nil {
+		return err
+	}
+	var opened store.Store
+	if s.config.Store.Shared() {
+		var options etcd.Options
+		if options, err = s.config.Store.Etcd(); err == nil {
+			opened, err = etcd.Open(ctx, options)
+		}
+	} else if _, err = os.Stat(s.path(DatabaseFile)); err == nil || create {
+		opened, err = bolt.Open(s.path(DatabaseFile), s.now)
+	} else {
+		err = fmt.Errorf("%w: %w", errNoDatabase, err)
+	}
+	if err == nil {
+		s.store = opened
+		s.onStop(opened.Close)
+	}
+	return err
+}
+
+func (s *Server) makeDataDir() error {
+	dir := s.config.Server.DataDir
+	if err := os.MkdirAll(dir, 0o700); err != nil {
+		return fmt.Errorf("making the data folder: %w", err)
+	}
+	if entries, err := os.ReadDir(dir); err == nil && len(entries) == 0 {
+		_ = os.Chmod(dir, 0o700) // a mounted volume may refuse; each file is private anyway
+	}
+	if !s.config.Store.Shared() { // the database is the lock
+		return nil
+	}
+	unlock, err := durable.Lock(dir)
+	if err != nil {
+		return fmt.Errorf("the data folder %s is locked by another process, and each node needs its own: %w", dir, err)
+	}
+	s.onStop(unlock)
+	return nil
+}
+
+// openState opens the store and unseals the keys. With no algorithm, it makes neither.
+func (s *Server) openState(ctx context.Context, algorithm string) error {
+	master, err := s.config.Master()
+	if err == nil && (algorithm != "" || s.config.Store.Shared()) {
+		err = s.makeDataDir()
+	}
+	if err == nil {
+		err = s.openStore(ctx, algorithm != "")
+	}
+	if err == nil {
+		err = store.Prepare(ctx, s.store)
+	}
+	if err == nil {
+		s.keys, err = keyring.Open(ctx, s.store, keyring.Options{Master: master, Algorithm: algorithm, Now: s.now})
+	}
+	return err
+}
+
+// bootstrap leaves root.key on the one server whose first start made root, whenever any of them crashes.
+func (s *Server) bootstrap(ctx context.Context) error {
+	offered := s.path(RootKeyFile) + ".new"
+	if err := s.registry.Bootstrap(ctx, func(secret string) error { return durable.WriteFile(offered, []byte(secret+"\n")) }); err != nil {
+		return fmt.Errorf("making the root principal: %w", err)
+	}
+	switch secret, err := os.ReadFile(offered); {
+	case errors.Is(err, fs.ErrNotExist):
+		return nil
+	case err != nil:
+		return err
+	case s.directory.FindAPIKey(strings.TrimSpace(string(secret))) == nil:
+		return os.Remove(offered)
+	}
+	s.log.Info("first start: the root API key is in a file; set VOUCHSAFE_API_KEY to its content", "file", s.path(RootKeyFile))
+	return errors.Join(os.Rename(offered, s.path(RootKeyFile)), durable.SyncDir(s.config.Server.DataDir))
+}

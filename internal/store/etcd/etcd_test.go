@@ -1,0 +1,150 @@
+package etcd
+
+import (
+	"context"
+	"crypto/tls"
+	"crypto/x509"
+	"errors"
+	"fmt"
+	"strings"
+	"syscall"
+	"testing"
+	"time"
+	clientv3 "go.etcd.io/etcd/client/v3"
+	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/storetest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+)
+
+func open(t *testing.T, options Options) *Store {
+	var s *Store
+	Eventually(t, "etcd answers", func() bool {
+		s, _ = Open(t.Context(), options)
+		return s != nil
+	})
+	t.Cleanup(func() { s.Close() })
+	return s
+}
+
+func (s *Store) client() *clientv3.Client { return s.all[s.turn().index].Client }
+
+func put(t *testing.T, s *Store, key string) int64 {
+	return Must(s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: key}}}))
+}
+
+func TestConformance(t *testing.T) {
+	t.Parallel()
+	cluster := etcdtest.Start(t, 1)
+	storetest.Run(t, func(t *testing.T) storetest.Backend {
+		t.Parallel()
+		options := Options{Endpoints: cluster.URLs(), Prefix: t.Name() + "/"}
+		s := open(t, options)
+		return storetest.Backend{Store: s, Wait: time.Sleep, Reopen: func() store.Store {
+			NoError(t, s.Close())
+			return open(t, options)
+		}}
+	})
+}
+
+func TestALargeCommitIsOneRevisionOrRefused(t *testing.T) {
+	t.Parallel()
+	s := open(t, Options{Endpoints: etcdtest.Start(t, 1).URLs(), Prefix: "/"})
+	var txn store.Txn
+	for i := range 2*largePage + 1 {
+		txn.Then = append(txn.Then, store.Op{Key: fmt.Sprint(i)})
+	}
+	revision, count := Must(s.Commit(t.Context(), txn)), 0
+	done := errors.New("done")
+	WantError(t, s.Watch(t.Context(), "", func(u store.Update) error {
+		for item, err := range u.Items {
+			if Must(item, err).Revision == revision {
+				count++
+			}
+		}
+		return done
+	}), "done")
+	if count != len(txn.Then) {
+		t.Errorf("%d of %d keys have the commit's revision", count, len(txn.Then))
+	}
+	// Whatever the check lets pass, etcd takes.
+	big := store.Txn{Then: []store.Op{{Key: "big", Value: make([]byte, 2<<20)}}}
+	_, err := s.Commit(t.Context(), big)
+	WantError(t, err, "etcd's limit is 1536")
+	for s.Check(big) != nil; {
+		big.Then[0].Value = big.Then[0].Value[100:]
+	}
+	Must(s.Commit(t.Context(), big))
+}
+
+func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
+	t.Parallel()
+	cluster := etcdtest.Start(t, 3)
+	s := open(t, Options{Endpoints: cluster.URLs(), Prefix: "/"})
+	updates := make(chan string, 10)
+	go func() {
+		_ = s.Watch(t.Context(), "w/", func(u store.Update) error {
+			seen := fmt.Sprint(u.Complete)
+			for item := range u.Items {
+				seen += " " + item.Key
+			}
+			if updates <- seen; strings.HasSuffix(seen, "w/a") {
+				// The watch now falls behind a compaction.
+				s.leave(s.turn())
+				put(t, s, "w/b")
+				Must(s.client().Compact(context.Background(), put(t, s, "x")))
+				time.Sleep(100 * time.Millisecond)
+			}
+			return nil
+		})
+	}()
+	until := func(want string) {
+		for seen := range updates {
+			if seen == want {
+				return
+			}
+		}
+	}
+	until("true")
+	put(t, s, "w/a")
+	until("true w/a w/b")
+
+	cluster[s.turn().index].Signal(syscall.SIGSTOP)
+	Eventually(t, "another member answers", func() bool { _, err := s.Get(t.Context(), "x"); return err == nil })
+	put(t, s, "w/c")
+	until("false w/c")
+}
+
+func TestTLSAndAuthentication(t *testing.T) {
+	t.Parallel()
+	ca := NewCA(t)
+	cert, key := ca.Issue("127.0.0.1")
+	options := Options{Prefix: "/vouchsafe/", TLS: &tls.Config{RootCAs: x509.NewCertPool(), Certificates: []tls.Certificate{Must(tls.LoadX509KeyPair(cert, key))}}}
+	options.TLS.RootCAs.AddCert(ca.Cert)
+	options.Endpoints = etcdtest.Start(t, 1, "--cert-file", cert, "--key-file", key, "--trusted-ca-file", ca.File, "--client-cert-auth", "--auth-token-ttl", "1").URLs()
+	admin, ctx := open(t, options).client(), t.Context()
+	for _, name := range []string{"root", "vouchsafe"} {
+		Must(admin.RoleAdd(ctx, name))
+		Must(admin.UserAdd(ctx, name, "right"))
+		Must(admin.UserGrantRole(ctx, name, name))
+	}
+	Must(admin.RoleGrantPermission(ctx, "vouchsafe", "/vouchsafe/", clientv3.GetPrefixRangeEnd("/vouchsafe/"), clientv3.PermissionType(clientv3.PermReadWrite)))
+	Must(admin.AuthEnable(ctx))
+
+	options.Username, options.Password = "vouchsafe", "wrong"
+	_, err := Open(ctx, options)
+	WantError(t, err, "authentication failed")
+	options.Password = "right"
+	s := open(t, options)
+	time.Sleep(2500 * time.Millisecond) // etcd's token expires
+	revisions := make(chan int64, 10)
+	go func() {
+		_ = s.Watch(ctx, "", func(u store.Update) error { revisions <- u.Revision; return nil })
+	}()
+	if <-revisions; Must(s.Commit(ctx, store.Txn{Then: []store.Op{{Key: "a", TTL: time.Minute}}})) != <-revisions {
+		t.Error("the watch has missed the commit")
+	}
+	options.TLS, options.Username = &tls.Config{}, ""
+	_, err = Open(ctx, options)
+	WantError(t, err, "certificate")
+}

@@ -1,0 +1,21 @@
+// Package version says which build this is.
+package version
+
+import (
+	"runtime/debug"
+	"strings"
+)
+
+// stamped is set by the linker in `make dist`.
+var stamped string
+
+// String returns the release's version, or else the module's as the Go tool recorded it.
+func String() string {
+	if stamped != "" {
+		return stamped
+	}
+	if info, ok := debug.ReadBuildInfo(); ok && strings.HasPrefix(info.Main.Version, "v") {
+		return info.Main.Version
+	}
+	return "devel"
+}
