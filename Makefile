@@ -21,7 +21,9 @@ lint: bin/golangci-lint
 	$(GO) vet ./...
 	bin/golangci-lint run
 	$(GO) mod tidy -diff
-	node --check internal/e2e/testdata/oauth/client.test.mjs
+	npm ci --prefix .ci/web --no-audit --no-fund
+	.ci/web/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
+	.ci/web/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
 
 bench: ## the figures in docs/performance.md
 	$(GO) test -p 1 -run '^$$' -bench . -count 5 ./attestation/... ./policyengine ./sts ./kbshook | grep -v 'no test files'

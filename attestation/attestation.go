@@ -9,6 +9,7 @@ package attestation
 
 import (
 	"context"
+	"crypto/x509"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -173,6 +174,8 @@ type Result struct {
 	Key json.RawMessage
 	// KeyThumbprint is the key's RFC 7638 thumbprint.
 	KeyThumbprint string
+	// Chain leads from the certificate of the platform that made the evidence to a root. It must not be changed.
+	Chain []*x509.Certificate
 }
 
 // Verify checks an attestation token. Its error wraps [ErrMalformed],
@@ -209,7 +212,7 @@ func (v *Verifier) result(f *finding.Finding, source string) *Result {
 	if f.Env.Risks == nil {
 		f.Env.Risks = []env.Risk{}
 	}
-	return &Result{Env: &f.Env, Causes: f.Causes}
+	return &Result{Env: &f.Env, Causes: f.Causes, Chain: f.Chain}
 }
 
 func (r *Result) withKey(key *jose.PublicKey) *Result {

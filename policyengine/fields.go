@@ -61,6 +61,15 @@ func withClaims(all map[string]field) map[string]field {
 	return all
 }
 
+// Fields returns each path that a policy can read, with its type in words.
+func Fields() map[string]string {
+	all := map[string]string{}
+	for path, f := range fields {
+		all[path] = f.typ.kind.String()
+	}
+	return all
+}
+
 func present(s string) any { return unlessNil(s, s == "") }
 
 func unlessNil[T any](v T, isNil bool) any {

@@ -46,9 +46,12 @@ type Options struct {
 
 // A Problem is a mistake or a doubt about one place in a policy.
 type Problem struct {
-	Where        string // such as "statements[0].when"; empty for the whole policy
-	Line, Column int    // within an expression, from 1; zero if unknown
-	Message      string
+	// Where is like "statements[0].when", and empty for the whole policy.
+	Where string `json:"where,omitzero"`
+	// Line and Column are within an expression, from 1; or zero if unknown.
+	Line    int    `json:"line,omitzero"`
+	Column  int    `json:"column,omitzero"`
+	Message string `json:"message"`
 }
 
 func (p *Problem) Error() string {

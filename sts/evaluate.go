@@ -135,7 +135,7 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	}
 	for i, r := range records {
 		if decisions[i] = r.decision(key); reader != nil && reader.Sees(ActionExplain, r) {
-			decisions[i].Explanation, err = strictjson.Marshal(reader.Explain(r, consulted[i]))
+			decisions[i].Explanation, err = strictjson.Marshal(reader.Conceal(r, r.Explain(consulted[i])))
 		}
 	}
 	return decisions, err

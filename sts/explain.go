@@ -153,13 +153,24 @@ func (r *Record) Explain(objects Objects) *Explanation {
 	return e
 }
 
-// Try decides and explains a request that nobody has made. The record needs only what the request would have given it.
-func (r *Record) Try(objects Objects) *Explanation {
+// Try is [Record.Redecide] with an explanation. The record needs only what its request would have given it.
+func (r *Record) Try(objects Objects, now time.Time) *Explanation {
 	e, tried := new(Explanation), *r
-	v := r.redo(objects, r.Time, e)
+	v := r.redo(objects, now, e)
 	tried.Allowed, tried.Code = v.allowed(), v.code
 	e.Allowed, e.Code, e.Reason = v.allowed(), v.code, cmp.Or(v.reason, "allowed")
 	e.settle(&tried, v)
+	return e
+}
+
+// ExplainPolicy gives one policy's verdict on an input, with no other step.
+func ExplainPolicy(policy *policyengine.Policy, kind policyengine.Kind, in *policyengine.Input) *Explanation {
+	s := session{explanation: new(Explanation)}
+	s.consult(Step{Name: map[bool]string{true: stepGuardrail, false: "policy"}[kind == policyengine.Guardrail], Decisive: true}, policy, in)
+	e, step := s.explanation, s.explanation.Steps[0]
+	if e.Allowed, e.Reason, step.Account = step.Passed, step.Reason, ""; !e.Allowed {
+		e.WayOut = policyengine.WayOut(step.Statements)
+	}
 	return e
 }
 
@@ -231,9 +242,9 @@ func (e *Explanation) findWayOut(r *Record) {
 	}
 }
 
-// Explain is [Record.Explain] with only the policies, and the facts about the resource, that the caller may see.
-func (a *Authority) Explain(r *Record, objects Objects) *Explanation {
-	e, ownsResource := r.Explain(objects), a.overseesResource(ActionExplain, r.Resource)
+// Conceal leaves of a record's explanation only the policies, and the facts about the resource, that the caller may see.
+func (a *Authority) Conceal(r *Record, e *Explanation) *Explanation {
+	ownsResource := a.overseesResource(ActionExplain, r.Resource)
 	for _, step := range e.Steps {
 		switch {
 		case !step.public && !a.Oversees(ActionExplain, step.Account) && (step.Kind != "resource" || !ownsResource):

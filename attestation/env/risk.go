@@ -49,9 +49,12 @@ func (r Risk) Check() error {
 	return nil
 }
 
+// Risks returns all, by name.
+func Risks() []Risk { return slices.Sorted(maps.Keys(risks)) }
+
 func riskNames() []string {
 	var names []string
-	for _, r := range slices.Sorted(maps.Keys(risks)) {
+	for _, r := range Risks() {
 		names = append(names, string(r))
 	}
 	return names

@@ -8,12 +8,12 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-
 	"github.com/spf13/cobra"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 )
 
 // A fieldFlag sets one member of an object.
@@ -154,7 +154,7 @@ func (f fieldFlag) parse(cmd *cobra.Command, given []string) (any, error) {
 		if path, isFile := strings.CutPrefix(given[0], "@"); isFile {
 			return readPolicy(cmd, path)
 		}
-		return policyDocument([]byte(given[0]), "")
+		return textfile.Policy([]byte(given[0]), "")
 	default:
 		return given[0], nil
 	}

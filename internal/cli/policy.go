@@ -1,12 +1,10 @@
 package cli
 
 import (
-	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"path/filepath"
-	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -22,31 +20,17 @@ func policyCommand() *cobra.Command {
 	return group("policy", "Check, try, test and replay policies", policyCheckCommand(), policyEvalCommand(), policyTestCommand(), policyReplayCommand())
 }
 
-// yamlPolicy finds a top-level key of a policy, which no expression has at the start of a line.
-var yamlPolicy = regexp.MustCompile(`(?m)^(statements|version) *:`)
-
 // readPolicy returns a file of JSON, YAML or a bare expression as the API takes it.
 func readPolicy(cmd *cobra.Command, path string) (json.RawMessage, error) {
 	text, err := textfile.Read(path, cmd.InOrStdin())
 	if err != nil {
 		return nil, err
 	}
-	document, err := policyDocument(text, strings.ToLower(filepath.Ext(path)))
+	document, err := textfile.Policy(text, strings.ToLower(filepath.Ext(path)))
 	if err != nil {
 		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	return document, nil
-}
-
-func policyDocument(text []byte, extension string) (json.RawMessage, error) {
-	switch trimmed := bytes.TrimSpace(text); {
-	case extension == ".json", bytes.HasPrefix(trimmed, []byte("{")) && extension != ".expr", json.Valid(trimmed):
-		return trimmed, strictjson.Unmarshal(text, new(any))
-	case extension == ".yaml", extension == ".yml", yamlPolicy.Match(text):
-		return textfile.ToJSON(text)
-	default:
-		return strictjson.Marshal(strings.TrimRight(string(text), " \t\n"))
-	}
 }
 
 // policyFlags say how to compile a policy that stands alone.
@@ -86,9 +70,7 @@ func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error)
 }
 
 func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Policy, []string, error) {
-	kind, known := map[string]policyengine.Kind{
-		"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource, "guardrail": policyengine.Guardrail,
-	}[p.kind]
+	kind, known := iam.PolicyKinds[p.kind]
 	if !known {
 		return nil, nil, errors.New("--kind must be trust, access, resource or guardrail")
 	}

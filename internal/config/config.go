@@ -34,6 +34,7 @@ type Config struct {
 		TrustedProxies    []string `toml:"trusted_proxies"`
 		AssertingProxies  []string `toml:"asserting_proxies"`
 		RequireBrokerAuth bool     `toml:"require_broker_auth"`
+		Console           bool     `toml:"console"`
 		Dev               bool     `toml:"dev"`
 	} `toml:"server"`
 	Store Store `toml:"store"`
@@ -64,7 +65,7 @@ type Config struct {
 // Default returns the settings of a server that was given none.
 func Default() *Config {
 	c := new(Config)
-	c.Server.BindAddress, c.Server.DataDir = "127.0.0.1:8090", "vouchsafe-data"
+	c.Server.BindAddress, c.Server.DataDir, c.Server.Console = "127.0.0.1:8090", "vouchsafe-data", true
 	c.Store = Store{Backend: "bolt", Prefix: "/vouchsafe/", MaxStaleness: Duration{10 * time.Second}}
 	c.Audit.Sync, c.Log.Format, c.Log.Level = "interval", "text", "info"
 	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256

@@ -67,7 +67,9 @@ func Run(ctx context.Context, out io.Writer, keep bool) (err error) {
 		s.say("\nAll went as it should. 'vouchsafe demo --keep' leaves the server up to play with.")
 		return nil
 	}
-	s.invite()
+	if err := s.invite(ctx); err != nil {
+		return err
+	}
 	return running.Wait(ctx)
 }
 
@@ -116,7 +118,16 @@ func (s *stage) report(outcome, who, what string) {
 	s.say("%s", line)
 }
 
-func (s *stage) invite() {
+func (s *stage) invite(ctx context.Context) error {
+	password := rand.Text()
+	if err := errors.Join(
+		s.create(ctx, "/principals", object{"id": "admin", "account_id": "acme", "principal_type": "human"}),
+		s.create(ctx, "/bindings", object{"id": "admin", "principal_id": "admin", "role_id": "SystemAdmin", "scope": "system"}),
+		s.admin.Do(ctx, apiclient.Call{Method: http.MethodPut, Path: "/principals/admin/password", Body: object{"password": password}}),
+	); err != nil {
+		return err
+	}
+	s.say("\nThe console is at %s/console/\nSign in as admin, with the password %s", s.url, password)
 	s.say(`
 The server stays up until you press Ctrl-C, and its data then goes. In another terminal:
 
@@ -126,4 +137,5 @@ The server stays up until you press Ctrl-C, and its data then goes. In another t
     --simulator %s --measurement %x)
   curl -H "Authorization: Bearer $TOKEN" %s/kbs/v0/resource/%s`,
 		s.url, filepath.Join(s.dir, server.RootKeyFile), filepath.Join(s.dir, server.SimulatorDir), goodImage, s.broker, keyPath)
+	return nil
 }

@@ -176,7 +176,9 @@ func (f *fleet) live(h *history, random *rand.Rand, asking *sync.WaitGroup) {
 			if f.call(revoker, "POST /revocations", servertest.Object{"claim": "jti", "value": id}, nil) != nil {
 				return
 			}
-			h.note("revocations", event{id, "write", "revoked"}, from, h.now()+int64(maxStaleness))
+			for node := range 3 { // each hears of it at its own moment
+				h.note("revocations", event{fmt.Sprint(node, id), "write", "revoked"}, from, h.now()+int64(maxStaleness))
+			}
 			if allowed, _ := f.allows(revoker, session.Token); allowed {
 				f.tb.Error("a revocation is not in force on its own node")
 			}
@@ -185,9 +187,9 @@ func (f *fleet) live(h *history, random *rand.Rand, asking *sync.WaitGroup) {
 					time.Sleep(time.Duration(i/3) * maxStaleness / 2)
 					from := h.now()
 					if allowed, err := f.allows(i%3, session.Token); allowed {
-						h.note("allows", event{id, "read", ""}, from, h.now())
+						h.note("allows", event{fmt.Sprint(i%3, id), "read", ""}, from, h.now())
 					} else if api.CodeOf(err) == api.Revoked {
-						h.note("refusals", event{id, "read", "revoked"}, from, h.now())
+						h.note("refusals", event{fmt.Sprint(i%3, id), "read", "revoked"}, from, h.now())
 					}
 				})
 			}

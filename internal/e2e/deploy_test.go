@@ -66,6 +66,7 @@ func TestSIGHUP(t *testing.T) {
 	settings := filepath.Join(dir, "vouchsafe.toml")
 	NoError(t, os.WriteFile(settings, nil, 0o600))
 	p := Must(serve(filepath.Join(dir, "data"), "--config", settings))
+	defer func() { _ = p.end(syscall.SIGKILL) }()
 	for text, says := range map[string]string{"[sever]": `the old ones stay" cause=`, "[log]\nlevel = 'debug'": "need a restart"} {
 		NoError(t, os.WriteFile(settings, []byte(text), 0o600))
 		NoError(t, p.Process.Signal(syscall.SIGHUP))

@@ -10,6 +10,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -91,6 +92,10 @@ func descriptions() map[string]description {
 		"GET /audit/checkpoints":   says("Get the audit key, and each node's latest checkpoint", nil, audit.Checkpoints{}),
 		"GET /denials":             says("Group recent refusals by their cause", nil, inquiry.Denials{}, "since"),
 		"POST /replay":             says("Say which recorded decisions a manifest would flip", inquiry.ReplayRequest{}, inquiry.Replay{}),
+		"GET /overview":            says("Sum up the last day", nil, inquiry.Overview{}),
+		"POST /trial":              says("Explain how a recorded request would go under a manifest", inquiry.TrialRequest{}, sts.Explanation{}),
+		"POST /policies/check":     says("Check a policy, and try it on an input", iam.PolicyCheck{}, iam.CheckedPolicy{}),
+		"POST /evidence/inspect":   says("Verify evidence, and spend no nonce", operator.Evidence{}, operator.Inspection{}),
 		"POST /apply":              says("Make the objects as a manifest has them", iam.ApplyRequest{}, iam.Plan{}),
 		"GET /reach/*":             says("List who could reach a resource", nil, iam.Access{}, "action"),
 

@@ -5,6 +5,7 @@
 package httpapi
 
 import (
+	"bytes"
 	"cmp"
 	"errors"
 	"fmt"
@@ -44,6 +45,8 @@ type Config struct {
 	Metrics  *metrics.Metrics
 	// Cluster is nil for a server that stands alone.
 	Cluster *cluster.Cluster
+	// Console, if not nil, serves a page under /console/.
+	Console func(w http.ResponseWriter, r *http.Request, page string, caller sts.Caller)
 	// URL is the issuer in discovery, and Origin what DPoP proofs must be for.
 	URL    string
 	Origin origin.Origin
@@ -74,7 +77,21 @@ func New(config Config) http.Handler {
 			}
 		}
 	}
+	for _, prefix := range prefixes {
+		if s.Console != nil {
+			e.GET(prefix+"/console", func(c echo.Context) error { return c.Redirect(http.StatusFound, "console/") })
+			e.Any(prefix+"/console/*", s.serve(Route{Method: anyMethod, Path: "/console/*", handle: s.console}))
+		}
+	}
 	return e
+}
+
+// console hands over the request's origin, and none of its credentials: the console has its own.
+func (s *server) console(r *request) (any, error) {
+	return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+		req.Body = io.NopCloser(bytes.NewReader(r.body))
+		s.Console(w, req, r.id(), sts.Caller{SourceIP: r.caller.SourceIP, RequestID: r.caller.RequestID})
+	}), nil
 }
 
 func (s *server) serve(route Route) echo.HandlerFunc {
@@ -184,14 +201,15 @@ var statuses = map[api.Code]int{
 	api.Unavailable: http.StatusServiceUnavailable,
 }
 
-func statusOf(code api.Code) int { return cmp.Or(statuses[code], http.StatusInternalServerError) }
+// StatusOf returns the HTTP status of a code.
+func StatusOf(code api.Code) int { return cmp.Or(statuses[code], http.StatusInternalServerError) }
 
 func (s *server) answerError(err error, c echo.Context) {
 	if c.Response().Committed {
 		return // the client has gone
 	}
 	refusal := s.refusalOf(c, err)
-	status := statusOf(refusal.Code)
+	status := StatusOf(refusal.Code)
 	switch status {
 	case http.StatusUnauthorized:
 		c.Response().Header().Set(echo.HeaderWWWAuthenticate, challenge(refusal.Code))

@@ -46,6 +46,8 @@ func acme(t *testing.T) (*Server, func(httpapi.Route) attempt) {
 	draft := attempt{"", Object{"manifest": Object{"roles": []Object{{"id": "drafted", "account_id": "acme"}}}}}
 	special := map[string]attempt{
 		"GET /decisions/:id": decision, "GET /decisions/:id/proof": decision, "GET /audit": {}, "GET /audit/checkpoints": {}, "GET /denials": {},
+		"GET /overview": {}, "POST /trial": {"", Object{"decision_id": decision.id}},
+		"POST /policies/check": {"", Object{"account_id": "acme", "policy": "true"}}, "POST /evidence/inspect": {"", Object{"evidence": s.Attest(Healthy)}},
 		"POST /replay": draft, "POST /apply": draft, "GET /reach/*": {Key, nil},
 		"POST /access/v1/evaluation": {"", zen}, "POST /access/v1/evaluations": {"", zen},
 		"POST /oauth/introspect": {"", "token=" + s.Session()}, "POST /oauth/revoke": {"", "token=" + s.Session()},
@@ -110,6 +112,8 @@ func TestEveryRouteKeepsToItsAction(t *testing.T) {
 			refused := answer.Status == 403 && strings.Contains(answer.Raw, action+" is not allowed") || u == neighbour && answer.Status == 404 ||
 				answer.Body["active"] == false || answer.Body["error"] == "unauthorized_client"
 			switch shown := strings.Contains(answer.Raw, private); {
+			case u == reader && route.Path == "/policies/check", u != stranger && route.Path == "/evidence/inspect": // these change nothing
+				refused = answer.Status == 200
 			case u == reader && reads:
 				refused = answer.Status == 200 && (shown || route.Path == "/reach/*")
 			case u == neighbour && route.Method == http.MethodGet && answer.Status == 200: // a list of its own

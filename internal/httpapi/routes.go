@@ -50,7 +50,7 @@ func Routes() []Route { return (new(server)).routes() }
 func (s *server) routes() []Route {
 	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
 	const ok, created, done = http.StatusOK, http.StatusCreated, http.StatusNoContent
-	zen := authzen.Point{Service: s.Service, Status: statusOf}
+	zen := authzen.Point{Service: s.Service, Status: StatusOf}
 	table := []Route{
 		{post, "/sts/challenge", Public, ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
 		{post, "/sts/assume-role", Public, ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
@@ -103,6 +103,10 @@ func (s *server) routes() []Route {
 		{get, "/audit/checkpoints", sts.ActionReadAudit, ok, withCaller(s.Office.Checkpoints)},
 		{get, "/denials", sts.ActionReadAudit, ok, s.denials},
 		{post, "/replay", sts.ActionReadAudit, ok, withKnownJSON(s.Office.Replay)},
+		{get, "/overview", sts.ActionReadAudit, ok, withCaller(s.Office.Overview)},
+		{post, "/trial", sts.ActionExplain, ok, withKnownJSON(s.Office.Trial)},
+		{post, "/policies/check", iam.ActionCheckPolicy, ok, withKnownJSON(s.Registry.CheckPolicy)},
+		{post, "/evidence/inspect", operator.ActionInspect, ok, withKnownJSON(s.Operator.Inspect)},
 		{post, "/apply", EachObject, ok, withKnownJSON(s.Registry.Apply)},
 		{get, "/reach/*", iam.ActionGetAccess, ok, s.access},
 		{post, "/accounts/:id/principals", iam.Principals.Action("Create"), created, objects{s.Registry, iam.Principals}.create},

@@ -23,7 +23,7 @@ type builtInRole struct {
 // builtIn holds the system's roles that cannot be changed. A binding's scope says where each applies.
 // None but NodeAgent reaches a key or a secret.
 var builtIn = func() map[string]*builtInRole {
-	const reads = `"iam:Get*", "iam:List*"`
+	const reads = `"iam:Get*", "iam:List*", "iam:CheckPolicy", "iam:InspectEvidence"`
 	all := map[string]*builtInRole{}
 	for _, r := range []struct{ id, description, statements string }{
 		{SystemAdmin, "Administers everything.", `{"sid": "Administer", "effect": "Allow", "actions": ["iam:*", "sts:*"]}`},

@@ -179,7 +179,10 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 		l.builtIn = value == "true"
 	case name == "search":
 		l.filters = append(l.filters, func(object map[string]any) bool {
-			return strings.Contains(strings.ToLower(fmt.Sprintln(object["id"], object["name"], cmp.Or(object["description"], any("")))), strings.ToLower(value))
+			return slices.ContainsFunc(append([]string{"id", "name", "description"}, k.Fields...), func(field string) bool {
+				text, _ := object[field].(string)
+				return strings.Contains(strings.ToLower(text), strings.ToLower(value))
+			})
 		})
 	case name == "label", name == "tag" && k == Resources:
 		key, want, hasValue := strings.Cut(value, "=")
@@ -187,7 +190,7 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 			pairs, _ := object[name+"s"].(map[string]any)
 			return pairs[key] == want || (!hasValue && pairs[key] != nil)
 		})
-	case slices.Contains(k.Fields, name), name == "groups" && k == Principals:
+	case slices.Contains(k.Fields, name), name == "groups" && k == Principals, name == "has_secret" && k == Resources:
 		l.filters = append(l.filters, func(object map[string]any) bool {
 			list, isList := object[name].([]any)
 			return slices.Contains(list, any(value)) || (!isList && fmt.Sprint(cmp.Or(object[name], any(""))) == value)
@@ -204,6 +207,6 @@ func (l *listing) set(k *Kind, name, value string) (err error) {
 
 // ListParameters returns the names that [Registry.List] takes.
 func (k *Kind) ListParameters() []string {
-	own := map[*Kind][]string{Roles: {"builtin"}, Resources: {"tag", "account_id"}, Principals: {"groups"}}
+	own := map[*Kind][]string{Roles: {"builtin"}, Resources: {"tag", "account_id", "has_secret"}, Principals: {"groups"}}
 	return slices.Concat([]string{"page_size", "page_token", "label", "search"}, k.Fields, own[k])
 }

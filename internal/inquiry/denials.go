@@ -121,7 +121,7 @@ func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id s
 		c.Cause = fmt.Sprintf("the risk %q is not accepted", record.Risks[0])
 		return
 	} else if !record.Judged() {
-		c.Cause = "such as: " + record.Reason
+		c.Cause = "for example, " + record.Reason
 		return
 	}
 	e, err := o.explain(ctx, authority, record)

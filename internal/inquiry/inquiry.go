@@ -58,7 +58,7 @@ func (o *Office) explain(ctx context.Context, authority *sts.Authority, record *
 	if record.Judged() {
 		objects, err = o.Registry.ObjectsOf(ctx, record)
 	}
-	return authority.Explain(record, objects), err
+	return authority.Conceal(record, record.Explain(objects)), err
 }
 
 // present leaves out of a record what may be another tenant's.

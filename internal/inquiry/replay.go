@@ -145,3 +145,25 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 	replay.NextToken, replay.Warnings = walk.Token(false), slices.Concat(draft.Warnings, walk.Warnings)
 	return replay, nil
 }
+
+// A TrialRequest asks how one recorded request would go if a manifest were applied.
+type TrialRequest struct {
+	Manifest   iam.Manifest `json:"manifest"`
+	DecisionID string       `json:"decision_id"`
+}
+
+// Trial explains that. The caller needs the rights that applying the manifest would.
+func (o *Office) Trial(ctx context.Context, caller sts.Caller, req TrialRequest) (*sts.Explanation, error) {
+	authority, record, err := o.find(ctx, caller, sts.ActionExplain, req.DecisionID)
+	if err != nil {
+		return nil, err
+	} else if !record.Judged() {
+		return nil, invalid("no policy decided that request, so no draft could change it")
+	}
+	draft, err := o.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest})
+	if err != nil {
+		return nil, err
+	}
+	_, drafted := draft.Lookup(record.Query())
+	return authority.Conceal(record, record.Try(drafted, o.Now())), nil
+}

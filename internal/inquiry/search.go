@@ -1,6 +1,7 @@
 package inquiry
 
 import (
+	"cmp"
 	"context"
 	"net/url"
 	"slices"
@@ -115,7 +116,10 @@ func setSearch(s *audit.Scan, name, value string, now time.Time) (err error) {
 	case "result":
 		s.Allowed, err = new(strings.HasPrefix(value, "allow")), oneOf("allow", "deny", "allowed", "denied")
 	case "kind":
-		s.Kinds, err = []string{value}, oneOf(recordKinds...)
+		s.Kinds = strings.Split(value, ",")
+		for _, value = range s.Kinds {
+			err = cmp.Or(err, oneOf(recordKinds...))
+		}
 	case "order":
 		s.Forward, err = value == "asc", oneOf("asc", "desc")
 	case "follow":

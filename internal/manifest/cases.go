@@ -175,7 +175,7 @@ func (c *Case) decide(directory sts.Directory, now time.Time, verify func(string
 		request.Kind, request.Action, request.Resource = kind, action, resource
 		var objects sts.Objects
 		objects, err = directory.Lookup(request.Query())
-		e = request.Try(objects)
+		e = request.Try(objects, now)
 	}
 	if c.Role != "" {
 		request.RoleAccount = parties.Role.Account

@@ -19,10 +19,12 @@ const (
 	ActionImportCollateral = "iam:ImportCollateral"
 	ActionListKeys         = "iam:ListSigningKeys"
 	ActionRotateKeys       = "iam:RotateSigningKeys"
-	ActionBackup           = "iam:BackUpStore"
-	ActionListNodes        = "iam:ListNodes"
-	ActionForgetNode       = "iam:ForgetNode"
-	ActionRetireKey        = "iam:RetireSigningKey"
+	// ActionInspect, unlike the others, may be held in any scope.
+	ActionInspect    = "iam:InspectEvidence"
+	ActionBackup     = "iam:BackUpStore"
+	ActionListNodes  = "iam:ListNodes"
+	ActionForgetNode = "iam:ForgetNode"
+	ActionRetireKey  = "iam:RetireSigningKey"
 )
 
 // An Operator is safe for concurrent use.

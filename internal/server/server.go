@@ -21,6 +21,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/console"
 	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/httpapi"
@@ -137,6 +138,12 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 	if kept := c.Audit.Retention.Duration; kept != 0 {
 		const margin = 48 * time.Hour // a record lasts as long as the newest of its segment
 		s.repeat(ctx, time.Hour, "dropping old versions of objects", func(ctx context.Context) error { return s.registry.ForgetHistory(ctx, s.now().Add(-kept-margin)) })
+	}
+	if c.Server.Console {
+		routes.Console = console.New(console.Config{
+			Service: s.service, Registry: s.registry, Desk: s.desk, Office: routes.Office, Operator: routes.Operator, DataKey: s.keys.Data,
+			Loopback: s.listener.OnLoopback() && !strings.HasPrefix(s.publicURL(), "https:"), Status: httpapi.StatusOf, Now: s.now, Log: s.log,
+		}).Serve
 	}
 	s.watchGauges()
 	// CheckServing has seen that these parse.

@@ -107,6 +107,9 @@ func (l *Listener) PrepareTLS(o Options) (use func(), err error) {
 	return func() { l.tls.Store(next) }, nil
 }
 
+// OnLoopback reports whether only this machine can connect.
+func (l *Listener) OnLoopback() bool { return l.net.Addr().(*net.TCPAddr).IP.IsLoopback() }
+
 // Expiry returns when the certificate ends, or zero without TLS.
 func (l *Listener) Expiry() time.Time {
 	if current := l.tls.Load(); current != nil {

@@ -3,6 +3,7 @@
 package finding
 
 import (
+	"crypto/x509"
 	"encoding/hex"
 	"strings"
 
@@ -16,6 +17,8 @@ type Finding struct {
 	Causes map[env.Risk]string
 	// Bound is what the guest chose to have signed: the report data, or the nonce of a TPM quote.
 	Bound []byte
+	// Chain leads from the platform's certificate to the root.
+	Chain []*x509.Certificate
 }
 
 // Raise adds a risk.

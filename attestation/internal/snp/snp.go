@@ -10,6 +10,7 @@ package snp
 import (
 	"context"
 	"crypto/sha256"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"maps"
@@ -69,6 +70,7 @@ func (v *Verifier) Verify(ctx context.Context, e envelope.SNPEvidence, peer stri
 	proven()
 
 	f := claims(report, s)
+	f.Chain = []*x509.Certificate{s.leaf, s.Intermediate, s.Cert}
 	var unfetched error
 	if !s.Simulated {
 		unfetched = v.collateral.Need(ctx, at, collateral.AMDCRLName(s.Product))

@@ -9,6 +9,7 @@ package tdx
 import (
 	"context"
 	"crypto/sha256"
+	"crypto/x509"
 	"errors"
 	"fmt"
 	"time"
@@ -97,7 +98,7 @@ func claims(q *quote, p *platform) *finding.Finding {
 			FMSPC:         p.FMSPC,
 		},
 	}}
-	f.Bound = b.GetReportData()
+	f.Bound, f.Chain = b.GetReportData(), []*x509.Certificate{p.pck, p.ca, p.root.Cert}
 	f.SetTDAttributes([8]byte(b.GetTdAttributes()))
 	if p.root.Simulated {
 		f.Raise(env.RiskSimulated, "the quote chains to the simulator's root")

@@ -10,7 +10,9 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
 	clientv3 "go.etcd.io/etcd/client/v3"
+
 	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/storetest"
@@ -71,7 +73,7 @@ func TestALargeCommitIsOneRevisionOrRefused(t *testing.T) {
 	big := store.Txn{Then: []store.Op{{Key: "big", Value: make([]byte, 2<<20)}}}
 	_, err := s.Commit(t.Context(), big)
 	WantError(t, err, "etcd's limit is 1536")
-	for s.Check(big) != nil; {
+	for s.Check(big) != nil {
 		big.Then[0].Value = big.Then[0].Value[100:]
 	}
 	Must(s.Commit(t.Context(), big))
