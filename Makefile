@@ -1,12 +1,13 @@
 GO ?= go
 TESTFLAGS ?=
+PYTHON ?= /usr/bin/python3
 PREFIX ?= /usr/local
 DIST ?= dist
 ARCHES ?= amd64 arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/version.stamped=$(VERSION)'
 
-.PHONY: build demo test lint bench chaos dist install clean
+.PHONY: build demo test generate lint bench chaos dist install clean
 
 build: ## bin/vouchsafe, one static binary
 	$(BUILD) -o bin/vouchsafe ./cmd/vouchsafe
@@ -17,13 +18,19 @@ demo: build ## the main job, with no hardware, network or set-up
 test: ## add the race detector with TESTFLAGS=-race
 	$(GO) test $(TESTFLAGS) ./...
 
-lint: bin/golangci-lint
+generate: .ci/node/node_modules ## the code beside sts/proto's .proto file
+	cd sts/proto && ../../.ci/node/node_modules/.bin/buf generate
+
+lint: bin/golangci-lint .ci/node/node_modules
+	.ci/node/node_modules/.bin/buf lint sts/proto
+	before=$$(find sts/proto -type f | sort | xargs cat | cksum); $(MAKE) generate; test "$$before" = "$$(find sts/proto -type f | sort | xargs cat | cksum)"
+	$(PYTHON) -m flake8 --max-line-length 140 guestclient/python
+	$(PYTHON) -m mypy --strict --cache-dir /dev/null guestclient/python/src
 	$(GO) vet ./...
 	bin/golangci-lint run
 	$(GO) mod tidy -diff
-	npm ci --prefix .ci/web --no-audit --no-fund
-	.ci/web/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
-	.ci/web/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
+	.ci/node/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
+	.ci/node/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
 
 bench: ## the figures in docs/performance.md
 	$(GO) test -p 1 -run '^$$' -bench . -count 5 ./attestation/... ./policyengine ./sts ./kbshook | grep -v 'no test files'
@@ -47,6 +54,9 @@ install: build ## under PREFIX
 
 bin/golangci-lint: .ci/tools/go.mod
 	$(GO) -C .ci/tools build -o $(CURDIR)/$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+.ci/node/node_modules: .ci/node/package-lock.json
+	npm ci --prefix .ci/node --no-audit --no-fund
 
 bin/etcd: .ci/etcd/go.mod
 	$(GO) -C .ci/etcd build -o $(CURDIR)/$@ go.etcd.io/etcd/server/v3

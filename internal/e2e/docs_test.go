@@ -13,12 +13,11 @@ import (
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/kbstest"
-
 	"github.com/google/go-sev-guest/verify/testdata"
 
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/kbstest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 )
@@ -77,6 +76,7 @@ func checkBlock(t *testing.T, root, language, code string) {
 				t.Errorf("no example runs the line %q", line)
 			}
 		}
+	case language == "python": // TestPython runs these
 	case language != "text":
 		t.Errorf("nothing checks a block of %q", language)
 	}

@@ -15,7 +15,7 @@ func TestLayers(t *testing.T) {
 	const module = "github.com/vouchsafe-sts/vouchsafe/"
 	leaves := []string{"attestation/env", "attestation/envelope", "internal/strictjson", "internal/suggest", "internal/fetch", "internal/origin"}
 	client := append([]string{"sts/api", "internal/jose", "internal/apiclient"}, leaves...)
-	heavy := []string{"labstack/echo", "expr-lang", "bbolt", "etcd"}
+	heavy := []string{"labstack/echo", "expr-lang", "bbolt", "etcd", "connectrpc", "grpc"}
 	for pkg, rule := range map[string]struct{ may, never []string }{
 		"arn":          {nil, []string{"github.com/"}},
 		"sts/api":      {nil, []string{"github.com/"}},

@@ -71,18 +71,19 @@ func New(config Config) http.Handler {
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
 			if r.Method == anyMethod {
-				e.Any(prefix+r.Path, s.serve(r))
+				e.Any(prefix+r.Path, s.serve(r, readWhole))
 			} else {
-				e.Add(r.Method, prefix+r.Path, s.serve(r))
+				e.Add(r.Method, prefix+r.Path, s.serve(r, readWhole))
 			}
 		}
 	}
 	for _, prefix := range prefixes {
 		if s.Console != nil {
 			e.GET(prefix+"/console", func(c echo.Context) error { return c.Redirect(http.StatusFound, "console/") })
-			e.Any(prefix+"/console/*", s.serve(Route{Method: anyMethod, Path: "/console/*", handle: s.console}))
+			e.Any(prefix+"/console/*", s.serve(Route{Method: anyMethod, Path: "/console/*", handle: s.console}, readWhole))
 		}
 	}
+	s.mountRPC(e)
 	return e
 }
 
@@ -94,11 +95,12 @@ func (s *server) console(r *request) (any, error) {
 	}), nil
 }
 
-func (s *server) serve(route Route) echo.HandlerFunc {
+// serve makes a handler of a route. read takes in the body, unless it is nil.
+func (s *server) serve(route Route, read func(*request) error) echo.HandlerFunc {
 	measure := s.Metrics.Route(route.Method + " " + route.Path)
 	return func(c echo.Context) error {
 		began := time.Now()
-		if err := s.run(route, c); err != nil {
+		if err := s.run(route, read, c); err != nil {
 			s.answerError(err, c)
 		}
 		took := time.Since(began)
@@ -109,16 +111,18 @@ func (s *server) serve(route Route) echo.HandlerFunc {
 	}
 }
 
-func (s *server) run(route Route, c echo.Context) (err error) {
+func (s *server) run(route Route, read func(*request) error, c echo.Context) (err error) {
 	defer func() {
 		if cause := recover(); cause != nil {
 			s.Log.Error("panic", "route", route.Path, "request_id", nameRequest(c), "cause", fmt.Sprint(cause), "stack", string(debug.Stack()))
 			err = api.Errorf(api.Internal, "the server failed; its log has the cause")
 		}
 	}()
-	r, err := s.readRequest(c)
-	if err != nil {
-		return err
+	r := s.identify(c)
+	if read != nil {
+		if err := read(r); err != nil {
+			return err
+		}
 	}
 	body, err := route.handle(r)
 	if err != nil {

@@ -5,6 +5,7 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"crypto/x509"
 	"encoding/base64"
 	"errors"
 	"mime"
@@ -56,7 +57,8 @@ func nameRequest(c echo.Context) string {
 	return id
 }
 
-func (s *server) readRequest(c echo.Context) (*request, error) {
+// identify reads the headers that say who asks.
+func (s *server) identify(c echo.Context) *request {
 	req := c.Request()
 	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
 	r.caller.Proof = r.header("DPoP") // two of them make one that does not verify
@@ -71,20 +73,34 @@ func (s *server) readRequest(c echo.Context) (*request, error) {
 		}
 	}
 
-	tooLarge := api.Errorf(api.BodyTooLarge, "the body exceeds the limit of 2 MiB")
+	return r
+}
+
+var errTooLarge = api.Errorf(api.BodyTooLarge, "the body exceeds the limit of 2 MiB")
+
+func readWhole(r *request) error {
+	req := r.echo.Request()
 	if req.ContentLength > maxBody {
-		return nil, tooLarge
+		return errTooLarge
 	}
 	const trustedLength = 64 << 10 // room beyond this is taken only as the bytes arrive
 	body := bytes.NewBuffer(make([]byte, 0, min(max(req.ContentLength, 0), trustedLength)+bytes.MinRead))
-	_, err := body.ReadFrom(http.MaxBytesReader(c.Response().Writer, req.Body, maxBody))
+	_, err := body.ReadFrom(http.MaxBytesReader(r.echo.Response().Writer, req.Body, maxBody))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return nil, tooLarge
+		return errTooLarge
 	} else if err != nil {
-		return nil, api.Errorf(api.InvalidRequest, "the body did not arrive whole")
+		return api.Errorf(api.InvalidRequest, "the body did not arrive whole")
 	}
 	r.body = bytes.TrimSpace(bytes.TrimPrefix(body.Bytes(), []byte("\uFEFF")))
-	return r, nil
+	return nil
+}
+
+// certificate returns the client's, if TLS has verified one.
+func (r *request) certificate() *x509.Certificate {
+	if tls := r.echo.Request().TLS; tls != nil && len(tls.VerifiedChains) > 0 {
+		return tls.VerifiedChains[0][0]
+	}
+	return nil
 }
 
 // takeAttestation lets X-TNG-Attestation stand in for a request's own attestation token.

@@ -2,7 +2,6 @@ package httpapi
 
 import (
 	"cmp"
-	"crypto/x509"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -12,11 +11,7 @@ func (s *server) token(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	var certificate *x509.Certificate
-	if tls := r.echo.Request().TLS; tls != nil && len(tls.VerifiedChains) > 0 {
-		certificate = tls.VerifiedChains[0][0]
-	}
-	return s.Desk.Token(r.ctx, r.caller, certificate, req)
+	return s.Desk.Token(r.ctx, r.caller, r.certificate(), req)
 }
 
 func (s *server) login(r *request) (any, error) {

@@ -68,8 +68,11 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 	l = &Listener{URL: "http://", log: o.Log, server: &http.Server{
 		ErrorLog:          slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10,
+		MaxHeaderBytes: 128 << 10, Protocols: new(http.Protocols),
 	}}
+	l.server.Protocols.SetHTTP1(true)
+	l.server.Protocols.SetHTTP2(true)
+	l.server.Protocols.SetUnencryptedHTTP2(o.CertFile == "") // for gRPC
 	if o.CertFile != "" {
 		current := func(*tls.ClientHelloInfo) (*tls.Config, error) { return l.tls.Load(), nil }
 		l.URL, l.server.TLSConfig = "https://", &tls.Config{GetConfigForClient: current, MinVersion: tls.VersionTLS12}
@@ -120,7 +123,7 @@ func (l *Listener) Expiry() time.Time {
 
 // Serve returns when serving fails, or after [Listener.Stop].
 func (l *Listener) Serve(handler http.Handler) error {
-	if l.server.Handler = handler; l.server.TLSConfig != nil {
+	if l.server.Handler = handler; l.tls.Load() != nil {
 		return l.server.ServeTLS(l.net, "", "")
 	}
 	return l.server.Serve(l.net)

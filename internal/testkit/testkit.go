@@ -50,6 +50,14 @@ func Needs(tb testing.TB, programs ...string) {
 	}
 }
 
+// NeedsSuccess is [Needs] for what only a command can tell, such as whether Python has some modules.
+func NeedsSuccess(tb testing.TB, command ...string) {
+	tb.Helper()
+	if exec.CommandContext(tb.Context(), command[0], command[1:]...).Run() != nil {
+		lacks(tb, strings.Join(command, " "))
+	}
+}
+
 func lacks(tb testing.TB, what string) {
 	tb.Helper()
 	if os.Getenv("CI") == "true" {

@@ -87,8 +87,8 @@ func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
 	go func() {
 		_ = s.Watch(t.Context(), "w/", func(u store.Update) error {
 			seen := fmt.Sprint(u.Complete)
-			for item := range u.Items {
-				seen += " " + item.Key
+			for item, err := range u.Items {
+				seen += " " + Must(item, err).Key
 			}
 			if updates <- seen; strings.HasSuffix(seen, "w/a") {
 				// The watch now falls behind a compaction.
