@@ -1,5 +1,6 @@
 GO ?= go
 TESTFLAGS ?=
+FUZZTIME ?= 5m
 PYTHON ?= /usr/bin/python3
 PREFIX ?= /usr/local
 DIST ?= dist
@@ -7,7 +8,7 @@ ARCHES ?= amd64 arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/version.stamped=$(VERSION)'
 
-.PHONY: build demo test generate lint bench chaos dist install clean
+.PHONY: build demo test generate lint bench fuzz chaos dist install clean
 
 build: ## bin/vouchsafe, one static binary
 	$(BUILD) -o bin/vouchsafe ./cmd/vouchsafe
@@ -34,6 +35,11 @@ lint: bin/golangci-lint .ci/node/node_modules
 
 bench: ## the figures in docs/performance.md
 	$(GO) test -p 1 -run '^$$' -bench . -count 5 ./attestation/... ./policyengine ./sts ./kbshook | grep -v 'no test files'
+
+fuzz: ## each fuzz target in turn, for FUZZTIME
+	set -e; for found in $$(grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \
+	  $(GO) test $${found%:*} -run '^$$' -fuzz "^$${found#*:}$$" -fuzztime $(FUZZTIME); \
+	done
 
 chaos: ## the long fault test: ten seeds of ten faults
 	$(GO) test ./internal/e2e -run TestChaos -v -timeout 1h -chaos.seeds 10 -chaos.faults 10

@@ -99,7 +99,7 @@ func checkSegment(what, segment string) error {
 		case '*', '%', ':', '\\', '/', ' ':
 		default:
 			// What does not print could make two ARNs look alike.
-			if unicode.IsPrint(r) {
+			if ' ' < r && r <= '~' || unicode.IsPrint(r) {
 				continue
 			}
 		}

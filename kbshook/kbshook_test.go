@@ -13,9 +13,13 @@ import (
 	"log/slog"
 	"net/http"
 	"net/http/httptest"
+	"net/url"
+	"path"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
@@ -167,4 +171,22 @@ func TestABrokerWithAnAPIKey(t *testing.T) {
 	if err != nil || !decisions[0].Allowed || decisions[1].Code != api.CrossAccountDenied {
 		t.Errorf("got %+v, %v", decisions, err)
 	}
+}
+
+// A path that is taken is the only one of its ARN, and no server would clean or decode it.
+func FuzzResourcePath(f *testing.F) {
+	for _, seed := range []string{"acme/key/model", "acme/key/../key/model", "acme/key/a%2Fb", "acme//key/m\n", "a.b/c-d/e_f?x"} {
+		f.Add("/kbs/v0/resource/" + seed)
+	}
+	f.Fuzz(func(t *testing.T, given string) {
+		a, err := kbshook.ResourceARN(given)
+		if err != nil {
+			return
+		}
+		parsed, err := url.ParseRequestURI(given)
+		if err != nil || parsed.Path != given || path.Clean(given) != given || strings.Count(a.Type, "/") != 1 || Must(arn.Parse(a.String())) != a ||
+			given != "/kbs/v0/resource/"+a.Account+strings.TrimPrefix(a.Type, "kbs")+"/"+a.Name {
+			t.Errorf("it is taken, as %v", a)
+		}
+	})
 }

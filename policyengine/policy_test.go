@@ -1,6 +1,8 @@
 package policyengine_test
 
 import (
+	"crypto/sha256"
+	"crypto/sha512"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
@@ -8,6 +10,8 @@ import (
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -443,22 +447,36 @@ func TestExplain(t *testing.T) {
 	}
 }
 
-func FuzzExpression(f *testing.F) {
+// Whatever file is saved as a policy, explaining it agrees with deciding, and a pin admits no workload that the file does not name.
+func FuzzPolicy(f *testing.F) {
 	for _, seed := range []string{
 		`env.measurement in { $MRTD } && !env.debug`, `let a = principal.groups; reduce(a, #acc + #, "")[1:] == ""`,
 		`sortBy(request.context.mixed, #) == uniq([1, 2.5]) ? has(env.tdx) : like("a", "${principal.id}*")`,
 		`request.time.In(timezone("UTC")).Hour() % 2 ** 3 > -1 | abs()`, `{"a": [1]}?.a[0] ?? 18446744073709551615`,
+		`env.measurement in [$OTHER, request.context.m] || any([env.measurement], # == env.measurement) && inCIDR(request.context.ip, "10.0.0.0/8")`,
+		`{"statements": [{"sid": "a", "effect": "Allow", "resources": ["arn:*:${principal.account}:*"], "when": "timeBetween('22:00', '06:00')"},
+			{"effect": "Deny", "expires_at": "2027-06-01T00:00:00Z", "conditions": [{"operator": "stringLike", "key": "env.rack", "values": ["r*"]}]}]}`,
+		"statements:\n- &a {effect: Allow, actions: ['*'], when: env.debug == false}\n- *a\n",
 	} {
 		f.Add(digests.Replace(seed))
 	}
-	in := input()
-	f.Fuzz(func(t *testing.T, source string) {
-		policy, err := compile(source, policyengine.Trust)
+	in, stranger := input(), input()
+	stranger.Env.Measurement, stranger.Env.ImageDigest = fmt.Sprintf("%x", sha512.Sum384(nil)), fmt.Sprintf("sha256:%x", sha256.Sum256(nil))
+	stranger.Request.Context["m"] = stranger.Env.Measurement
+	f.Fuzz(func(t *testing.T, file string) {
+		document, err := textfile.Policy([]byte(file), "")
+		if err != nil {
+			return
+		}
+		policy, err := policyengine.Compile(document, policyengine.Options{Kind: policyengine.Trust})
 		if err != nil {
 			return
 		}
 		if decided, explained := policy.Evaluate(in), policy.Explain(in); decided.Reason() != explained.Reason() {
 			t.Errorf("decided %q, explained %q", decided.Reason(), explained.Reason())
+		}
+		if result := policy.Evaluate(stranger); result.Allowed && (result.Pinned || !policy.MayAllowUnpinned()) {
+			t.Error("it counts as a pin, and admits a stranger")
 		}
 	})
 }

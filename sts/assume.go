@@ -158,14 +158,29 @@ func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Re
 }
 
 // attest verifies an attestation token. Whether the caller may assert bare claims, or is a key broker, is decided for target.
-func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target Target) (*attestation.Result, error) {
+func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target Target) (result *attestation.Result, err error) {
+	err = s.throttled(ctx, caller.SourceIP, attestationToken, func() error {
+		result, err = s.config.Verifier.Verify(ctx, attestationToken, s.attestationCaller(ctx, caller, p, target))
+		switch {
+		case errors.Is(err, attestation.ErrMalformed):
+			return api.Errorf(api.InvalidRequest, "%v", err)
+		case errors.Is(err, attestation.ErrInvalid):
+			return &api.Error{Code: api.AttestationInvalid, Message: err.Error(), Genuine: errors.Is(err, attestation.ErrVerdict)}
+		default:
+			return err
+		}
+	})
+	return result, err
+}
+
+func (s *Service) attestationCaller(ctx context.Context, caller Caller, p *proof, target Target) attestation.Caller {
 	holds := func(action string) (bool, error) {
 		if caller.Unvouched {
 			return false, nil
 		}
 		return s.holds(ctx, caller, action, target)
 	}
-	result, err := s.config.Verifier.Verify(ctx, attestationToken, attestation.Caller{
+	return attestation.Caller{
 		Redeem: s.redeem, ProvenKey: p.key(), Peer: caller.SourceIP,
 		Issued: func(nonce string) bool {
 			_, ours := s.issued(nonce)
@@ -181,13 +196,5 @@ func (s *Service) attest(ctx context.Context, caller Caller, attestationToken st
 			}
 			return api.Errorf(api.Unauthenticated, "bare claims prove nothing, and count only from a caller whose bearer token holds %s; send evidence instead", ActionAssertEnv)
 		},
-	})
-	switch {
-	case errors.Is(err, attestation.ErrMalformed):
-		return nil, api.Errorf(api.InvalidRequest, "%v", err)
-	case errors.Is(err, attestation.ErrInvalid):
-		return nil, &api.Error{Code: api.AttestationInvalid, Message: err.Error(), Genuine: errors.Is(err, attestation.ErrVerdict)}
-	default:
-		return result, err
 	}
 }

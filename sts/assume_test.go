@@ -245,3 +245,30 @@ func TestSigningAlgorithms(t *testing.T) {
 	NoError(t, s.Restart())
 	s.Evaluate(tokens[0]).Want(401, `its issuer is "trustee-iam"`)
 }
+
+func TestAFloodIsSlowedAndGoodGuestsAreNot(t *testing.T) {
+	s := Start(t).Tenant()
+	bad := s.Attest(simulator.Spec{TEE: "tdx", Revoked: true})
+	for range 1000 {
+		s.Assume(bad).Want(401, "revoked")
+	}
+	recorded := len(AuditText(s.Config.Server.DataDir))
+	if a := s.Assume(bad).Want(429, "rate_limited", "failed attestations"); a.Header.Get("Retry-After") == "" {
+		t.Error("there is no Retry-After")
+	}
+	for tries := 0; !strings.Contains(s.Assume(bad).Want(429).Raw, "are waiting"); tries++ {
+		if tries == 1000 {
+			t.Fatal("each is still verified")
+		}
+	}
+	s.Assume("e30.e30.e30").Want(429, "failed attestations")
+	s.Assume("e30.e30.e31").Want(429, "are waiting")
+	if len(AuditText(s.Config.Server.DataDir)) != recorded {
+		t.Error("the flood fills the audit log")
+	}
+	for range 3 {
+		s.Evaluate(s.Session()).Allowed()
+	}
+	s.Clock.Advance(time.Second)
+	s.Assume(bad).Want(401, "revoked")
+}

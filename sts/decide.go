@@ -57,6 +57,9 @@ type session struct {
 	unscoped bool                // a service asks about the principal itself, with no token
 	proven   bool                // a DPoP proof came with this request
 	now      time.Time
+	// admitted is the revision at which the role last admitted it, so that a batch asks once.
+	admitted int64
+	input    policyengine.Input // room for each access in turn
 	// These two are set when a recorded request is gone over again.
 	asked       time.Time
 	explanation *Explanation
@@ -139,16 +142,23 @@ func (s *session) mayBeNamed() verdict {
 
 // decide says whether the session may have an access now.
 func (s *session) decide(a access, sourceIP string) verdict {
-	in := &policyengine.Input{
+	var v verdict
+	if s.token.Role != "" && (s.admitted == 0 || s.admitted != s.Revision) {
+		if v = s.admit(); !v.allowed() {
+			return v
+		}
+		s.admitted = s.Revision
+	}
+	in := &s.input
+	*in = policyengine.Input{
 		Env: s.env, Resource: s.resourceInput(a), Sets: s.Sets, Now: s.now,
 		Request: policyengine.Request{
 			Action: a.Action, Resource: a.Resource, Time: cmp.Or(s.asked, s.now), SourceIP: sourceIP, Audience: s.Audience, Context: orEmpty(a.Context),
 		},
 	}
-	var v verdict
 	if role := s.Objects.Role; s.token.Role == "" {
 		v = s.decideByBindings(a, in)
-	} else if v = s.admit(); v.allowed() {
+	} else {
 		v = s.decideAs(role, in)
 		v.role = role
 	}

@@ -100,6 +100,7 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 
 	decisions, records, outer := make([]api.Decision, len(accesses)), make([]*Record, len(accesses)), redact(req.Context)
 	var consulted []Objects
+	room := make([]Record, len(accesses))
 	for i, a := range accesses {
 		query := current.query()
 		query.Resource, query.Place = a.Resource, Scope{Account: a.arn.Account, ARN: a.Resource}
@@ -110,11 +111,9 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if errStands != nil && !current.unscoped {
 			return nil, s.conclude(first, errStands)
 		}
-		r := new(*first)
-		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; i > 0 {
-			r.ID = newID()
-		}
-		if a.ownContext {
+		r := &room[i]
+		*r = *first
+		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; a.ownContext {
 			r.Context = redact(a.Context)
 		}
 		if r.Facts, err = s.presume(ctx, caller, req.Register, a, current); err != nil {

@@ -48,12 +48,12 @@ func orEmpty(object map[string]any) map[string]any {
 	return object
 }
 
-// assumingInput is the request to assume the role, as it was then.
+// assumingInput is the request to assume the role, as it was then. It lasts until the session's next decision.
 func (s *session) assumingInput() *policyengine.Input {
 	role := s.Objects.Role
 	name := ObjectARN(role.Account, "role", role.ID)
 	roleARN := name.String()
-	return &policyengine.Input{
+	s.input = policyengine.Input{
 		Principal: s.principalInput(role),
 		Env:       s.env,
 		Resource: policyengine.Resource{
@@ -66,6 +66,7 @@ func (s *session) assumingInput() *policyengine.Input {
 		},
 		Sets: s.Sets, Now: s.now,
 	}
+	return &s.input
 }
 
 // Admits returns what the role's trust policy says of a principal that has signed in, and shows no attestation.

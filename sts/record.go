@@ -6,8 +6,6 @@ import (
 	"errors"
 	"time"
 
-	"github.com/google/uuid"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -15,8 +13,8 @@ import (
 
 // An Auditor keeps records.
 type Auditor interface {
-	// Write returns nil only if the records would outlive a crash of the process. It may
-	// give each another ID, such as one that says where it is kept. It changes nothing else.
+	// Write returns nil only if the records would outlive a crash of the process. It gives each
+	// an ID, which callers get as the decision_id, and changes nothing else.
 	Write(records ...*Record) error
 }
 
@@ -97,14 +95,11 @@ type SessionFacts struct {
 
 // NewRecord begins the record of a request.
 func NewRecord(kind string, caller Caller, now time.Time) *Record {
-	return &Record{ID: newID(), Time: now.UTC(), Kind: kind, RequestID: redactText(caller.RequestID), SourceIP: caller.SourceIP}
+	return &Record{Time: now.UTC(), Kind: kind, RequestID: redactText(caller.RequestID), SourceIP: caller.SourceIP}
 }
 
 // Claims returns those that a decision rested on, or nil.
 func (r *Record) Claims() *env.Env { return cmp.Or(r.Env, r.Shown) }
-
-// newID returns a record's id, which sorts by time. It cannot fail: crypto/rand does not.
-func newID() string { return uuid.Must(uuid.NewV7()).String() }
 
 func (r *Record) about(t *token) {
 	r.Account, r.Principal, r.Role, r.SessionName, r.TokenID = t.Tenant, t.Subject, t.Role, t.SessionName, t.ID

@@ -88,6 +88,7 @@ type Service struct {
 	config          Config
 	tokens          *tokens
 	mints, failures *limit.Limiter
+	throttle        *throttle
 	logging         rate.Sometimes // an outage fails every request
 }
 
@@ -104,7 +105,7 @@ func New(config Config) (*Service, error) {
 	}
 	mints := cmp.Or(config.MintsPerSecond, 10)
 	s := &Service{
-		config: config, tokens: newTokens(config), logging: rate.Sometimes{First: 10, Interval: time.Second},
+		config: config, tokens: newTokens(config), throttle: newThrottle(), logging: rate.Sometimes{First: 10, Interval: time.Second},
 		mints:    limit.New("tokens for this API key", float64(mints), 10*mints),
 		failures: limit.New("failed attempts from this address", 5, 100),
 	}

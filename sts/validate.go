@@ -25,7 +25,7 @@ func checkText(field, value string, limit int) error {
 	switch {
 	case len(value) > limit:
 		return api.Errorf(api.LimitExceeded, "%s has %d bytes, and the limit is %d", field, len(value), limit)
-	case !utf8.ValidString(value) || strings.ContainsFunc(value, func(r rune) bool { return !unicode.IsPrint(r) }):
+	case !utf8.ValidString(value) || strings.ContainsFunc(value, func(r rune) bool { return (r < ' ' || r > '~') && !unicode.IsPrint(r) }):
 		return api.Errorf(api.InvalidRequest, "%s holds a character that does not print", field)
 	default:
 		return nil

@@ -11,6 +11,7 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync"
 	"time"
 
@@ -60,6 +61,9 @@ type Log struct {
 	stop    context.CancelFunc
 	working sync.WaitGroup
 
+	queueing sync.Mutex
+	queue    []*batch // whose first is about to write them all
+
 	mu       sync.Mutex
 	file     *os.File
 	at       position // the end of the whole records
@@ -98,31 +102,55 @@ func (l *Log) Write(records ...*sts.Record) error {
 		return err
 	}
 	defer batch.release()
+	l.queueing.Lock()
+	l.queue = append(l.queue, batch)
+	first := len(l.queue) == 1
+	l.queueing.Unlock()
+	if first {
+		runtime.Gosched() // so that other requests that are ready share the system call
+		l.writeQueue()
+	}
+	written := <-batch.written
+	if written.err == nil && l.options.SyncAlways {
+		return l.sync(written.size)
+	}
+	return written.err
+}
+
+func (l *Log) writeQueue() {
 	l.mu.Lock()
-	if l.broken == nil && len(records) > 0 && (l.at.offset >= l.options.SegmentSize || records[0].Time.Sub(l.begun) >= segmentAge) {
+	l.queueing.Lock()
+	queue := l.queue
+	l.queue = make([]*batch, 0, 32)
+	l.queueing.Unlock()
+	var err error
+	if records := queue[0].records; l.broken == nil && len(records) > 0 && (l.at.offset >= l.options.SegmentSize || records[0].Time.Sub(l.begun) >= segmentAge) {
 		err = l.rotate()
 	}
 	if err == nil {
-		err = l.append(batch)
+		err = l.append(queue...)
 	}
-	size := l.tree.Size
+	written := outcome{l.tree.Size, err}
 	l.failing = err
 	l.mu.Unlock()
-	if err != nil {
-		return err
+	if err == nil {
+		l.tally.add(queue)
 	}
-	if l.tally.add(records); l.options.SyncAlways {
-		return l.sync(size)
+	for _, b := range queue {
+		b.written <- written
 	}
-	return nil
 }
 
 // append needs mu.
-func (l *Log) append(b *batch) error {
-	if l.broken != nil {
-		return l.broken
+func (l *Log) append(queue ...*batch) error {
+	err := l.broken
+	if err != nil {
+		return err
 	}
-	err := l.layOut(b)
+	l.scratch = scratch{l.scratch.lines[:0], l.scratch.leaves[:0]}
+	for i := 0; i < len(queue) && err == nil; i++ {
+		err = l.layOut(queue[i])
+	}
 	if err == nil {
 		if _, err = l.file.Write(l.scratch.lines); err != nil {
 			l.broken = l.file.Truncate(l.at.offset)

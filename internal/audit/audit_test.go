@@ -12,6 +12,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
@@ -259,5 +261,51 @@ func BenchmarkSize(b *testing.B) {
 				Must(log.Find(b.Context(), log.ids[i%size]))
 			}
 		})
+	}
+}
+
+// Verification notices any edit of a segment, and reading it does not fail in any other way than with an error.
+func FuzzSegment(f *testing.F) {
+	b := newBench(f, func(o *Options) { o.SegmentSize = 2 << 10 })
+	for b.at.segment < 2 {
+		b.write(1)
+	}
+	b.write(3)
+	NoError(f, b.Close())
+	b.reopen()
+	originals := [][]byte{Must(os.ReadFile(b.segmentPath(1))), Must(os.ReadFile(b.segmentPath(2)))}
+	SeedEdits(f, len(originals))
+	f.Fuzz(func(t *testing.T, n uint8, edits []byte) {
+		original, path := originals[n%2], b.segmentPath(uint32(1+n%2))
+		b.tb = t
+		edited := Edited(original, edits)
+		NoError(t, os.WriteFile(path, edited, 0o600))
+		defer func() { NoError(t, os.WriteFile(path, original, 0o600)) }()
+		// What follows the newest checkpoint is not signed yet, and is reported as that.
+		if faults := b.faults(); (faults == "") != bytes.Equal(edited, original) && (n%2 == 0 || !bytes.HasPrefix(edited, original)) {
+			t.Errorf("the faults are %q in\n%s", faults, edited)
+		}
+		for i, id := range b.ids {
+			if r, err := b.Find(t.Context(), id); err == nil && r.ID != id {
+				t.Errorf("record %d is %+v", i, r)
+			}
+		}
+		_, _ = b.Scan(t.Context(), Scan{Limit: 5, Forward: n > 127})
+		if proof, err := b.Prove(t.Context(), b.ids[1]); err == nil {
+			if r, err := proof.Check(b.keys.public); err == nil && (r.SessionName != "n1" || r.Allowed) {
+				t.Errorf("it proves %+v", r)
+			}
+		}
+	})
+}
+
+func TestALineHasEveryMemberOfARecord(t *testing.T) {
+	for _, r := range []*sts.Record{Filled[sts.Record](), {}} {
+		var m strictjson.Members
+		r.ID, r.TokenID = "", "" // with a token's id, the session would be shared
+		appendRecord(&m, r, part{shownIn: -1, contextIn: -1})
+		if got, want := "{"+string(m.Out[1:])+"}", string(Must(strictjson.Marshal(r))); got != want {
+			t.Errorf("got  %s\nwant %s", got, want)
+		}
 	}
 }

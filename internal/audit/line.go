@@ -10,7 +10,6 @@ import (
 
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -35,12 +34,20 @@ type batch struct {
 	records []*sts.Record
 	bodies  []byte
 	parts   []part
+	// written is told the outcome, by whoever writes the batch.
+	written chan outcome
+}
+
+// An outcome is the size of the tree after a write, or why it failed.
+type outcome struct {
+	size int64
+	err  error
 }
 
 // A part says where a record's members end in bodies, and which earlier records have its Shown and Context, or -1.
 type part struct{ end, shownIn, contextIn int }
 
-var batches = sync.Pool{New: func() any { return new(batch) }}
+var batches = sync.Pool{New: func() any { return &batch{written: make(chan outcome, 1)} }}
 
 func (b *batch) release() {
 	if b.records = nil; cap(b.bodies) <= keptRoom {
@@ -63,46 +70,76 @@ func encode(records []*sts.Record) (b *batch, err error) {
 		return -1
 	}
 	for i, r := range records {
-		own := *r
-		if own.ID = ""; sharesSession(r) {
-			own.Session, own.Env = nil, nil
-		}
 		p := part{shownIn: earlier(i, unsafe.Pointer(r.Shown)), contextIn: earlier(i, reflect.ValueOf(r.Context).UnsafePointer())}
-		if p.shownIn >= 0 {
-			own.Shown = nil
+		m := strictjson.Members{Out: b.bodies}
+		if appendRecord(&m, r, p); m.Err != nil {
+			return nil, m.Err
 		}
-		if p.contextIn >= 0 {
-			own.Context = nil
-		}
-		if b.bodies, err = appendMembers(b.bodies, own); err != nil {
-			return nil, err
-		}
+		b.bodies = m.Out
 		p.end = len(b.bodies)
 		b.parts = append(b.parts, p)
 	}
 	return b, nil
 }
 
-// appendMembers appends a comma, and the members of an object without its braces.
-func appendMembers(to []byte, object any) ([]byte, error) {
-	encoded, err := strictjson.Marshal(object)
-	if err != nil {
-		return nil, err
+// appendRecord writes the members of [sts.Record], but for its id and what other lines have.
+func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
+	m.Time(`,"time":`, r.Time)
+	m.Always(`,"kind":`, r.Kind)
+	m.Text(`,"request_id":`, r.RequestID)
+	m.Text(`,"source_ip":`, r.SourceIP)
+	m.Text(`,"caller":`, r.Caller)
+	m.Text(`,"caller_token_id":`, r.CallerTokenID)
+	m.Text(`,"caller_api_key_id":`, r.CallerAPIKeyID)
+	m.Text(`,"account":`, r.Account)
+	m.Text(`,"principal":`, r.Principal)
+	m.Text(`,"role":`, r.Role)
+	m.Text(`,"role_account":`, r.RoleAccount)
+	m.Text(`,"binding":`, r.Binding)
+	m.Text(`,"statement":`, r.Statement)
+	m.Text(`,"session_name":`, r.SessionName)
+	m.Text(`,"token_id":`, r.TokenID)
+	m.Number(`,"epoch":`, r.Epoch)
+	m.Text(`,"api_key_id":`, r.APIKeyID)
+	m.Text(`,"action":`, r.Action)
+	m.Text(`,"resource":`, r.Resource)
+	m.Bool(`,"allowed":`, r.Allowed)
+	m.Text(`,"code":`, string(r.Code))
+	m.Text(`,"reason":`, r.Reason)
+	m.Text(`,"detail":`, r.Detail)
+	appendIf(m, `,"risks":`, &r.Risks, r.Risks != nil)
+	m.Number(`,"revision":`, r.Revision)
+	appendIf(m, `,"bindings":`, &r.Bindings, r.Bindings != nil)
+	m.Text(`,"about":`, r.About)
+	appendIf(m, `,"facts":`, r.Facts, r.Facts != nil)
+	appendIf(m, `,"session":`, r.Session, r.Session != nil && !sharesSession(r))
+	appendIf(m, `,"env":`, r.Env, r.Env != nil && !sharesSession(r))
+	appendIf(m, `,"shown":`, r.Shown, r.Shown != nil && p.shownIn < 0)
+	appendIf(m, `,"context":`, r.Context, r.Context != nil && p.contextIn < 0)
+	appendIf(m, `,"before":`, &r.Before, r.Before != nil)
+	appendIf(m, `,"after":`, &r.After, r.After != nil)
+}
+
+func appendIf(m *strictjson.Members, name string, value any, present bool) {
+	if present {
+		m.Value(name, value)
 	}
-	return append(append(to, ','), encoded[1:len(encoded)-1]...), nil
 }
 
 func appendID(to []byte, member, id string) []byte {
 	return append(append(append(to, member...), id...), '"')
 }
 
-// layOut gives each record its id, and puts the lines and their hashes in the scratch. It needs mu.
+// layOut gives each record its id, and adds the lines and their hashes to the scratch. It needs mu.
 func (l *Log) layOut(b *batch) (err error) {
-	out, leaves, previous, from := l.scratch.lines[:0], l.scratch.leaves[:0], l.tree.Last, 0
+	out, leaves, previous, from := l.scratch.lines, l.scratch.leaves, l.tree.Last, 0
+	if len(leaves) > 0 {
+		previous = leaves[len(leaves)-1]
+	}
 	for i, r := range b.records {
 		start, p := len(out), b.parts[i]
 		r.ID = l.keys.id(l.id, position{l.at.segment, l.at.offset + int64(start)})
-		out = strconv.AppendInt(append(appendID(out, `{"id":"`, r.ID), `,"seq":`...), l.tree.Size+int64(i), 10)
+		out = strconv.AppendInt(append(appendID(out, `{"id":"`, r.ID), `,"seq":`...), l.tree.Size+int64(len(leaves)), 10)
 		out = append(hex.AppendEncode(append(out, `,"prev":"`...), previous[:prevBytes]), '"')
 		out, from = append(out, b.bodies[from:p.end]...), p.end
 		if p.shownIn >= 0 {
@@ -129,10 +166,10 @@ func (l *Log) appendSession(out []byte, r *sts.Record) ([]byte, error) {
 		return appendID(out, `,"session_in":"`, first), nil
 	}
 	l.sessions[r.TokenID] = r.ID
-	return appendMembers(out, struct {
-		Session *sts.SessionFacts `json:"session"`
-		Env     *env.Env          `json:"env,omitzero"`
-	}{r.Session, r.Env})
+	m := strictjson.Members{Out: out}
+	m.Value(`,"session":`, r.Session)
+	appendIf(&m, `,"env":`, r.Env, r.Env != nil)
+	return m.Out, m.Err
 }
 
 // linkOf reads the start of a line, without the cost of decoding it.

@@ -99,10 +99,11 @@ func (l *Log) begin(number uint32) error {
 		return err
 	}
 	text := fmt.Appendf(nil, `{"id":"%s","seq":%d,"prev":"%x"`, l.keys.id(l.id, position{number, 0}), l.tree.Size, l.tree.Last[:prevBytes])
-	if text, err = appendMembers(text, header{now, kindSegment, checkpoint, l.tree}); err != nil {
+	members, err := strictjson.Marshal(header{now, kindSegment, checkpoint, l.tree})
+	if err != nil {
 		return err
 	}
-	text = append(text, "}\n"...)
+	text = append(append(append(text, ','), members[len("{"):]...), '\n')
 	if err := durable.WriteFile(l.segmentPath(number), text); err != nil {
 		return err
 	}

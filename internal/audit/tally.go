@@ -122,33 +122,44 @@ func groupOf(r *sts.Record, w Workload) Group {
 	return g
 }
 
-func (t *tally) add(records []*sts.Record) {
+func (t *tally) add(queue []*batch) {
 	var claims *env.Env
 	var workload Workload
+	var c *Count // of the last record, which is often in the same group
 	t.mu.Lock()
 	defer t.mu.Unlock()
-	for _, r := range records {
-		if r.Kind != sts.KindEvaluate && r.Kind != sts.KindAssumeRole {
-			continue
-		} else if r.Claims() != claims {
-			claims, workload = r.Claims(), WorkloadOf(r.Claims())
+	for _, b := range queue {
+		for _, r := range b.records {
+			if r.Kind != sts.KindEvaluate && r.Kind != sts.KindAssumeRole {
+				continue
+			} else if r.Claims() != claims {
+				claims, workload = r.Claims(), WorkloadOf(r.Claims())
+			}
+			if g := groupOf(r, workload); c == nil || c.Group != g || hourOf(c.Last) != hourOf(r.Time) {
+				c = t.count(g, r.Time)
+			}
+			c.Count, c.Last, c.Sample = c.Count+1, r.Time, r.ID
 		}
-		hour, g := hourOf(r.Time), groupOf(r, workload)
-		if t.dirty[hour] = true; t.hours[hour] == nil {
-			t.hours[hour] = map[Group]*Count{}
-		}
-		groups := t.hours[hour]
-		c := groups[g]
-		if c == nil && len(groups) >= groupsPerHour {
-			g = Group{Account: g.Account, Code: g.Code}
-			c = groups[g]
-		}
-		if c == nil {
-			c = &Count{Group: g, First: r.Time}
-			groups[g] = c
-		}
-		c.Count, c.Last, c.Sample = c.Count+1, r.Time, r.ID
 	}
+}
+
+// count returns where to count a group, and notes that its hour has changed. It needs mu.
+func (t *tally) count(g Group, at time.Time) *Count {
+	hour := hourOf(at)
+	if t.dirty[hour] = true; t.hours[hour] == nil {
+		t.hours[hour] = map[Group]*Count{}
+	}
+	groups := t.hours[hour]
+	c := groups[g]
+	if c == nil && len(groups) >= groupsPerHour {
+		g = Group{Account: g.Account, Code: g.Code}
+		c = groups[g]
+	}
+	if c == nil {
+		c = &Count{Group: g, First: at}
+		groups[g] = c
+	}
+	return c
 }
 
 func (t *tally) collect(hour int64, to []Count) []Count {

@@ -22,6 +22,9 @@ import (
 )
 
 func TestMain(m *testing.M) {
+	if address := os.Getenv(floorSwitch); address != "" {
+		panic(serveFloor(address))
+	}
 	bin := Must(os.MkdirTemp("", "vouchsafe-bin"))
 	build := exec.CommandContext(context.Background(), "go", "build", "-o", bin, "../../cmd/vouchsafe")
 	build.Stderr = os.Stderr

@@ -103,6 +103,9 @@ func translate(next connect.UnaryFunc) connect.UnaryFunc {
 	}
 }
 
+// Exhausted wraps a refusal to read a body, so that a call ends with the code resource_exhausted.
+func Exhausted(refusal error) error { return connect.NewError(connect.CodeResourceExhausted, refusal) }
+
 // A jsonCodec spells fields as the HTTP API does, and does not leave out "allowed": false.
 type jsonCodec string
 

@@ -29,7 +29,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -62,11 +61,12 @@ type Config struct {
 type server struct {
 	Config
 	failures *rate.Limiter
+	load     load
 }
 
 // New returns the handler of all routes.
 func New(config Config) http.Handler {
-	s, e := &server{config, rate.NewLimiter(10, 100)}, echo.New()
+	s, e := &server{Config: config, failures: rate.NewLimiter(10, 100)}, echo.New()
 	e.HTTPErrorHandler = s.answerError
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
@@ -119,10 +119,15 @@ func (s *server) run(route Route, read func(*request) error, c echo.Context) (er
 		}
 	}()
 	r := s.identify(c)
+	defer s.load.count(c.Request())()
 	if read != nil {
 		if err := read(r); err != nil {
 			return err
 		}
+	}
+	defer s.load.requests.Add(-1)
+	if s.load.requests.Add(1) > mostRequests {
+		return errOverloaded
 	}
 	body, err := route.handle(r)
 	if err != nil {
@@ -181,15 +186,26 @@ func answer(c echo.Context, status int, body any) error {
 	if body == nil {
 		return c.NoContent(status)
 	}
-	data, err := strictjson.Marshal(body)
+	room := buffers.Get().(*bytes.Buffer)
+	defer release(room)
+	data, err := appendJSON(room.AvailableBuffer(), body)
 	if err != nil {
 		return err
 	}
-	header := c.Response().Header()
-	header.Set("Cache-Control", "no-store")
-	header.Set("X-Content-Type-Options", "nosniff")
-	return c.Blob(status, echo.MIMEApplicationJSON, append(data, '\n'))
+	room.Write(append(data, '\n'))
+	w := c.Response()
+	header := w.Header()
+	header["Content-Type"], header["Cache-Control"], header["X-Content-Type-Options"] = jsonType, noStore, noSniff
+	if room.Len() > 2048 { // below that, net/http counts for itself
+		header.Set("Content-Length", strconv.Itoa(room.Len()))
+	}
+	w.WriteHeader(status)
+	_, err = w.Write(room.Bytes())
+	return err
 }
+
+// The headers of every JSON answer.
+var jsonType, noStore, noSniff = []string{echo.MIMEApplicationJSON}, []string{"no-store"}, []string{"nosniff"}
 
 var statuses = map[api.Code]int{
 	api.InvalidRequest: http.StatusBadRequest, api.LimitExceeded: http.StatusBadRequest, api.InvalidTarget: http.StatusBadRequest,

@@ -1,7 +1,9 @@
 package httpapi_test
 
 import (
+	"fmt"
 	"io"
+	"net"
 	"net/http"
 	"strings"
 	"testing"
@@ -59,4 +61,26 @@ func TestAnUnreadableCredentialIsNotNone(t *testing.T) {
 	s.Call("POST", "/sts/assume-role", body, "", "Authorization", "Basic dTpw").Want(401, "unauthenticated")
 	s.Call("GET", "/roles", nil, s.AdminToken(), "Authorization", "Bearer other").Want(401, "unauthenticated")
 	s.Call("GET", "/roles", nil, "", "Authorization", "bearer  "+s.AdminToken()).Want(200)
+}
+
+func TestLargeBodiesDoNotCrowdOutDecisions(t *testing.T) {
+	s := Start(t).Tenant()
+	large, token := Object{"padding": strings.Repeat("x", 2<<20-8<<10)}, s.Session()
+	s.Evaluate(token, large).Allowed()
+	var slow []net.Conn
+	var refusal Answer
+	Eventually(t, "a large body is refused", func() bool {
+		conn := Must(new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "http://")))
+		_, _ = fmt.Fprintf(conn, "POST /authz/evaluate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s", 2<<20, large["padding"]) // it may be refused too
+		slow, refusal = append(slow, conn), s.Evaluate(token, Object{"padding": strings.Repeat("x", 250<<10)})
+		return refusal.Status != 200
+	})
+	if refusal.Want(429, "in progress").Header.Get("Retry-After") == "" {
+		t.Error("there is no Retry-After")
+	}
+	s.Evaluate(token).Allowed()
+	for _, conn := range slow {
+		NoError(t, conn.Close())
+	}
+	Eventually(t, "there is room again", func() bool { return s.Evaluate(token, Object{"padding": strings.Repeat("x", 250<<10)}).Status == 200 })
 }

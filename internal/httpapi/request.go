@@ -14,6 +14,7 @@ import (
 	"net/url"
 	"regexp"
 	"strings"
+	"sync"
 
 	"github.com/labstack/echo/v4"
 
@@ -33,6 +34,7 @@ type request struct {
 	ctx    context.Context
 	caller sts.Caller
 	body   []byte
+	room   *bytes.Buffer // that holds body
 }
 
 type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entry, error)
@@ -61,7 +63,7 @@ func nameRequest(c echo.Context) string {
 func (s *server) identify(c echo.Context) *request {
 	req := c.Request()
 	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
-	r.caller.Proof = r.header("DPoP") // two of them make one that does not verify
+	r.caller.Proof = r.header("Dpop") // two of them make one that does not verify
 	if r.caller.RequestID = requestID(c); r.caller.RequestID != "" {
 		r.setHeader("X-Request-Id", r.caller.RequestID)
 	}
@@ -78,20 +80,31 @@ func (s *server) identify(c echo.Context) *request {
 
 var errTooLarge = api.Errorf(api.BodyTooLarge, "the body exceeds the limit of 2 MiB")
 
+var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
+
+// release lets another request use a buffer.
+func release(room *bytes.Buffer) {
+	const mostKept = 256 << 10
+	if room.Reset(); room.Cap() <= mostKept {
+		buffers.Put(room)
+	}
+}
+
 func readWhole(r *request) error {
 	req := r.echo.Request()
 	if req.ContentLength > maxBody {
 		return errTooLarge
 	}
-	const trustedLength = 64 << 10 // room beyond this is taken only as the bytes arrive
-	body := bytes.NewBuffer(make([]byte, 0, min(max(req.ContentLength, 0), trustedLength)+bytes.MinRead))
-	_, err := body.ReadFrom(http.MaxBytesReader(r.echo.Response().Writer, req.Body, maxBody))
+	r.room = buffers.Get().(*bytes.Buffer) // it grows only as the bytes arrive
+	_, err := r.room.ReadFrom(http.MaxBytesReader(r.echo.Response().Writer, req.Body, maxBody))
 	if _, over := errors.AsType[*http.MaxBytesError](err); over {
 		return errTooLarge
+	} else if errors.Is(err, errOverloaded) {
+		return errOverloaded
 	} else if err != nil {
 		return api.Errorf(api.InvalidRequest, "the body did not arrive whole")
 	}
-	r.body = bytes.TrimSpace(bytes.TrimPrefix(body.Bytes(), []byte("\uFEFF")))
+	r.body = bytes.TrimSpace(bytes.TrimPrefix(r.room.Bytes(), []byte("\uFEFF")))
 	return nil
 }
 
@@ -105,7 +118,7 @@ func (r *request) certificate() *x509.Certificate {
 
 // takeAttestation lets X-TNG-Attestation stand in for a request's own attestation token.
 func (s *server) takeAttestation(r *request, attestationToken *string) {
-	given := r.header("X-TNG-Attestation")
+	given := r.header("X-Tng-Attestation")
 	if given == "" || *attestationToken != "" {
 		return
 	}
@@ -122,9 +135,11 @@ func (r *request) comesFrom(networks []netip.Prefix) bool {
 	return err == nil && origin.Within(peer.Addr(), networks)
 }
 
-// decode reads the body as JSON.
+// decode reads the body as JSON, and gives it up.
 func decode[In any](r *request) (in In, err error) {
-	if err := strictjson.Unmarshal(r.body, &in); err != nil {
+	err = strictjson.Unmarshal(r.body, &in)
+	release(r.room)
+	if r.body, r.room = nil, nil; err != nil {
 		return in, api.Errorf(api.InvalidRequest, "%v", err)
 	}
 	return in, nil

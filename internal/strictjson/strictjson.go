@@ -33,7 +33,9 @@ var (
 
 // Unmarshal decodes a document from outside, and ignores members that v lacks.
 func Unmarshal(data []byte, v any) error {
-	if err := checkDepth(data); err != nil {
+	if decodePlain(data, v) {
+		return nil
+	} else if err := checkDepth(data); err != nil {
 		return err
 	}
 	return UnmarshalOwn(data, v)
@@ -101,22 +103,8 @@ func Size(v any) int {
 }
 
 func checkDepth(data []byte) error {
-	depth := 0
-	for i := 0; i < len(data); i++ {
-		switch data[i] {
-		case '"':
-			for i++; i < len(data) && data[i] != '"'; i++ {
-				if data[i] == '\\' {
-					i++
-				}
-			}
-		case '{', '[':
-			if depth++; depth > MaxDepth {
-				return fmt.Errorf("the JSON exceeds the nesting limit of %d levels", MaxDepth)
-			}
-		case '}', ']':
-			depth--
-		}
+	if _, depth := scan(data); depth > MaxDepth {
+		return fmt.Errorf("the JSON exceeds the nesting limit of %d levels", MaxDepth)
 	}
 	return nil
 }

@@ -1,6 +1,8 @@
 package strictjson
 
 import (
+	"bytes"
+	"fmt"
 	"math"
 	"reflect"
 	"strings"
@@ -68,4 +70,35 @@ func TestSizeIsTheCompactLength(t *testing.T) {
 			t.Errorf("%s: size %d, error %v", input, Size(v), err)
 		}
 	}
+}
+
+// The shortcuts for plain text read and write as the library does.
+func FuzzPlain(f *testing.F) {
+	for _, seed := range []string{
+		` { "token" : "abcdefghijklmnop.q", "action":"", "context": {"a": [1, "],\"", {}]}, "n": 1, "x": null } `, `{"token": "a", "token": "b"}`, `{"token": "a", "\u0074oken": "b"}`,
+		`{"token": "abcdefgh\u00e9é", "action": null}`, `{"x": 1, "x": 2}`, `{"token": "a",}`, `{"x": 1]}`, `{"token": "a"} {}`, `{"x": ` + strings.Repeat("[", 64) + strings.Repeat("]", 64) + `}`,
+	} {
+		f.Add([]byte(seed))
+	}
+	type request struct {
+		Token   string         `json:"token"`
+		Action  string         `json:"action,omitzero"`
+		Context map[string]any `json:"context"`
+		N       int            `json:"n"`
+	}
+	f.Fuzz(func(t *testing.T, data []byte) {
+		var got, want request
+		err, wantErr := Unmarshal(data, &got), UnmarshalKnown(data, new(any))
+		if wantErr == nil || !strings.Contains(wantErr.Error(), "nesting") {
+			wantErr = UnmarshalOwn(data, &want)
+		}
+		if fmt.Sprint(err) != fmt.Sprint(wantErr) || err == nil && !reflect.DeepEqual(got, want) {
+			t.Errorf("got %+v, %v; want %+v, %v", got, err, want, wantErr)
+		}
+		var m Members
+		m.Always("", string(data))
+		if text, _ := Marshal(string(data)); !bytes.Equal(m.Out, text) {
+			t.Errorf("wrote %s, not %s", m.Out, text)
+		}
+	})
 }

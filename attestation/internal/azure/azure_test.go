@@ -12,6 +12,7 @@ import (
 	"encoding/json"
 	"encoding/pem"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 	"sync"
@@ -134,4 +135,22 @@ func TestEachLinkIsChecked(t *testing.T) {
 			WantError(t, err, says)
 		}
 	}
+}
+
+// Whatever is done to the evidence, it is refused or shows the same guest.
+func FuzzAzureEvidence(f *testing.F) {
+	v := Must(attestation.NewVerifier(attestation.Config{Simulator: Simulator(), Now: NewClock().Now}))
+	var originals [][]byte
+	var want []*env.Env
+	for _, vm := range []*vm{newVM("snp", 0), newVM("snp", 1), newVM("tdx", 0), newVM("tdx", 2)} {
+		token := vm.token()
+		originals, want = append(originals, Must(base64.StdEncoding.DecodeString(token))), append(want, Must(v.Verify(f.Context(), token, attestation.Caller{})).Env)
+	}
+	SeedEdits(f, len(originals))
+	f.Fuzz(func(t *testing.T, n uint8, edits []byte) {
+		n %= uint8(len(originals))
+		if result, err := v.Verify(t.Context(), base64.StdEncoding.EncodeToString(Edited(originals[n], edits)), attestation.Caller{}); err == nil && !reflect.DeepEqual(result.Env, want[n]) {
+			t.Errorf("it shows %+v, not %+v", result.Env, want[n])
+		}
+	})
 }

@@ -1,6 +1,7 @@
 package eventlog_test
 
 import (
+	"cmp"
 	"crypto/sha512"
 	"encoding/binary"
 	"encoding/hex"
@@ -83,4 +84,17 @@ func TestALogMustReplay(t *testing.T) {
 	rtmrs[1] = sum(nil)
 	_, err := eventlog.Replay(log, rtmrs)
 	WantError(t, err, "does not replay to the quote's RTMR1")
+}
+
+// No log that replays to the same registers shows another boot.
+func FuzzEventLog(f *testing.F) {
+	log, rtmrs := record(boot("good"))
+	want := Must(eventlog.Replay(log, rtmrs))
+	f.Add(log)
+	f.Fuzz(func(t *testing.T, log []byte) {
+		got, err := eventlog.Replay(log, rtmrs)
+		if err == nil && (env.Boot{Kernel: cmp.Or(got.Kernel, want.Kernel), Initrd: cmp.Or(got.Initrd, want.Initrd), Cmdline: cmp.Or(got.Cmdline, want.Cmdline)}) != want {
+			t.Errorf("it shows %+v, not %+v", got, want)
+		}
+	})
 }
