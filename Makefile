@@ -1,5 +1,6 @@
 GO ?= go
 TESTFLAGS ?=
+BENCH ?= .
 FUZZTIME ?= 5m
 PYTHON ?= /usr/bin/python3
 PREFIX ?= /usr/local
@@ -22,23 +23,26 @@ test: ## add the race detector with TESTFLAGS=-race
 generate: .ci/node/node_modules ## the code beside sts/proto's .proto file
 	cd sts/proto && ../../.ci/node/node_modules/.bin/buf generate
 
-lint: bin/golangci-lint .ci/node/node_modules
+lint: bin/golangci-lint bin/opa .ci/node/node_modules
 	.ci/node/node_modules/.bin/buf lint sts/proto
 	before=$$(find sts/proto -type f | sort | xargs cat | cksum); $(MAKE) generate; test "$$before" = "$$(find sts/proto -type f | sort | xargs cat | cksum)"
 	$(PYTHON) -m flake8 --max-line-length 140 guestclient/python
 	$(PYTHON) -m mypy --strict --cache-dir /dev/null guestclient/python/src
+	luacheck --quiet internal/e2e/testdata/bench
+	bin/opa check --strict internal/e2e/testdata/bench
 	$(GO) vet ./...
 	bin/golangci-lint run
 	$(GO) mod tidy -diff
 	.ci/node/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
 	.ci/node/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
 
-bench: ## the figures in docs/performance.md
-	$(GO) test -p 1 -run '^$$' -bench . -count 5 ./attestation/... ./policyengine ./sts ./kbshook | grep -v 'no test files'
+bench: bin/opa bin/etcd ## the figures in docs/performance.md; BENCH chooses among them
+	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h
+	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | grep -v '^[?Pogc]'
 
 fuzz: ## each fuzz target in turn, for FUZZTIME
 	set -e; for found in $$(grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \
-	  $(GO) test $${found%:*} -run '^$$' -fuzz "^$${found#*:}$$" -fuzztime $(FUZZTIME); \
+	  $(GO) test $${found%:*} -run '^$$' -fuzz "^$${found#*:}$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x; \
 	done
 
 chaos: ## the long fault test: ten seeds of ten faults

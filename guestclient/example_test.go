@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptest"
-	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/guestclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
@@ -34,12 +33,14 @@ func modelKey(ctx context.Context, vouchsafeURL, brokerURL string, tee guestclie
 	return guest.Resource(ctx, brokerURL, "acme/key/model")
 }
 
-func TestTheDocumentedCode(t *testing.T) {
-	s := servertest.Start(t).Tenant()
-	running := httptest.NewServer(testkit.Must(broker(s.URL)))
+func Example() {
+	vouchsafe, stop := servertest.ForExample()
+	defer stop()
+	running := httptest.NewServer(testkit.Must(broker(vouchsafe.URL)))
 	defer running.Close()
-	key, err := modelKey(t.Context(), s.URL, running.URL, testkit.Must(s.Simulator.Launch(servertest.Healthy)))
-	if string(key) != "the key at /kbs/v0/resource/acme/key/model" {
-		t.Errorf("got %q, %v", key, err)
-	}
+
+	tee := testkit.Must(vouchsafe.Simulator.Launch(servertest.Healthy)) // on hardware, leave it nil
+	key, err := modelKey(context.Background(), vouchsafe.URL, running.URL, tee)
+	fmt.Println(string(key), err)
+	// Output: the key at /kbs/v0/resource/acme/key/model <nil>
 }

@@ -2,12 +2,26 @@ package sts_test
 
 import (
 	"context"
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"fmt"
 	"net/http"
-	"testing"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
 	"connectrpc.com/connect"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 	vouchsafev1 "github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1"
 	"github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1/vouchsafev1connect"
 )
@@ -20,9 +34,67 @@ func mayGetKey(ctx context.Context, vouchsafeURL, token string) (bool, error) {
 	return answer.GetAllowed(), err
 }
 
-func TestTheDocumentedCall(t *testing.T) {
-	s := Start(t).Tenant()
-	if allowed, err := mayGetKey(t.Context(), s.URL, s.Session()); !allowed {
-		t.Error(err)
+// A service that does not embed Vouchsafe asks it over RPC.
+func Example_rpc() {
+	vouchsafe, stop := ForExample()
+	defer stop()
+	fmt.Println(mayGetKey(context.Background(), vouchsafe.URL, vouchsafe.Session()))
+	// Output: true <nil>
+}
+
+// parts are what a program supplies. Real ones are durable, and safe for concurrent use.
+type parts struct {
+	vm     *sts.Principal
+	reader *sts.Role
+	spent  map[string]bool
+}
+
+func (p *parts) Lookup(q sts.Query) (objects sts.Objects, err error) {
+	if q.Principal == p.vm.ID {
+		objects.Principal = p.vm
 	}
+	if q.Role == p.reader.ID {
+		objects.Role = p.reader
+	}
+	return objects, nil
+}
+
+func (p *parts) Write(records ...*sts.Record) error {
+	for _, r := range records {
+		r.ID = rand.Text()
+		fmt.Println("audit:", r.Action, r.Resource, r.Allowed)
+	}
+	return nil
+}
+
+func (p *parts) Spend(_ context.Context, id string, _ time.Duration) (first bool, err error) {
+	first, p.spent[id] = !p.spent[id], true
+	return first, nil
+}
+
+func Example() {
+	ctx, hardware, nonceKey := context.Background(), simulator.New(), make([]byte, 32)
+	rand.Read(nonceKey)
+	own := &parts{spent: map[string]bool{}, vm: &sts.Principal{ID: "vm", Account: "acme", Type: "runtime", Enabled: true}, reader: &sts.Role{
+		ID: "reader", Account: "acme", AcceptRisks: []env.Risk{env.RiskSimulated},
+		Trust:  Must(policyengine.Compile([]byte(`"env.measurement == '`+strings.Repeat("00", 48)+`'"`), policyengine.Options{Kind: policyengine.Trust})),
+		Access: Must(policyengine.Compile([]byte(`"resource.name == 'model'"`), policyengine.Options{Kind: policyengine.Access})),
+	}}
+	service := Must(sts.New(sts.Config{
+		Directory: own, Auditor: own, Ledger: own, NonceKey: nonceKey,
+		Verifier:    Must(attestation.NewVerifier(attestation.Config{Simulator: hardware})),
+		SigningKeys: []sts.SigningKey{{Signer: Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}},
+	}))
+
+	runtimeData := fmt.Appendf(nil, `{"nonce": %q}`, service.Challenge().Nonce)
+	evidence := Must(Must(hardware.Launch(simulator.Spec{TEE: envelope.TDX})).Attest(ctx, Must(envelope.Bind(runtimeData))))
+	evidence.RuntimeData = runtimeData
+	session := Must(service.AssumeRole(ctx, sts.Caller{}, api.AssumeRoleRequest{PrincipalID: "vm", RoleID: "reader", AttestationToken: Must(evidence.Token())}))
+
+	decision := Must(service.Evaluate(ctx, sts.Caller{}, api.EvaluateRequest{Token: session.Token, Action: "kbs:GetKey", Resource: "arn:trustee::acme:kbs/key/model"}))
+	fmt.Println(decision.Allowed)
+	// Output:
+	// audit: sts:AssumeRole arn:trustee::acme:iam/role/reader true
+	// audit: kbs:GetKey arn:trustee::acme:kbs/key/model true
+	// true
 }

@@ -41,7 +41,7 @@ func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*ap
 	if err != nil {
 		return nil, err
 	}
-	if err := cmp.Or(s.mints.Take(key.ID, record.Time), CheckTokenRequest(req)); err != nil {
+	if err := cmp.Or(s.mints.Take(key.ID, record.Time), checkTokenRequest(req)); err != nil {
 		return nil, err
 	}
 	for _, scope := range req.Scopes {
@@ -76,8 +76,8 @@ func (s *Service) findAPIKey(caller Caller, secret string) (key *APIKey, objects
 	return key, objects, err
 }
 
-// CheckTokenRequest returns why no credential could buy this token, or nil.
-func CheckTokenRequest(req api.TokenRequest) error {
+// checkTokenRequest returns why no credential could buy this token, or nil.
+func checkTokenRequest(req api.TokenRequest) error {
 	if longest := uint64(defaultMaxDuration / time.Second); req.TTLSeconds > longest {
 		return api.Errorf(api.LimitExceeded, "ttl_seconds is %d, and the limit is %d", req.TTLSeconds, longest)
 	}
@@ -127,7 +127,7 @@ type SignIn struct {
 // SignIn returns a short token of a principal, and records the attempt whatever comes of it.
 func (s *Service) SignIn(_ context.Context, caller Caller, credential SignIn, req api.TokenRequest) (*api.TokenResponse, error) {
 	record := NewRecord("login", caller, s.config.Now())
-	if err := cmp.Or(CheckTokenRequest(req), s.failures.Check(caller.SourceIP, record.Time)); err != nil {
+	if err := cmp.Or(checkTokenRequest(req), s.failures.Check(caller.SourceIP, record.Time)); err != nil {
 		return nil, err
 	}
 	objects, err := s.lookup(Query{Principal: credential.Principal})

@@ -6,9 +6,7 @@ import (
 	"os"
 	"os/exec"
 	"path/filepath"
-	"regexp"
 	"slices"
-	"strconv"
 	"strings"
 	"syscall"
 	"testing"
@@ -43,8 +41,7 @@ func BenchmarkAMillionRecords(b *testing.B) {
 			b.Fatal(out)
 		}
 		b.ReportMetric(time.Since(began).Seconds(), "replay-s")
-		peak := regexp.MustCompile(`VmHWM:\s*(\d+)`).FindSubmatch(Must(os.ReadFile(fmt.Sprintf("/proc/%d/status", p.Process.Pid))))[1]
-		b.ReportMetric(Must(strconv.ParseFloat(string(peak), 64))/1024, "server-MiB")
+		b.ReportMetric(p.memory("VmHWM"), "server-MiB")
 		began = time.Now()
 		_, used := command("", "audit", "verify", "--data", dir)
 		b.ReportMetric(time.Since(began).Seconds(), "verify-s")
