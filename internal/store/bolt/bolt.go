@@ -12,6 +12,7 @@ import (
 	"iter"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/bbolt"
@@ -21,9 +22,10 @@ import (
 
 // A Store implements [store.Store].
 type Store struct {
-	db     *bbolt.DB
-	now    func() time.Time
-	closed chan struct{}
+	db      *bbolt.DB
+	now     func() time.Time
+	closed  chan struct{}
+	touches atomic.Int64
 
 	queueMu sync.Mutex
 	queue   []*commit
@@ -82,6 +84,7 @@ func (s *Store) items(tx *bbolt.Tx, prefix, after string) iter.Seq2[store.Item, 
 	return func(yield func(store.Item, error) bool) {
 		cursor, now := tx.Bucket(itemsBucket).Cursor(), s.now()
 		for k, v := cursor.Seek([]byte(max(prefix, after+"\x00"))); k != nil && bytes.HasPrefix(k, []byte(prefix)); k, v = cursor.Next() {
+			s.touched(tx, 1)
 			r, err := decode(k, v)
 			if item := r.item(string(k), now); (err != nil || item.Revision != 0) && !yield(item, err) {
 				return
@@ -98,6 +101,7 @@ func (s *Store) Snapshot(ctx context.Context, take func(store.Op) error) error {
 	now := s.now().UnixNano()
 	return s.db.View(func(tx *bbolt.Tx) error {
 		return tx.Bucket(itemsBucket).ForEach(func(k, v []byte) error {
+			s.touched(tx, 1)
 			r, err := decode(k, v)
 			if err != nil || ctx.Err() != nil || r.expiry != 0 && r.expiry <= now {
 				return cmp.Or(err, ctx.Err())

@@ -56,6 +56,7 @@ func (s *Store) run(group []*commit) {
 	err := s.db.Update(func(tx *bbolt.Tx) error {
 		w = writer{tx: tx, state: readState(tx), now: s.now()}
 		for _, c := range group {
+			s.touched(tx, len(c.Then))
 			if c.revision, c.err = w.apply(c.Txn); c.err != nil && !errors.Is(c.err, store.ErrConflict) {
 				return c.err
 			}
