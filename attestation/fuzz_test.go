@@ -44,7 +44,7 @@ func FuzzEvidence(f *testing.F) {
 			envelope.SNPEvidence
 		}
 		NoError(f, json.Unmarshal(e.Evidence, &parts))
-		certificate := append(parts.VCEK, parts.VLEK...)
+		certificate := slices.Concat(parts.VCEK, parts.VLEK)
 		originals = append(originals, original{append(parts.Quote, parts.Report...), asFile(certificate)},
 			original{Must(json.Marshal(e)), func(data []byte) (string, error) { return base64.StdEncoding.EncodeToString(data), nil }})
 		if certificate != nil {

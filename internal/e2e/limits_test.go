@@ -34,7 +34,7 @@ func (s *subject) send(path string, body []byte, bearer string) (status int, ans
 		return 0, err.Error()
 	}
 	defer response.Body.Close()
-	if (response.StatusCode == 429 || response.StatusCode == 503) && response.Header.Get("Retry-After") == "" {
+	if (response.StatusCode == http.StatusTooManyRequests || response.StatusCode == http.StatusServiceUnavailable) && response.Header.Get("Retry-After") == "" {
 		s.tb.Errorf("%s gives %d without Retry-After", path, response.StatusCode)
 	}
 	text, _ := io.ReadAll(response.Body)

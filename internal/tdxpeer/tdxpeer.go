@@ -26,7 +26,7 @@ type Library struct {
 // Simulated trusts a simulator, given one of its quotes.
 func Simulated(s *simulator.Simulator, quote []byte) Library {
 	root, _ := pem.Decode(s.Roots()[0])
-	_, issuers := pem.Decode(quote[bytes.Index(quote, []byte("-----BEGIN")):])
+	_, issuers, _ := bytes.Cut(quote, []byte("-----END CERTIFICATE-----\n"))
 	c := s.Collateral()
 	return Library{testkit.Must(x509.ParseCertificate(root.Bytes)), c[0], c[1], c[4], c[3], c[2], bytes.TrimRight(issuers, "\x00")}
 }
