@@ -127,13 +127,13 @@ func (c *compiler) coalesce(tree *ast.BinaryNode) *node {
 
 // both evaluates two operands and hands them to test.
 func both(left, right *node, test func(f *frame, a, b any) (bool, error)) *node {
-	about := cmp.Or(left.path, right.path)
+	about, first, second := cmp.Or(left.path, right.path), left.eval, right.eval // the nodes need not be kept
 	return &node{typ: boolType, eval: func(f *frame) (any, error) {
-		a, err := left.eval(f)
+		a, err := first(f)
 		if err != nil {
 			return nil, err
 		}
-		b, err := right.eval(f)
+		b, err := second(f)
 		if err != nil {
 			return nil, err
 		}

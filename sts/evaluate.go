@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -89,8 +90,9 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	if err != nil {
 		return nil, err
 	}
-	current, err := s.subject(req, first)
-	if err != nil {
+	current := sessions.Get().(*session)
+	defer current.release()
+	if err := s.identify(current, req, first); err != nil {
 		return nil, s.conclude(first, err)
 	}
 	key, err := s.takeCredentials(ctx, caller, req, current, first)
@@ -100,7 +102,7 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 
 	decisions, records, outer := make([]api.Decision, len(accesses)), make([]*Record, len(accesses)), redact(req.Context)
 	var consulted []Objects
-	room := make([]Record, len(accesses))
+	room := make([]Record, len(accesses)-1)
 	for i, a := range accesses {
 		query := current.query()
 		query.Resource, query.Place = a.Resource, Scope{Account: a.arn.Account, ARN: a.Resource}
@@ -111,8 +113,10 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if errStands != nil && !current.unscoped {
 			return nil, s.conclude(first, errStands)
 		}
-		r := &room[i]
-		*r = *first
+		r := first // which the last access may use up
+		if i < len(room) {
+			room[i], r = *first, &room[i]
+		}
 		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; a.ownContext {
 			r.Context = redact(a.Context)
 		}
@@ -177,18 +181,27 @@ func (s *Service) admitAsker(ctx context.Context, caller Caller, req api.Evaluat
 	}
 }
 
-// subject returns the session that an evaluation is about. Its objects are yet to be looked up.
-func (s *Service) subject(req api.EvaluateRequest, record *Record) (*session, error) {
+var sessions = sync.Pool{New: func() any { return new(session) }}
+
+func (s *session) release() {
+	*s = session{}
+	sessions.Put(s)
+}
+
+// identify fills in whom an evaluation is about. The objects are yet to be looked up.
+func (s *Service) identify(current *session, req api.EvaluateRequest, record *Record) error {
 	audience := cmp.Or(req.Audience, api.DefaultAudience)
+	current.now = record.Time
 	if req.PrincipalID == "" {
 		t, err := s.tokens.verify(req.Token, audience, record.Time)
 		if t != nil {
 			record.about(t)
 		}
 		if err != nil {
-			return nil, invalidToken(err)
+			return invalidToken(err)
 		}
-		return &session{token: t, env: t.Env, now: record.Time}, nil
+		current.token, current.env = t, t.Env
+		return nil
 	}
 	objects, err := s.lookup(Query{Principal: req.PrincipalID})
 	t := &token{Subject: req.PrincipalID}
@@ -198,7 +211,8 @@ func (s *Service) subject(req api.EvaluateRequest, record *Record) (*session, er
 	}
 	record.about(t)
 	record.Session.Unscoped = true
-	return &session{token: t, unscoped: true, now: record.Time}, err
+	current.token, current.unscoped = t, true
+	return err
 }
 
 // authorizeAsking requires that the caller holds an action on each resource that it asks about.

@@ -139,6 +139,12 @@ func (s *Service) SignIn(_ context.Context, caller Caller, credential SignIn, re
 	}
 	epoch := objects.Revocations.epoch(credential.Principal, "")
 	var answer *api.TokenResponse
+	dear := credential.Method == MethodPassword
+	if dear { // so it counts as failed until it is known, or a whole queue of them would pass on one try's share
+		if err := s.failures.Take(caller.SourceIP, record.Time); err != nil {
+			return nil, err
+		}
+	}
 	switch err = credential.Check(); {
 	case err != nil:
 	case objects.Principal == nil || !objects.Principal.Enabled || objects.Revocations.epoch(credential.Principal, "") != epoch:
@@ -146,8 +152,10 @@ func (s *Service) SignIn(_ context.Context, caller Caller, credential SignIn, re
 	default:
 		answer, err = s.issue(objects, req, &token{Method: credential.Method}, credential.NotAfter, record)
 	}
-	if api.CodeOf(err) == api.Unauthenticated {
+	if failed := api.CodeOf(err) == api.Unauthenticated; failed && !dear {
 		_ = s.failures.Take(caller.SourceIP, record.Time) // the next attempt meets the limit
+	} else if dear && !failed {
+		s.failures.Refund(caller.SourceIP, s.config.Now())
 	}
 	if err := s.conclude(record, err); err != nil {
 		return nil, err

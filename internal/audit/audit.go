@@ -32,6 +32,7 @@ const (
 	checkpointInterval = 2 * time.Second
 	segmentSize        = 64 << 20
 	segmentAge         = 24 * time.Hour
+	keptScratch        = 8 << 20
 )
 
 // Options are the parts and settings of a [Log].
@@ -163,7 +164,7 @@ func (l *Log) append(queue ...*batch) error {
 	for _, leaf := range l.scratch.leaves {
 		l.tree.add(leaf)
 	}
-	if l.at.offset += int64(len(l.scratch.lines)); cap(l.scratch.lines) > keptRoom {
+	if l.at.offset += int64(len(l.scratch.lines)); cap(l.scratch.lines) > keptScratch {
 		l.scratch = scratch{}
 	}
 	return nil

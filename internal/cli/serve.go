@@ -33,7 +33,7 @@ func serveCommand() *cobra.Command {
 			}
 			log, hangups := c.Logger(cmd.ErrOrStderr()), make(chan os.Signal, 1)
 			signal.Notify(hangups, syscall.SIGHUP)
-			server.PaceCollector()
+			server.PaceCollector(cmd.Context())
 			s, err := server.Start(cmd.Context(), c, log, time.Now)
 			if err != nil {
 				return no(err)

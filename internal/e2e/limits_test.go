@@ -62,7 +62,7 @@ func BenchmarkLimits(b *testing.B) {
 		below, above int
 		request      func(size int) (path string, body any)
 	}{
-		{"body", "2 MiB", 2<<20 - 2<<10, 2 << 20, func(n int) (string, any) { return "/authz/evaluate", asking("unknown", ones(n)) }},
+		{"body", "2 MiB", 2<<20 - 4<<10, 2 << 20, func(n int) (string, any) { return "/authz/evaluate", asking("unknown", ones(n)) }},
 		{"nesting", "64", 60, 65, func(n int) (string, any) {
 			return "/authz/evaluate", asking("context", object{"a": json.RawMessage(strings.Repeat("[", n) + strings.Repeat("]", n))})
 		}},

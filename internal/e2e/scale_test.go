@@ -58,7 +58,7 @@ func (s *subject) restart(size string) {
 	began := time.Now()
 	s.start()
 	took := time.Since(began)
-	time.Sleep(2 * time.Second)
+	time.Sleep(4 * time.Second)
 	fmt.Printf("%-38s database %5d MiB, peak while filling %5.0f MiB; start %5.2f s, peak %5.0f MiB, then resident %5.0f MiB, of which %5.0f are not files\n", size,
 		Must(os.Stat(filepath.Join(s.dir, "vouchsafe.db"))).Size()>>20, peak, took.Seconds(), s.memory("VmHWM"), s.memory("VmRSS"), s.memory("RssAnon"))
 }
@@ -74,8 +74,11 @@ func BenchmarkScale(b *testing.B) {
 			large.restart(fmt.Sprintf("%d roles, %d resources", (n+1)*rolesPerTenant, (n+1)*10*rolesPerTenant))
 		}
 	}
-	f := alternate(b, large.spread(tenants, 10*rolesPerTenant).run, small.spread(1, 100).run, large.writes(), small.writes())
-	fmt.Printf("evaluate: large %v, small %v: %.2f\n", f[0], f[1], f[0].rate/f[1].rate)
-	fmt.Printf("write:    large %v, small %v: %.2f\n", f[2], f[3], f[2].rate/f[3].rate)
+	defer func(usual int) { *roundSeconds = usual }(*roundSeconds)
+	*roundSeconds *= 3 // so that each round has its share of the large heap's collections
+	f := alternate(b, large.spread(tenants, 10*rolesPerTenant).run, large.spread(1, 100).run, small.spread(1, 100).run, large.writes(), small.writes())
+	fmt.Printf("evaluate, in any tenant:      large %v, small %v: %.2f\n", f[0], f[2], f[0].rate/f[2].rate)
+	fmt.Printf("evaluate, the same 100 roles: large %v, small %v: %.2f\n", f[1], f[2], f[1].rate/f[2].rate)
+	fmt.Printf("write:                        large %v, small %v: %.2f\n", f[3], f[4], f[3].rate/f[4].rate)
 	fmt.Printf("resident after that load: large %.0f MiB, small %.0f MiB\n", large.memory("VmRSS"), small.memory("VmRSS"))
 }

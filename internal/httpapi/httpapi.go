@@ -17,6 +17,8 @@ import (
 	"strconv"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
+
 	"github.com/labstack/echo/v4"
 	"golang.org/x/time/rate"
 
@@ -97,9 +99,12 @@ func (s *server) console(r *request) (any, error) {
 
 // serve makes a handler of a route. read takes in the body, unless it is nil.
 func (s *server) serve(route Route, read func(*request) error) echo.HandlerFunc {
-	measure := s.Metrics.Route(route.Method + " " + route.Path)
+	measure, brief := s.Metrics.Route(route.Method+" "+route.Path), route.Path == evaluatePath
 	return func(c echo.Context) error {
 		began := time.Now()
+		if brief {
+			serving.Unwatch(c.Request())
+		}
 		if err := s.run(route, read, c); err != nil {
 			s.answerError(err, c)
 		}

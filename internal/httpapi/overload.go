@@ -6,7 +6,6 @@ import (
 	"sync/atomic"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/grpcapi"
-
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

@@ -40,6 +40,8 @@ type Route struct {
 	handle handler
 }
 
+const evaluatePath = "/authz/evaluate"
+
 // A handler returns the body of its answer.
 type handler = func(*request) (any, error)
 
@@ -54,7 +56,7 @@ func (s *server) routes() []Route {
 	table := []Route{
 		{post, "/sts/challenge", Public, ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
 		{post, "/sts/assume-role", Public, ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
-		{post, "/authz/evaluate", Public, ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
+		{post, evaluatePath, Public, ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
 		{post, "/authz/evaluate-batch", Public, ok, s.evaluateBatch},
 		{anyMethod, "/authz/forward", Public, ok, s.forward},
 		{anyMethod, "/authz/forward/*", Public, ok, s.forward},

@@ -3,6 +3,7 @@ package iam
 import (
 	"cmp"
 	"context"
+	"iter"
 	"maps"
 	"slices"
 	"time"
@@ -82,9 +83,9 @@ func (r *Registry) Access(ctx context.Context, caller sts.Caller, resource, acti
 	if a.HasPolicy && open && !by.Can(Roles.Action("List"), sts.Target{ARN: sts.ObjectARN("", Roles.Name, "any")}) {
 		unlisted["other accounts"] = true // whether any has such a role is not the caller's business
 	}
-	for _, c := range candidates {
+	for c := range candidates {
 		local := c.role.Account == "" || c.role.Account == name.Account
-		reaches := open && (local || a.HasPolicy) && c.role.Access.MayAllow(reach) && allows(c.role.Access.Terms(reach, now))
+		reaches := open && c.role.Access.MayAllow(reach) && allows(c.role.Access.Terms(reach, now))
 		grants := local && c.role.Access.MayAllow(granting)
 		if !reaches && !grants || c.grant != nil && !c.grant.ExpiresAt.IsZero() && !now.Before(c.grant.ExpiresAt) {
 			continue
@@ -118,22 +119,36 @@ func allows(terms []policyengine.Terms) bool {
 }
 
 // candidates returns the roles that can be assumed, and the bindings whose scope contains an ARN.
-func (d *Directory) candidates(name arn.ARN) (objects sts.Objects, all []candidate) {
+// Those of other accounts count only for a resource with a policy.
+func (d *Directory) candidates(name arn.ARN) (objects sts.Objects, all iter.Seq[candidate]) {
 	place := sts.Scope{Account: name.Account, ARN: name.String()}
+	var roles []*dormant
+	var grants []*grant
 	d.read(func(v *view) {
 		objects, place = v.lookup(sts.Query{Resource: place.ARN, Place: place}), v.place(place)
+		add := func(role *dormant, g *grant) {
+			if role.account == "" || role.account == name.Account || objects.Resource != nil && objects.Resource.Policy != nil {
+				roles, grants = append(roles, role), append(grants, g)
+			}
+		}
 		for _, role := range v.roles {
-			if role.Trust != nil {
-				all = append(all, candidate{role: role})
+			if role.assumable {
+				add(role, nil)
 			}
 		}
 		for _, g := range v.grants {
-			if role := v.roles[g.role]; g.enabled && g.Scope.Contains(place) && role != nil && role.Trust == nil {
-				all = append(all, candidate{role, g})
+			if role := v.roles[g.role]; g.enabled && g.Scope.Contains(place) && role != nil && !role.assumable {
+				add(role, g)
 			}
 		}
 	})
-	return objects, all
+	return objects, func(yield func(candidate) bool) {
+		for i, role := range roles {
+			if !yield(candidate{role.wake(), grants[i]}) {
+				return
+			}
+		}
+	}
 }
 
 // describe returns as much of a way as the caller may see, and the account that has made it.

@@ -4,14 +4,16 @@ import (
 	"cmp"
 	"encoding/json"
 	"errors"
+	"fmt"
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/sts"
+	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
 // A reference names an object.
@@ -67,14 +69,39 @@ type alias struct{ key, describe string }
 
 func (c *checker) use(k *Kind, id string) { c.uses = append(c.uses, reference{k, id}) }
 
+// smallPolicy is the most bytes of one that is cheap to keep and to compile again.
+const smallPolicy = 4 << 10
+
 // policy compiles the policy in a field. Left out or null, it is nil.
 func (c *checker) policy(field string, document json.RawMessage, kind policyengine.Kind) (*policyengine.Policy, error) {
 	if strictjson.IsNull(document) {
 		return nil, nil
 	}
-	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind, Sets: c.findSet})
-	return policy, c.report(field, policy.Warnings(), err)
+	options := policyengine.Options{Kind: kind, Sets: c.findSet}
+	if c.t != nil || len(document) > smallPolicy {
+		policy, err := policyengine.Compile(document, options)
+		return policy, c.report(field, policy.Warnings(), err)
+	}
+	source := policySource{kind, string(document), fmt.Sprintf("%q", c.sets)}
+	policy, known := compiled.Get(source)
+	if !known {
+		var err error
+		if policy, err = policyengine.Compile(document, options); err != nil {
+			return policy, c.report(field, nil, err)
+		}
+		compiled.Add(source, policy)
+	}
+	return policy, nil
 }
+
+// A policySource is all that the policy of a stored object depends on.
+type policySource struct {
+	kind           policyengine.Kind
+	document, sets string
+}
+
+// compiled lets stored objects share a policy.
+var compiled, _ = lru.New[policySource, *policyengine.Policy](1024) // fails only on a size below 1
 
 // report takes what the policy engine found in a field.
 func (c *checker) report(field string, warnings []policyengine.Problem, err error) error {

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"runtime"
 	"strconv"
 	"strings"
 	"sync"
@@ -73,20 +74,31 @@ func (d *Directory) apply(update store.Update) error {
 		fresh = newView()
 	}
 	var edits []func(*view)
-	for item, err := range update.Items {
-		if err != nil {
+	var items []store.Item
+	compile := func() error {
+		some, err := d.editsFor(items)
+		if items = items[:0]; err != nil || fresh == nil {
+			edits = append(edits, some...)
 			return err
-		} else if item.Key == headKey {
+		}
+		for _, edit := range some {
+			edit(fresh)
+		}
+		return nil
+	}
+	for item, err := range update.Items {
+		if item.Key == headKey {
 			head = item.Revision
 		}
-		switch edit, err := d.edit(item); {
-		case err != nil:
-			return err
-		case fresh != nil:
-			edit(fresh)
-		default:
-			edits = append(edits, edit)
+		if items = append(items, item); err == nil && len(items) == compiledAtOnce {
+			err = compile()
 		}
+		if err != nil {
+			return err
+		}
+	}
+	if err := compile(); err != nil {
+		return err
 	}
 	d.advance(func() {
 		if d.revision = update.Revision; fresh != nil {
@@ -98,6 +110,23 @@ func (d *Directory) apply(update store.Update) error {
 		}
 	})
 	return nil
+}
+
+const compiledAtOnce = 1024
+
+// editsFor uses every core, since a start consists of little else.
+func (d *Directory) editsFor(items []store.Item) ([]func(*view), error) {
+	edits, errs, workers := make([]func(*view), len(items)), make([]error, len(items)), min(runtime.GOMAXPROCS(0), len(items))
+	var working sync.WaitGroup
+	for first := range workers {
+		working.Go(func() {
+			for i := first; i < len(items); i += workers {
+				edits[i], errs[i] = d.edit(items[i])
+			}
+		})
+	}
+	working.Wait()
+	return edits, cmp.Or(errs...)
 }
 
 func (d *Directory) edit(item store.Item) (func(*view), error) {

@@ -61,9 +61,9 @@ func (v *view) detach(k *Kind) {
 	case Principals:
 		v.principals = maps.Clone(v.principals)
 	case Roles:
-		v.roles, v.unpinned = maps.Clone(v.roles), map[string]map[string]*sts.Role{}
+		v.roles, v.unpinned = maps.Clone(v.roles), map[string]map[string]*dormant{}
 	case Resources:
-		v.resources = maps.Clone(v.resources)
+		v.resources = v.resources.clone()
 	case ReferenceSets:
 		v.sets = maps.Clone(v.sets)
 	case Bindings:

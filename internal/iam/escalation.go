@@ -59,7 +59,7 @@ func (c *checker) mustOutrank(id string, scopes []string, until time.Time, ownOn
 // mustHoldAssumable requires that the author holds those roles, of a principal's account and of the
 // system, that the principal could assume for who it is and the author could not.
 func (c *checker) mustHoldAssumable(p *sts.Principal, until time.Time) error {
-	var roles []*sts.Role
+	var roles []*dormant
 	var self *member
 	c.t.directory.read(func(v *view) {
 		roles, self = slices.AppendSeq(slices.Collect(maps.Values(v.unpinned[p.Account])), maps.Values(v.unpinned[""])), v.principals[c.by.principal]
@@ -68,8 +68,8 @@ func (c *checker) mustHoldAssumable(p *sts.Principal, until time.Time) error {
 	chance := func(r policyengine.Result) int {
 		return map[bool]int{true: 2}[r.Allowed] + map[bool]int{true: 1}[r.Err != nil]
 	}
-	for _, role := range roles {
-		if self != nil && chance(role.Admits(p, c.t.now)) > chance(role.Admits(&self.Principal, c.t.now)) &&
+	for _, kept := range roles {
+		if role := kept.wake(); self != nil && chance(role.Admits(p, c.t.now)) > chance(role.Admits(&self.Principal, c.t.now)) &&
 			c.mustHold("", role.Access.Reach(false), sts.Scope{Account: role.Account}, until) != nil {
 			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q could assume a role that holds more than you", p.ID)
 		}

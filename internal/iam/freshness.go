@@ -86,7 +86,7 @@ func (d *Directory) Counts() (counts map[string]float64) {
 	d.read(func(v *view) {
 		counts = map[string]float64{
 			Accounts.Name: float64(len(v.accounts)), Principals.Name: float64(len(v.principals)), Roles.Name: float64(len(v.roles) - len(builtIn)),
-			Resources.Name: float64(len(v.resources)), ReferenceSets.Name: float64(len(v.sets)), Bindings.Name: float64(len(v.grants)),
+			Resources.Name: float64(v.resources.count), ReferenceSets.Name: float64(len(v.sets)), Bindings.Name: float64(len(v.grants)),
 			APIKeys.Name: float64(len(v.keyVersions)), Revocations.Name: float64(v.revocations.Len()),
 		}
 	})

@@ -85,7 +85,8 @@ func (r *resource) enter(_ string, c *checker) (func(*view), error) {
 		policy = new(policyengine.Policy) // nil would mean that there is none
 	}
 	entry := &sts.Resource{Project: r.Project, CreatedBy: r.CreatedBy, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
-	return func(v *view) { v.resources[r.ARN] = entry }, err
+	packed := pack(entry)
+	return func(v *view) { v.resources.put(r.ARN, entry, packed) }, err
 }
 
 func (r *resource) locate(_ *view, t *sts.Target) {

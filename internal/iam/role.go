@@ -67,7 +67,8 @@ func (r *role) compile(incarnation string, c *checker) (*sts.Role, error) {
 
 func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
 	entry, err := r.compile(incarnation, c)
-	return func(v *view) { v.putRole(entry) }, err
+	kept := doze(entry, *r, c.sets)
+	return func(v *view) { v.putRole(entry.ID, kept, entry.Trust.MayAllowUnpinned()) }, err
 }
 
 func (r *role) permit(c *checker, old object) error {

@@ -86,9 +86,9 @@ func (r *Registry) RiskyRoles(authority *sts.Authority, most int) (visible []Ris
 	accounts, everywhere := authority.Reaches(Roles.Action("List"))
 	var all []RiskyRole
 	r.directory.read(func(v *view) {
-		for _, role := range v.roles {
-			if len(role.AcceptRisks) > 0 && (everywhere || slices.Contains(accounts, role.Account)) {
-				all = append(all, RiskyRole{role.ID, role.Account, role.AcceptRisks})
+		for id, role := range v.roles {
+			if len(role.risks) > 0 && (everywhere || slices.Contains(accounts, role.account)) {
+				all = append(all, RiskyRole{id, role.account, role.risks})
 			}
 		}
 	})

@@ -15,10 +15,10 @@ type view struct {
 	sequence   int64
 	accounts   map[string]*sts.Account
 	principals map[string]*member
-	roles      map[string]*sts.Role
+	roles      map[string]*dormant
 	// unpinned has, by account and id, the roles that a principal might assume for who it is.
-	unpinned    map[string]map[string]*sts.Role
-	resources   map[string]*sts.Resource
+	unpinned    map[string]map[string]*dormant
+	resources   shelf
 	sets        map[string]*policyengine.ReferenceSet
 	revocations *sts.Revocations
 
@@ -48,13 +48,13 @@ type grant struct {
 
 func newView() *view {
 	v := &view{
-		accounts: map[string]*sts.Account{}, principals: map[string]*member{}, roles: map[string]*sts.Role{}, resources: map[string]*sts.Resource{},
-		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), unpinned: map[string]map[string]*sts.Role{},
+		accounts: map[string]*sts.Account{}, principals: map[string]*member{}, roles: map[string]*dormant{}, resources: newShelf(),
+		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), unpinned: map[string]map[string]*dormant{},
 		grants: map[string]*grant{}, byHolder: map[holder]map[sts.Scope][]*grant{},
 		keysByHash: map[string]*sts.APIKey{}, keysByVersion: map[string]*sts.APIKey{}, keyVersions: map[string][]keyVersion{},
 	}
 	for id, b := range builtIn {
-		v.roles[id] = b.compiled
+		v.roles[id] = awake(b.compiled)
 	}
 	return v
 }
@@ -68,7 +68,7 @@ func (v *view) remove(k *Kind, id string) {
 	case Roles:
 		v.removeRole(id)
 	case Resources:
-		delete(v.resources, id)
+		v.resources.remove(id)
 	case ReferenceSets:
 		delete(v.sets, id)
 	case Revocations:
@@ -80,21 +80,21 @@ func (v *view) remove(k *Kind, id string) {
 	}
 }
 
-func (v *view) putRole(role *sts.Role) {
-	v.removeRole(role.ID)
-	if v.roles[role.ID] = role; role.Trust.MayAllowUnpinned() {
-		if v.unpinned[role.Account] == nil {
-			v.unpinned[role.Account] = map[string]*sts.Role{}
+func (v *view) putRole(id string, role *dormant, unpinned bool) {
+	v.removeRole(id)
+	if v.roles[id] = role; unpinned {
+		if v.unpinned[role.account] == nil {
+			v.unpinned[role.account] = map[string]*dormant{}
 		}
-		v.unpinned[role.Account][role.ID] = role
+		v.unpinned[role.account][id] = role
 	}
 }
 
 func (v *view) removeRole(id string) {
 	if role := v.roles[id]; role != nil {
 		delete(v.roles, id)
-		if delete(v.unpinned[role.Account], id); len(v.unpinned[role.Account]) == 0 {
-			delete(v.unpinned, role.Account)
+		if delete(v.unpinned[role.account], id); len(v.unpinned[role.account]) == 0 {
+			delete(v.unpinned, role.account)
 		}
 	}
 }
@@ -132,7 +132,7 @@ func (v *view) removeGrant(id string) {
 
 // place gives the scope of a registered ARN its project.
 func (v *view) place(scope sts.Scope) sts.Scope {
-	if r := v.resources[scope.ARN]; r != nil {
+	if r := v.resources.get(scope.ARN); r != nil {
 		scope.Project = r.Project
 	}
 	return scope
@@ -140,7 +140,7 @@ func (v *view) place(scope sts.Scope) sts.Scope {
 
 func (v *view) lookup(q sts.Query) sts.Objects {
 	o := sts.Objects{
-		Revision: v.sequence, Role: v.roles[q.Role], Resource: v.resources[q.Resource], APIKey: v.keysByVersion[q.APIKey], Revocations: v.revocations,
+		Revision: v.sequence, Role: v.roles[q.Role].wake(), Resource: v.resources.get(q.Resource), APIKey: v.keysByVersion[q.APIKey], Revocations: v.revocations,
 		SystemAccount: v.accounts[sts.SystemAccount], ResourceAccount: v.accounts[q.Place.Account],
 	}
 	if o.Resource != nil {
@@ -191,7 +191,7 @@ func (v *view) bound(m *member, q sts.Query) (bindings []sts.Binding) {
 			for _, g := range byScope[scope] {
 				if g.enabled && v.roles[g.role] != nil && (q.AllBindings || slices.Index(scopes, scope) == i) {
 					b := g.Binding
-					b.Role = v.roles[g.role]
+					b.Role = v.roles[g.role].wake()
 					bindings = append(bindings, b)
 				}
 			}
@@ -206,7 +206,7 @@ func (v *view) everBound(m *member) (bindings []sts.Binding) {
 		for _, grants := range byScope {
 			for _, g := range grants {
 				if b := g.Binding; v.roles[g.role] != nil {
-					b.Role, b.Scope = v.roles[g.role], v.place(g.Scope)
+					b.Role, b.Scope = v.roles[g.role].wake(), v.place(g.Scope)
 					bindings = append(bindings, b)
 				}
 			}

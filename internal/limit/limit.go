@@ -54,3 +54,10 @@ func (l *Limiter) Take(sender string, now time.Time) error {
 	}
 	return l.Check(sender, now)
 }
+
+// Refund undoes a [Limiter.Take].
+func (l *Limiter) Refund(sender string, now time.Time) {
+	if bucket, known := l.buckets.Peek(sender); known {
+		bucket.AllowN(now, -1)
+	}
+}

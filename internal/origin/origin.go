@@ -50,7 +50,9 @@ func (o Origin) URL(req *http.Request) string {
 	case local.IP.IsLoopback() && strings.HasPrefix(req.Host, "localhost:"):
 		return scheme + "localhost:" + strconv.Itoa(local.Port) + path
 	default:
-		return scheme + local.String() + path
+		var room [64]byte
+		address := local.AddrPort()
+		return scheme + string(netip.AddrPortFrom(address.Addr().Unmap(), address.Port()).AppendTo(room[:0])) + path
 	}
 }
 

@@ -4,21 +4,40 @@ import (
 	"runtime"
 	"runtime/metrics"
 	"testing"
+	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 )
 
 func TestTheCollectorFollowsTheHeap(t *testing.T) {
-	t.Setenv("GOGC", "")
 	percent := func() uint64 {
 		runtime.GC()
 		sample := []metrics.Sample{{Name: "/gc/gogc:percent"}}
 		metrics.Read(sample)
 		return sample[0].Value.Uint64()
 	}
-	PaceCollector()
-	large := make([]byte, 100<<20)
+	setHeadroom()
+	large := make([]byte, 1100<<20)
 	Eventually(t, "a large heap may grow by half", func() bool { return percent() == 50 })
 	runtime.KeepAlive(large)
-	Eventually(t, "a small one by more", func() bool { return percent() > 100 })
+	Eventually(t, "a small one by more", func() bool { return percent() > 200 })
+}
+
+func TestGarbageIsGivenBackAfterABusySpell(t *testing.T) {
+	forced := func() uint64 {
+		sample := []metrics.Sample{{Name: "/gc/cycles/forced:gc-cycles"}}
+		metrics.Read(sample)
+		return sample[0].Value.Uint64()
+	}
+	runtime.GC()
+	before, ticks := forced(), make(chan time.Time)
+	go releaseWhenIdle(t.Context(), ticks)
+	runtime.KeepAlive(make([]byte, 100<<20))
+	Eventually(t, "it collects once nothing more is allocated", func() bool { ticks <- time.Time{}; return forced() > before })
+	for range 5 {
+		ticks <- time.Time{}
+	}
+	if collections := forced() - before; collections != 1 {
+		t.Errorf("it collected %d times for one spell", collections)
+	}
 }

@@ -68,7 +68,7 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 	l = &Listener{URL: "http://", log: o.Log, server: &http.Server{
 		ErrorLog:          slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
 		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10, Protocols: new(http.Protocols),
+		MaxHeaderBytes: 128 << 10, Protocols: new(http.Protocols), ConnContext: withConn,
 	}}
 	l.server.Protocols.SetHTTP1(true)
 	l.server.Protocols.SetHTTP2(true)
@@ -82,9 +82,11 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 		return nil, err
 	}
 	use()
-	if l.net, err = new(net.ListenConfig).Listen(ctx, "tcp", o.Address); err != nil {
+	bound, err := new(net.ListenConfig).Listen(ctx, "tcp", o.Address)
+	if err != nil {
 		return nil, fmt.Errorf("%w; choose another address with --listen", err)
 	}
+	l.net = listener{bound.(*net.TCPListener)}
 	l.URL += l.net.Addr().String()
 	return l, nil
 }

@@ -91,6 +91,29 @@ func TestGuessingInParallelGainsNothing(t *testing.T) {
 	login(s, "alice", "A\u030Angstro\u0308m units").Want(200)
 }
 
+func TestAnAddressGetsNoMoreTriesByAskingAtOnce(t *testing.T) {
+	s := withAlice(t)
+	for range 97 {
+		s.Call("POST", "/token", Object{"aud": "iam", "scopes": []string{"iam"}}, "vsk_wrong").Want(401)
+	}
+	for range 5 { // which use none up
+		login(s, "alice", password).Want(200)
+	}
+	var checked atomic.Int32
+	var guesses sync.WaitGroup
+	for i := range 30 {
+		guesses.Go(func() {
+			if login(s, fmt.Sprint("name", i), password).Status != 429 {
+				checked.Add(1)
+			}
+		})
+	}
+	if guesses.Wait(); checked.Load() != 3 {
+		t.Errorf("%d guesses were checked", checked.Load())
+	}
+	login(s, "alice", password).Want(429, "too many")
+}
+
 func TestWhatEndsAToken(t *testing.T) {
 	s := withAlice(t)
 	signIn := func() string { return login(s, "alice", password).Text("access_token") }

@@ -30,8 +30,8 @@ type Store struct {
 	queueMu sync.Mutex
 	queue   []*commit
 
-	// writeMu is held while writing, and until the watchers have been told.
-	writeMu  sync.Mutex
+	// writing is a lock, held while writing and until the watchers have been told.
+	writing  chan struct{}
 	watchers map[*watcher]bool
 }
 
@@ -39,8 +39,8 @@ var errClosed = errors.New("the store is closed")
 
 // Close implements [store.Store].
 func (s *Store) Close() error {
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
+	s.writing <- struct{}{}
+	defer func() { <-s.writing }()
 	select {
 	case <-s.closed:
 		return nil
@@ -147,13 +147,13 @@ func (w *watcher) notify(c change) {
 // Watch implements [store.Store].
 func (s *Store) Watch(ctx context.Context, prefix string, apply func(store.Update) error) error {
 	w := &watcher{prefix: prefix, wake: make(chan struct{}, 1)}
-	s.writeMu.Lock()
+	s.writing <- struct{}{}
 	tx, err := s.db.Begin(false)
 	s.watchers[w] = true
-	s.writeMu.Unlock()
+	<-s.writing
 	defer func() {
-		s.writeMu.Lock()
-		defer s.writeMu.Unlock()
+		s.writing <- struct{}{}
+		defer func() { <-s.writing }()
 		delete(s.watchers, w)
 	}()
 	if err != nil {

@@ -16,7 +16,7 @@ import (
 type commit struct {
 	store.Txn
 
-	done     bool
+	done     chan struct{}
 	revision int64
 	err      error
 }
@@ -32,21 +32,29 @@ func (s *Store) Commit(ctx context.Context, txn store.Txn) (int64, error) {
 			return 0, fmt.Errorf("a key of %d bytes cannot be stored", len(op.Key))
 		}
 	}
-	c := &commit{Txn: txn}
+	c := &commit{Txn: txn, done: make(chan struct{})}
 	s.queueMu.Lock()
 	s.queue = append(s.queue, c)
 	s.queueMu.Unlock()
 
-	s.writeMu.Lock()
-	defer s.writeMu.Unlock()
-	if !c.done {
-		s.queueMu.Lock()
-		group := s.queue
-		s.queue = nil
-		s.queueMu.Unlock()
-		s.run(group)
+	select {
+	case <-c.done: // its caller goes on, without waiting for the next group's sync
+	case s.writing <- struct{}{}:
+		defer func() { <-s.writing }()
+		select {
+		case <-c.done:
+		default:
+			s.run(s.takeQueue())
+		}
 	}
 	return c.revision, c.err
+}
+
+func (s *Store) takeQueue() (group []*commit) {
+	s.queueMu.Lock()
+	defer s.queueMu.Unlock()
+	group, s.queue = s.queue, nil
+	return group
 }
 
 var errNothingToWrite = errors.New("every commit conflicts")
@@ -70,18 +78,18 @@ func (s *Store) run(group []*commit) {
 		}
 		return w.write(tx)
 	})
+	if err == nil {
+		for watcher := range s.watchers {
+			for _, c := range w.changes {
+				watcher.notify(c)
+			}
+		}
+	}
 	for _, c := range group {
-		if c.done = true; err != nil && !errors.Is(err, errNothingToWrite) {
+		if err != nil && !errors.Is(err, errNothingToWrite) {
 			c.revision, c.err = 0, fmt.Errorf("writing the database: %w", err)
 		}
-	}
-	if err != nil {
-		return
-	}
-	for watcher := range s.watchers {
-		for _, c := range w.changes {
-			watcher.notify(c)
-		}
+		close(c.done)
 	}
 }
 
@@ -98,6 +106,9 @@ func (w *writer) get(key string) (record, error) {
 	return decode([]byte(key), w.tx.Bucket(itemsBucket).Get([]byte(key)))
 }
 
+// bulk is how many writes are taken for a run of neighbouring keys. bbolt would leave their pages half empty.
+const bulk = 100
+
 func (w *writer) apply(txn store.Txn) (int64, error) {
 	for key, revision := range txn.If {
 		r, err := w.get(key)
@@ -107,6 +118,9 @@ func (w *writer) apply(txn store.Txn) (int64, error) {
 		if r.item(key, w.now).Revision != revision {
 			return 0, store.ErrConflict
 		}
+	}
+	if len(txn.Then) >= bulk {
+		w.tx.Bucket(itemsBucket).FillPercent = 0.9
 	}
 	w.revision++
 	c := change{revision: w.revision}

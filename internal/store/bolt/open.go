@@ -34,7 +34,7 @@ func Open(path string, now func() time.Time) (*Store, error) {
 	case err != nil:
 		return nil, fmt.Errorf("cannot open the database %s: %w", path, err)
 	}
-	return &Store{db: db, now: now, closed: make(chan struct{}), watchers: map[*watcher]bool{}}, nil
+	return &Store{db: db, now: now, closed: make(chan struct{}), writing: make(chan struct{}, 1), watchers: map[*watcher]bool{}}, nil
 }
 
 // ErrLocked is wrapped by the error about a database that is in use.
@@ -101,7 +101,7 @@ func inspect(path string) (err error) {
 	if err := checkPages(f, db.Info().PageSize); err != nil {
 		return corrupt(err)
 	}
-	if err := db.View(checkContent); err != nil {
+	if err := viewAll(db, checkContent); err != nil {
 		return corrupt(err)
 	}
 	// Only a file whose tree is sound is safe for bbolt's own check, which runs where no panic can be caught.
@@ -110,7 +110,7 @@ func inspect(path string) (err error) {
 		return corrupt(err)
 	}
 	defer withFreelist.Close()
-	return withFreelist.View(func(tx *bbolt.Tx) (err error) {
+	return viewAll(withFreelist, func(tx *bbolt.Tx) (err error) {
 		for fault := range tx.Check() {
 			err = corrupt(fault)
 		}
