@@ -104,18 +104,22 @@ func BenchmarkLimits(b *testing.B) {
 		fmt.Printf("%-24s %6.2f ms %6.2f ms %6.1f %6.2f ms\n", c.name, tenth, whole, whole/tenth, took(c.above))
 	}
 
-	dear, outcomes := Must(strictjson.Marshal(asking("context", object{"a": slices.Repeat([]object{{"": 1}}, 290_000)}))), map[int]int{}
-	var sending sync.WaitGroup
-	statuses := make([]int, 200)
-	for i := range statuses {
-		sending.Go(func() { statuses[i], _ = s.send("/authz/evaluate", dear, "") })
+	for _, c := range []struct{ count, objects int }{{200, 290_000}, {1000, 9000}} { // the dearest JSON to decode
+		dear, outcomes := Must(strictjson.Marshal(asking("context", object{"a": slices.Repeat([]object{{"": 1}}, c.objects)}))), map[int]int{}
+		var sending sync.WaitGroup
+		statuses := make([]int, c.count)
+		for i := range statuses {
+			sending.Go(func() { statuses[i], _ = s.send("/authz/evaluate", dear, "") })
+		}
+		sending.Wait()
+		for _, status := range statuses {
+			outcomes[status]++
+		}
+		if status, _ := s.send("/ready", nil, ""); status != http.StatusOK {
+			b.Fatalf("the server is gone: %.1000s", s.said())
+		}
+		fmt.Printf("%d bodies of %d KiB at once, by status: %v; peak memory %.0f MiB\n", c.count, len(dear)>>10, outcomes, s.memory("VmHWM"))
 	}
-	sending.Wait()
-	for _, status := range statuses {
-		outcomes[status]++
-	}
-	s.token("vm", "reader")
-	fmt.Printf("200 bodies of 2 MiB at once, by status: %v; peak memory %.0f MiB\n", outcomes, s.memory("VmHWM"))
 
 	for _, waited := range inParallel(2, func(i int) string {
 		conn, began := Must(new(net.Dialer).DialContext(b.Context(), "tcp", strings.TrimPrefix(s.url, "http://"))), time.Now()

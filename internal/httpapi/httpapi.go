@@ -63,12 +63,12 @@ type Config struct {
 type server struct {
 	Config
 	failures *rate.Limiter
-	load     load
+	load     *load
 }
 
 // New returns the handler of all routes.
 func New(config Config) http.Handler {
-	s, e := &server{Config: config, failures: rate.NewLimiter(10, 100)}, echo.New()
+	s, e := &server{Config: config, failures: rate.NewLimiter(10, 100), load: newLoad()}, echo.New()
 	e.HTTPErrorHandler = s.answerError
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
@@ -134,6 +134,11 @@ func (s *server) run(route Route, read func(*request) error, c echo.Context) (er
 	if s.load.requests.Add(1) > mostRequests {
 		return errOverloaded
 	}
+	done, err := s.load.admit(r.ctx, weigh(r.body))
+	if err != nil {
+		return err
+	}
+	defer done()
 	body, err := route.handle(r)
 	if err != nil {
 		return err

@@ -2,10 +2,17 @@ package server
 
 import (
 	"context"
+	"io/fs"
+	"math"
 	"os"
+	"path"
 	"runtime"
 	"runtime/debug"
 	"runtime/metrics"
+	"slices"
+	"strconv"
+	"strings"
+	"syscall"
 	"time"
 )
 
@@ -13,8 +20,8 @@ import (
 const leastHeadroom, ampleHeadroom = 64 << 20, 512 << 20
 
 // PaceCollector has the garbage collector of this process run seldom on a small heap, and when a large one has grown by
-// half. Go's default runs it hundreds of times a second on the one, and doubles the other. Until ctx ends, it also
-// gives the garbage back to the system whenever a busy spell is over. It does nothing if GOGC is set.
+// half, or sooner near a limit on memory. Go's default runs it hundreds of times a second on the one, and doubles the
+// other. Until ctx ends, it also gives the garbage back whenever a busy spell is over. It does nothing if GOGC is set.
 func PaceCollector(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		setHeadroom()
@@ -32,7 +39,30 @@ func setHeadroom() {
 	const smallestHeap = 4 << 20 // Go's own, which it scales by the percentage too
 	heap := max(heapMetric("live"), smallestHeap)
 	debug.SetGCPercent(int(100 * max(leastHeadroom, min(3*heap, ampleHeadroom), heap/2+1) / heap))
+	if limit := memoryLimit(os.DirFS("/")); limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
+		debug.SetMemoryLimit(limit / 4 * 3)
+	}
 	runtime.AddCleanup(new(*byte), func(struct{}) { setHeadroom() }, struct{}{}) // after the next collection
+}
+
+// memoryLimit returns the least of the limits on this process and its control group, or zero.
+func memoryLimit(root fs.FS) int64 {
+	var limits []int64
+	if data := new(syscall.Rlimit); syscall.Getrlimit(syscall.RLIMIT_DATA, data) == nil && data.Cur < math.MaxInt64 {
+		limits = append(limits, int64(data.Cur)/3*2) // it counts address space too
+	}
+	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // what cannot be read sets no limit
+	_, own, _ := strings.Cut(string(groups), "0::")
+	for _, file := range []string{strings.TrimSpace(own) + "/memory.max", "memory/memory.limit_in_bytes"} {
+		text, _ := fs.ReadFile(root, path.Join("sys/fs/cgroup", file))
+		if limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
+			limits = append(limits, limit)
+		}
+	}
+	if limits == nil {
+		return 0
+	}
+	return slices.Min(limits)
 }
 
 // releaseWhenIdle waits for garbage in proportion to the heap, since that is what a collection costs.

@@ -4,6 +4,7 @@ import (
 	"runtime"
 	"runtime/metrics"
 	"testing"
+	"testing/fstest"
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
@@ -39,5 +40,21 @@ func TestGarbageIsGivenBackAfterABusySpell(t *testing.T) {
 	}
 	if collections := forced() - before; collections != 1 {
 		t.Errorf("it collected %d times for one spell", collections)
+	}
+}
+
+func TestTheLimitOfAControlGroupIsFound(t *testing.T) {
+	for name, c := range map[string]struct {
+		groups, file, text string
+		want               int64
+	}{
+		"a container": {"0::/\n", "memory.max", "1000\n", 1000},
+		"a unit":      {"0::/system.slice/vouchsafe.service\n", "system.slice/vouchsafe.service/memory.max", "2000\n", 2000},
+		"version 1":   {"4:memory:/\n", "memory/memory.limit_in_bytes", "3000\n", 3000},
+		"no limit":    {"0::/\n", "memory.max", "max\n", memoryLimit(fstest.MapFS{})},
+	} {
+		if got := memoryLimit(fstest.MapFS{"proc/self/cgroup": {Data: []byte(c.groups)}, "sys/fs/cgroup/" + c.file: {Data: []byte(c.text)}}); got != c.want {
+			t.Errorf("%s: got %d, want %d", name, got, c.want)
+		}
 	}
 }
