@@ -193,6 +193,7 @@ func alternate(tb testing.TB, each ...func(testing.TB) figure) []figure {
 	rates, p99s, medians := make([][]float64, len(each)), make([][]float64, len(each)), make([]figure, len(each))
 	for range *rounds + 1 {
 		for i, run := range each {
+			syscall.Sync() // so that none pays for the files of the one before
 			f := run(tb)
 			rates[i], p99s[i] = append(rates[i], f.rate), append(p99s[i], f.p99)
 		}

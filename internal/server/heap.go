@@ -25,7 +25,7 @@ const leastHeadroom, ampleHeadroom = 64 << 20, 512 << 20
 func PaceCollector(ctx context.Context) {
 	if os.Getenv("GOGC") == "" {
 		setHeadroom()
-		go releaseWhenIdle(ctx, time.Tick(time.Second))
+		go releaseWhenIdle(ctx, time.After)
 	}
 }
 
@@ -65,19 +65,22 @@ func memoryLimit(root fs.FS) int64 {
 	return slices.Min(limits)
 }
 
-// releaseWhenIdle waits for garbage in proportion to the heap, since that is what a collection costs.
-func releaseWhenIdle(ctx context.Context, ticks <-chan time.Time) {
-	const idleTick, leastGarbage = 1 << 20, 8 << 20
-	for before, released := uint64(0), uint64(0); ; {
+// releaseWhenIdle waits for garbage in proportion to the heap, since that is what a collection costs. Taking
+// memory back slows requests, so after the garbage of the start it also waits for a long pause.
+func releaseWhenIdle(ctx context.Context, after func(time.Duration) <-chan time.Time) {
+	const idlePerSecond, leastGarbage, longPause = 256 << 10, 8 << 20, 30 * time.Second
+	for pause, before, released := time.Second, uint64(0), uint64(0); ; {
 		select {
 		case <-ctx.Done():
 			return
-		case <-ticks:
+		case <-after(pause):
 		}
 		allocated := heapMetric("allocs")
-		if allocated-before < idleTick && allocated-released > max(leastGarbage, heapMetric("live")/2) {
-			released = allocated
-			debug.FreeOSMemory()
+		if allocated-before < idlePerSecond*uint64(pause.Seconds()) {
+			if pause = longPause; allocated-released > max(leastGarbage, heapMetric("live")/2) {
+				released = allocated
+				debug.FreeOSMemory()
+			}
 		}
 		before = allocated
 	}

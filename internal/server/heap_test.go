@@ -32,7 +32,7 @@ func TestGarbageIsGivenBackAfterABusySpell(t *testing.T) {
 	}
 	runtime.GC()
 	before, ticks := forced(), make(chan time.Time)
-	go releaseWhenIdle(t.Context(), ticks)
+	go releaseWhenIdle(t.Context(), func(time.Duration) <-chan time.Time { return ticks })
 	runtime.KeepAlive(make([]byte, 100<<20))
 	Eventually(t, "it collects once nothing more is allocated", func() bool { ticks <- time.Time{}; return forced() > before })
 	for range 5 {
