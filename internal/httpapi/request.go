@@ -44,10 +44,10 @@ var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
 // requestID returns the caller's own, or its trace's, or "".
 func requestID(c echo.Context) string {
 	header := c.Request().Header
-	if id := header.Get("X-Request-Id"); id != "" && requestIDForm.MatchString(id) {
-		return id
-	} else if parent := header.Get("Traceparent"); inquiry.TraceID(parent) != parent {
-		return inquiry.TraceID(parent)
+	if ids := header["X-Request-Id"]; len(ids) > 0 && requestIDForm.MatchString(ids[0]) {
+		return ids[0]
+	} else if parents := header["Traceparent"]; len(parents) > 0 && inquiry.TraceID(parents[0]) != parents[0] {
+		return inquiry.TraceID(parents[0])
 	}
 	return ""
 }
@@ -63,18 +63,17 @@ func nameRequest(c echo.Context) string {
 func (s *server) identify(c echo.Context) *request {
 	req := c.Request()
 	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
-	r.caller.Proof = r.header("Dpop") // two of them make one that does not verify
+	r.caller.Proof = strings.Join(req.Header["Dpop"], ",") // two of them make one that does not verify
 	if r.caller.RequestID = requestID(c); r.caller.RequestID != "" {
 		r.setHeader("X-Request-Id", r.caller.RequestID)
 	}
-	if given := req.Header.Values("Authorization"); len(given) > 0 {
+	if given := req.Header["Authorization"]; len(given) > 0 {
 		// A credential that we cannot read must not pass as none.
 		scheme, credential, _ := strings.Cut(given[0], " ")
 		if r.caller.Bearer = strings.TrimSpace(credential); len(given) > 1 || !strings.EqualFold(scheme, "Bearer") && !strings.EqualFold(scheme, "DPoP") {
 			r.caller.Bearer = "unreadable"
 		}
 	}
-
 	return r
 }
 
