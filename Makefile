@@ -38,7 +38,7 @@ lint: bin/golangci-lint bin/opa .ci/node/node_modules
 
 bench: bin/opa bin/etcd ## the figures in docs/performance.md; BENCH chooses among them
 	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h
-	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | grep -v '^[?Pogc]'
+	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | grep -Ev '^(\?|ok|PASS|goos|goarch|cpu)'
 
 fuzz: ## each fuzz target in turn, for FUZZTIME
 	set -e; for found in $$(grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \

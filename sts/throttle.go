@@ -26,8 +26,8 @@ type throttle struct {
 }
 
 const (
-	// turn is several times what the dearest evidence takes to verify. It covers so many bytes, on one of at most eight cores.
-	turn, turnBytes = 4 * time.Millisecond, 32 << 10
+	// turn is about ten times what the dearest evidence takes to verify. It covers so many bytes, on one of at most eight cores.
+	turn, turnBytes = 10 * time.Millisecond, 32 << 10
 	// How long attestation waits that may be new, and any other.
 	longWait, shortWait = 2 * time.Second, 100 * time.Millisecond
 )

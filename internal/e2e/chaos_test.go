@@ -303,20 +303,19 @@ func (h *history) check(t *testing.T) {
 
 // BenchmarkRevocation is the time from the acknowledgement of a revocation until the two other nodes refuse the token.
 func BenchmarkRevocation(b *testing.B) {
-	f, longest := startFleet(b), time.Duration(0)
-	for b.Loop() {
-		b.StopTimer()
+	f, times := startFleet(b), make([]float64, 101)
+	for i := range times {
 		var session api.Session
 		NoError(b, f.call(0, "POST /sts/assume-role", Must(f.attest(0)), &session))
 		NoError(b, f.call(0, "POST /revocations", servertest.Object{"claim": "jti", "value": servertest.Claims(session.Token)["jti"]}, nil))
-		b.StartTimer()
 		began := time.Now()
 		for node := 1; node < 3; {
 			if _, err := f.allows(node, session.Token); api.CodeOf(err) == api.Revoked {
 				node++
 			}
 		}
-		longest = max(longest, time.Since(began))
+		times[i] = time.Since(began).Seconds() * 1000
 	}
-	b.ReportMetric(float64(longest.Microseconds())/1000, "longest-ms")
+	b.ReportMetric(median(times), "median-ms")
+	b.ReportMetric(slices.Max(times), "longest-ms")
 }

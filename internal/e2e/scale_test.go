@@ -36,9 +36,9 @@ func (s *subject) addTenant(n, resources int) {
 	s.apply(object{"accounts": []object{{"id": id}}, "principals": []object{{"id": id, "account_id": id, "principal_type": "runtime"}}, "roles": roles, "resources": keys})
 }
 
-// spread is 10,000 sessions of random roles, that ask for random keys.
+// spread is sessions of random roles, that ask for random keys. Two such loads fit the cache of tokens.
 func (s *subject) spread(tenants, resources int) load {
-	return loadOf(s.tb, s.url+"/authz/evaluate", inParallel(10_000, func(int) api.EvaluateRequest {
+	return loadOf(s.tb, s.url+"/authz/evaluate", inParallel(8000, func(int) api.EvaluateRequest {
 		n := rand.N(tenants)
 		return question(s.token(fmt.Sprint("t", n), fmt.Sprint("t", n, "-", rand.N(rolesPerTenant))), keyOf(n, rand.N(resources)))
 	}), `"allowed":true`, `"allowed":false`)

@@ -134,7 +134,7 @@ func (s *server) run(route Route, read func(*request) error, c echo.Context) (er
 	if s.load.requests.Add(1) > mostRequests {
 		return errOverloaded
 	}
-	done, err := s.load.admit(r.ctx, weigh(r.body))
+	done, err := s.load.takeTurn(r.ctx, c.Response(), weigh(r.body))
 	if err != nil {
 		return err
 	}

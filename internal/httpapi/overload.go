@@ -5,9 +5,11 @@ import (
 	"context"
 	"io"
 	"net/http"
+	"sync"
 	"sync/atomic"
 	"time"
 
+	"github.com/labstack/echo/v4"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/grpcapi"
@@ -39,6 +41,15 @@ func weigh(body []byte) int {
 	}
 	const densest = len(`{"":1},`)
 	return min(len(body), densest*(bytes.Count(body, []byte("{"))+bytes.Count(body, []byte("["))+bytes.Count(body, []byte(","))))
+}
+
+// takeTurn is [load.admit] for a turn that ends when the answer begins, so that a client which reads none keeps none.
+func (l *load) takeTurn(ctx context.Context, response *echo.Response, size int) (done func(), err error) {
+	if done, err = l.admit(ctx, size); err == nil && size > tinyBody {
+		done = sync.OnceFunc(done)
+		response.Before(done)
+	}
+	return done, err
 }
 
 // admit waits for the turn of a request whose body has arrived, and returns what ends that turn.

@@ -2,11 +2,17 @@ package httpapi
 
 import (
 	"bytes"
+	"compress/gzip"
 	"context"
+	"encoding/binary"
 	"errors"
+	"net/http"
+	"net/http/httptest"
 	"strings"
 	"testing"
 	"time"
+
+	"github.com/labstack/echo/v4"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 )
@@ -31,4 +37,39 @@ func TestBodiesTakeTurnsWithThoseOfTheirSize(t *testing.T) {
 	}
 	time.AfterFunc(10*time.Millisecond, first)
 	Must(l.admit(t.Context(), maxBody))
+}
+
+func TestATurnEndsWhenTheAnswerBegins(t *testing.T) {
+	l, response := newLoad(), echo.NewResponse(httptest.NewRecorder(), nil)
+	done := Must(l.takeTurn(t.Context(), response, maxBody))
+	if response.WriteHeader(http.StatusOK); !l.large.TryAcquire(maxBody) {
+		t.Error("it is still taken")
+	}
+	if done(); l.large.TryAcquire(1) {
+		t.Error("it was given back twice")
+	}
+}
+
+func TestAnRPCWeighsWhatItExpandsTo(t *testing.T) {
+	zipped := func(size int) []byte {
+		var out bytes.Buffer
+		w := gzip.NewWriter(&out)
+		NoError(t, errors.Join(binary.Write(w, binary.BigEndian, make([]byte, size)), w.Close()))
+		return out.Bytes()
+	}
+	framed := func(message []byte) []byte {
+		return append(binary.BigEndian.AppendUint32([]byte{1}, uint32(len(message))), message...)
+	}
+	for i, c := range []struct {
+		body        []byte
+		contentType string
+		want        int
+	}{
+		{nil, "application/grpc", 0}, {framed([]byte("abc")), "application/grpc", 3}, {framed(zipped(5000)), "Application/GRPC-web+proto", 5000},
+		{zipped(5000), "application/proto", 5000}, {zipped(2 * maxBody), "application/json", maxBody}, {append(framed(nil), framed(zipped(9))...), "application/grpc", maxBody},
+	} {
+		if got := expandedSize(c.body, c.contentType); got != c.want {
+			t.Errorf("case %d: got %d, want %d", i, got, c.want)
+		}
+	}
 }

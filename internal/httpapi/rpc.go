@@ -2,6 +2,8 @@ package httpapi
 
 import (
 	"bytes"
+	"compress/gzip"
+	"encoding/binary"
 	"io"
 	"net/http"
 	"strings"
@@ -15,9 +17,7 @@ import (
 // mountRPC serves the RPC services beside the table. They read their own bodies, as some are streams.
 func (s *server) mountRPC(e *echo.Echo) {
 	for path, service := range grpcapi.Handlers(grpcapi.Config{Service: s.Service, Desk: s.Desk, Ready: s.Ready, MaxMessage: maxBody}) {
-		if !strings.HasPrefix(path, "/grpc.") { // those are streams, or have nothing to decode
-			service = s.inTurn(service)
-		}
+		streams := strings.HasPrefix(path, "/grpc.") // health and reflection, which have next to nothing to decode
 		for _, prefix := range prefixes {
 			handler := http.StripPrefix(prefix, service)
 			e.POST(prefix+path+"*", s.serve(Route{Method: "RPC", Path: strings.TrimSuffix(path, "/"), handle: func(r *request) (any, error) {
@@ -25,31 +25,52 @@ func (s *server) mountRPC(e *echo.Echo) {
 					refusal := s.refusalOf(r.echo, err)
 					return refusal, StatusOf(refusal.Code)
 				}}
-				return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) { handler.ServeHTTP(w, grpcapi.With(req, call)) }), nil
+				return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
+					if req = grpcapi.With(req, call); !streams {
+						defer s.readAhead(req, r.echo.Response())()
+					}
+					handler.ServeHTTP(w, req)
+				}), nil
 			}}, nil))
 		}
 	}
 }
 
-// inTurn reads a call's one message ahead, and waits as other requests of its size do. Any error reaches the service as one of reading.
-func (s *server) inTurn(service http.Handler) http.Handler {
-	const framing, bestCompression = 16, 1032
-	return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
-		message, err := io.ReadAll(io.LimitReader(req.Body, maxBody+framing))
-		size, rest := len(message), io.Reader(req.Body)
-		if encoding := req.Header.Get("Grpc-Encoding") + req.Header.Get("Content-Encoding"); encoding != "" && encoding != "identity" {
-			size *= bestCompression
+const frameHeader = 5 // of gRPC: a flag and a length
+
+// readAhead takes in a call's one message, and waits for a turn as other requests of its size do. It returns
+// what ends that turn. Any refusal reaches the service as an error in reading, which it words for its protocol.
+func (s *server) readAhead(req *http.Request, response *echo.Response) (done func()) {
+	const most = maxBody + 64 // the service refuses what lies in between, and says by how much
+	body, err := io.ReadAll(io.LimitReader(req.Body, most+1))
+	if len(body) > most {
+		err = grpcapi.Exhausted(errTooLarge)
+	} else if err == nil {
+		if done, err = s.load.takeTurn(req.Context(), response, expandedSize(body, req.Header.Get("Content-Type"))); err == nil {
+			req.Body = io.NopCloser(bytes.NewReader(body))
+			return done
 		}
-		if err != nil {
-			message, rest = nil, failedBody{err}
-		} else if done, err := s.load.admit(req.Context(), min(size, maxBody)); err != nil {
-			message, rest = nil, failedBody{grpcapi.Exhausted(err)}
-		} else {
-			defer done()
+		err = grpcapi.Exhausted(err)
+	}
+	req.Body = io.NopCloser(failedBody{err})
+	return func() {}
+}
+
+// expandedSize returns how many bytes the service will decode, at most.
+func expandedSize(body []byte, contentType string) int {
+	if strings.HasPrefix(strings.ToLower(strings.TrimSpace(contentType)), "application/grpc") && len(body) >= frameHeader {
+		if int(binary.BigEndian.Uint32(body[1:])) < len(body)-frameHeader {
+			return maxBody // there is a second message
 		}
-		req.Body = io.NopCloser(io.MultiReader(bytes.NewReader(message), rest))
-		service.ServeHTTP(w, req)
-	})
+		body = body[frameHeader:]
+	}
+	var expanded int64
+	if bytes.HasPrefix(body, []byte("\x1f\x8b")) {
+		if reader, err := gzip.NewReader(bytes.NewReader(body)); err == nil {
+			expanded, _ = io.CopyN(io.Discard, reader, maxBody) // the service reports any fault
+		}
+	}
+	return min(max(len(body), int(expanded)), maxBody)
 }
 
 type failedBody struct{ err error }

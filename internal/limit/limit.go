@@ -35,6 +35,10 @@ func (l *Limiter) Check(sender string, now time.Time) error {
 	if !known || bucket.TokensAt(now) >= 1 {
 		return nil
 	}
+	return l.refuse(bucket, now)
+}
+
+func (l *Limiter) refuse(bucket *rate.Limiter, now time.Time) error {
 	refusal := api.Errorf(api.RateLimited, "too many %s; the limit is %v a second, after a burst of %d", l.what, float64(l.rate), l.burst)
 	refusal.RetryAfter = int(math.Ceil((1 - bucket.TokensAt(now)) / float64(l.rate)))
 	return refusal
@@ -52,7 +56,7 @@ func (l *Limiter) Take(sender string, now time.Time) error {
 	if bucket.AllowN(now, 1) {
 		return nil
 	}
-	return l.Check(sender, now)
+	return l.refuse(bucket, now)
 }
 
 // Refund undoes a [Limiter.Take].

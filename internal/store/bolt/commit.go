@@ -57,11 +57,20 @@ func (s *Store) takeQueue() (group []*commit) {
 	return group
 }
 
-var errNothingToWrite = errors.New("every commit conflicts")
+var errNothingToWrite, errPanicked = errors.New("every commit conflicts"), errors.New("the write ended in a panic")
 
 func (s *Store) run(group []*commit) {
 	var w writer
-	err := s.db.Update(func(tx *bbolt.Tx) error {
+	err := errPanicked
+	defer func() { // or a commit that was rolled back might pass for done
+		for _, c := range group {
+			if err != nil && !errors.Is(err, errNothingToWrite) {
+				c.revision, c.err = 0, fmt.Errorf("writing the database: %w", err)
+			}
+			close(c.done)
+		}
+	}()
+	err = s.db.Update(func(tx *bbolt.Tx) error {
 		w = writer{tx: tx, state: readState(tx), now: s.now()}
 		for _, c := range group {
 			s.touched(tx, len(c.Then))
@@ -78,18 +87,13 @@ func (s *Store) run(group []*commit) {
 		}
 		return w.write(tx)
 	})
-	if err == nil {
-		for watcher := range s.watchers {
-			for _, c := range w.changes {
-				watcher.notify(c)
-			}
-		}
+	if err != nil {
+		return
 	}
-	for _, c := range group {
-		if err != nil && !errors.Is(err, errNothingToWrite) {
-			c.revision, c.err = 0, fmt.Errorf("writing the database: %w", err)
+	for watcher := range s.watchers {
+		for _, c := range w.changes {
+			watcher.notify(c)
 		}
-		close(c.done)
 	}
 }
 

@@ -119,9 +119,6 @@ func inspect(path string) (err error) {
 }
 
 func checkContent(tx *bbolt.Tx) error {
-	if info, err := os.Stat(tx.DB().Path()); err != nil || info.Size() < tx.Size() {
-		return errors.Join(err, errors.New("it is cut short"))
-	}
 	items, expiries := tx.Bucket(itemsBucket), tx.Bucket(expiryBucket)
 	if items == nil || expiries == nil || tx.Bucket(stateBucket) == nil {
 		return errors.New("it is not a database of Vouchsafe")

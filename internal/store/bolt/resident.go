@@ -1,6 +1,8 @@
 package bolt
 
 import (
+	"errors"
+	"os"
 	"syscall"
 	"time"
 
@@ -25,6 +27,9 @@ func (s *Store) touched(tx *bbolt.Tx, items int) {
 // viewAll is View for a look at every page, and sheds as it goes.
 func viewAll(db *bbolt.DB, look func(*bbolt.Tx) error) error {
 	return db.View(func(tx *bbolt.Tx) error {
+		if info, err := os.Stat(db.Path()); err != nil || info.Size() < tx.Size() {
+			return errors.Join(err, errors.New("it is cut short"))
+		}
 		size, done := tx.Size(), make(chan struct{})
 		defer func() { done <- struct{}{} }()
 		go func() {
