@@ -22,7 +22,7 @@ import (
 type throttle struct {
 	failures *limit.Limiter
 	lane     limit.Lane
-	failed   *lru.Cache[[sha256.Size]byte, bool] // by mark
+	tried    *lru.Cache[[sha256.Size]byte, bool] // the marks of what has failed, or is waiting
 }
 
 const (
@@ -34,7 +34,7 @@ const (
 
 func newThrottle() *throttle {
 	t := &throttle{failures: limit.New("failed attestations from this address", 50, 1000)}
-	t.failed, _ = lru.New[[sha256.Size]byte, bool](4096) // fails only on a size below 1
+	t.tried, _ = lru.New[[sha256.Size]byte, bool](4096) // fails only on a size below 1
 	return t
 }
 
@@ -43,23 +43,33 @@ func (s *Service) throttled(ctx context.Context, sender, attestationToken string
 	t, now := s.throttle, s.config.Now()
 	var booked time.Duration
 	var mark [sha256.Size]byte
+	first := false
 	if t.failures.Check(sender, now) != nil {
 		patience, fresh := shortWait, s.freshPart(attestationToken)
-		if mark = sha256.Sum256([]byte(fresh)); fresh != "" && !t.failed.Contains(mark) {
-			patience = longWait
+		mark = sha256.Sum256([]byte(fresh))
+		// Marked before it waits, or its copies would fill the lane until the first of them has failed.
+		if tried, _ := t.tried.ContainsOrAdd(mark, true); fresh != "" && !tried {
+			patience, first = longWait, true
 		}
 		booked = turn * time.Duration(1+len(attestationToken)/turnBytes) / time.Duration(min(runtime.GOMAXPROCS(0), 8))
 		if err := t.lane.Wait(ctx, now, booked, patience); err != nil {
+			t.unmark(mark, first)
 			return err
 		}
 	}
 	err := verify()
 	if code := api.CodeOf(err); err == nil || code != api.AttestationInvalid && code != api.InvalidRequest {
 		t.lane.Refund(booked)
+		t.unmark(mark, first)
 		return err
 	}
-	t.failed.Add(mark, true)
 	return cmp.Or(t.failures.Take(sender, s.config.Now()), err)
+}
+
+func (t *throttle) unmark(mark [sha256.Size]byte, own bool) {
+	if own {
+		t.tried.Remove(mark)
+	}
 }
 
 // freshPart returns what would be new in each good attestation: a nonce of ours, or a JWT's claims. It verifies nothing.

@@ -1,9 +1,10 @@
 package iam
 
 import (
-	"sync"
+	"sync/atomic"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -13,22 +14,30 @@ type dormant struct {
 	account   string
 	risks     []env.Risk
 	assumable bool
-	compiled  func() *sts.Role
+	source    string // a roleSource
+	compiled  atomic.Pointer[sts.Role]
+}
+
+type roleSource struct {
+	Role        role
+	Incarnation string
+	Sets        map[string]string
 }
 
 // awake keeps a role as it is.
 func awake(role *sts.Role) *dormant {
-	return &dormant{role.Account, role.AcceptRisks, role.Trust != nil, func() *sts.Role { return role }}
+	d := &dormant{account: role.Account, risks: role.AcceptRisks, assumable: role.Trust != nil}
+	d.compiled.Store(role)
+	return d
 }
 
 // doze keeps only the source of a compiled role, unless a decision would have to wait long for it.
 func doze(entry *sts.Role, source role, sets map[string]string) *dormant {
-	d, incarnation := awake(entry), entry.Incarnation
-	if source.Meta = (Meta{ID: entry.ID}); len(source.TrustPolicy)+len(source.AccessPolicy) <= smallPolicy {
-		d.compiled = sync.OnceValue(func() *sts.Role {
-			again, _ := source.compile(incarnation, &checker{sets: sets}) // with an error it allows nothing, as the first time
-			return again
-		})
+	d := awake(entry)
+	source.Meta = Meta{ID: entry.ID}
+	if text, err := strictjson.Marshal(roleSource{source, entry.Incarnation, sets}); err == nil && len(text) <= smallPolicy {
+		d.source = string(text)
+		d.compiled.Store(nil)
 	}
 	return d
 }
@@ -37,6 +46,13 @@ func doze(entry *sts.Role, source role, sets map[string]string) *dormant {
 func (d *dormant) wake() *sts.Role {
 	if d == nil {
 		return nil
+	} else if d.compiled.Load() == nil {
+		var source roleSource
+		if err := strictjson.UnmarshalOwn([]byte(d.source), &source); err != nil {
+			panic(err) // it was read from JSON before, and leaving out a role might leave out a Deny
+		}
+		compiled, _ := source.Role.compile(source.Incarnation, &checker{sets: source.Sets}) // with an error it allows nothing, as the first time
+		d.compiled.CompareAndSwap(nil, compiled)
 	}
-	return d.compiled()
+	return d.compiled.Load()
 }

@@ -17,7 +17,7 @@ import (
 )
 
 // The garbage that may gather between collections: at least the one, and up to the other three times the heap.
-const leastHeadroom, ampleHeadroom = 64 << 20, 512 << 20
+const leastHeadroom, ampleHeadroom = 64 << 20, 896 << 20
 
 // PaceCollector has the garbage collector of this process run seldom on a small heap, and when a large one has grown by
 // half, or sooner near a limit on memory. Go's default runs it hundreds of times a second on the one, and doubles the

@@ -19,7 +19,7 @@ func TestTheCollectorFollowsTheHeap(t *testing.T) {
 	}
 	setHeadroom()
 	large := make([]byte, 1100<<20)
-	Eventually(t, "a large heap may grow by half", func() bool { return percent() == 50 })
+	Eventually(t, "a large heap may not double", func() bool { return percent() < 100 })
 	runtime.KeepAlive(large)
 	Eventually(t, "a small one by more", func() bool { return percent() > 200 })
 }
