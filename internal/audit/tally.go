@@ -85,6 +85,9 @@ type tally struct {
 	mu    sync.Mutex
 	hours map[int64]map[Group]*Count
 	dirty map[int64]bool
+	// These are of the last record, which the next often shares.
+	claims   *env.Env
+	workload Workload
 }
 
 func hourOf(t time.Time) int64 { return t.Unix() / 3600 }
@@ -123,8 +126,6 @@ func groupOf(r *sts.Record, w Workload) Group {
 }
 
 func (t *tally) add(queue []*batch) {
-	var claims *env.Env
-	var workload Workload
 	var c *Count // of the last record, which is often in the same group
 	t.mu.Lock()
 	defer t.mu.Unlock()
@@ -132,10 +133,10 @@ func (t *tally) add(queue []*batch) {
 		for _, r := range b.records {
 			if r.Kind != sts.KindEvaluate && r.Kind != sts.KindAssumeRole {
 				continue
-			} else if r.Claims() != claims {
-				claims, workload = r.Claims(), WorkloadOf(r.Claims())
+			} else if r.Claims() != t.claims {
+				t.claims, t.workload = r.Claims(), WorkloadOf(r.Claims())
 			}
-			if g := groupOf(r, workload); c == nil || c.Group != g || hourOf(c.Last) != hourOf(r.Time) {
+			if g := groupOf(r, t.workload); c == nil || c.Group != g || hourOf(c.Last) != hourOf(r.Time) {
 				c = t.count(g, r.Time)
 			}
 			c.Count, c.Last, c.Sample = c.Count+1, r.Time, r.ID

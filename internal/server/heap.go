@@ -16,7 +16,7 @@ import (
 	"time"
 )
 
-// The garbage that may gather between collections: at least the one, and up to the other three times the heap.
+// Between collections garbage may gather to three times the heap, within these bounds.
 const leastHeadroom, ampleHeadroom = 64 << 20, 896 << 20
 
 // PaceCollector has the garbage collector of this process run seldom on a small heap, and when a large one has grown by

@@ -1,6 +1,7 @@
 package strictjson
 
 import (
+	"slices"
 	"strconv"
 	"time"
 
@@ -48,8 +49,34 @@ func (m *Members) Time(name string, t time.Time) {
 
 // Value appends any value.
 func (m *Members) Value(name string, v any) {
+	if object, ok := v.(map[string]any); ok && m.texts(name, object) {
+		return
+	}
 	encoded, err := Marshal(v)
 	if m.Out = append(append(m.Out, name...), encoded...); m.Err == nil {
 		m.Err = err
 	}
+}
+
+// texts appends an object of a few strings under plain names, as most contexts are, and reports whether it is one.
+func (m *Members) texts(name string, object map[string]any) bool {
+	keys := make([]string, 0, 16)
+	if len(object) == 0 || len(object) > cap(keys) {
+		return false
+	}
+	for key, value := range object {
+		if _, isText := value.(string); !isText || plainLength(key) != len(key) {
+			return false
+		}
+		keys = append(keys, key)
+	}
+	slices.Sort(keys)
+	m.Out = append(append(m.Out, name...), '{')
+	for _, key := range keys {
+		m.Always("", key)
+		m.Always(":", object[key].(string))
+		m.Out = append(m.Out, ',')
+	}
+	m.Out[len(m.Out)-1] = '}'
+	return true
 }

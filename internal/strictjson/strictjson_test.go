@@ -102,3 +102,15 @@ func FuzzPlain(f *testing.F) {
 		}
 	})
 }
+
+func TestObjectsOfTextAreWrittenAsTheLibraryDoes(t *testing.T) {
+	for _, object := range []map[string]any{
+		nil, {}, {"": ""}, {"b": "<\"\\\n\xff\u2028é", "a": "1", "B": "", "ab": "x"}, {"é": "a", "z": "b"}, {"a\"": "b"}, {"a": "b", "c": int64(1)}, {"a": nil},
+	} {
+		m := Members{Out: []byte("{")}
+		m.Value(`"v":`, object)
+		if want, err := Marshal(map[string]any{"v": object}); err != nil || m.Err != nil || string(m.Out)+"}" != string(want) {
+			t.Errorf("got %s, want %s", m.Out, want)
+		}
+	}
+}
