@@ -261,7 +261,18 @@ func TestAFloodIsSlowedAndGoodGuestsAreNot(t *testing.T) {
 			t.Fatal("each is still verified")
 		}
 	}
-	s.Assume("e30.e30.e30").Want(429, "failed attestations")
+	var verified atomic.Int32
+	var copies sync.WaitGroup
+	for range 10 {
+		copies.Go(func() {
+			if strings.Contains(s.Assume("e30.e30.e30").Want(429).Raw, "failed attestations") {
+				verified.Add(1)
+			}
+		})
+	}
+	if copies.Wait(); verified.Load() != 1 {
+		t.Errorf("%d copies of one attestation got a turn", verified.Load())
+	}
 	s.Assume("e30.e30.e31").Want(429, "are waiting")
 	if len(AuditText(s.Config.Server.DataDir)) != recorded {
 		t.Error("the flood fills the audit log")
