@@ -17,8 +17,6 @@ import (
 	"strconv"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
-
 	"github.com/labstack/echo/v4"
 	"golang.org/x/time/rate"
 
@@ -30,6 +28,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/metrics"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"

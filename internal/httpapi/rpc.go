@@ -14,7 +14,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// mountRPC serves the RPC services beside the table. They read their own bodies, as some are streams.
+// mountRPC serves the RPC services beside the table. They decode their own bodies, and word their own refusals.
 func (s *server) mountRPC(e *echo.Echo) {
 	for path, service := range grpcapi.Handlers(grpcapi.Config{Service: s.Service, Desk: s.Desk, Ready: s.Ready, MaxMessage: maxBody}) {
 		streams := strings.HasPrefix(path, "/grpc.") // health and reflection, which have next to nothing to decode

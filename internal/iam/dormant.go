@@ -9,7 +9,7 @@ import (
 )
 
 // A dormant is a role as a view holds it. Its policies may be text until its first use: compiled
-// they are some sixty objects, which the garbage collector would go over again and again.
+// they are dozens of objects, which the garbage collector would go over again and again.
 type dormant struct {
 	account   string
 	risks     []env.Risk

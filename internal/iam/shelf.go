@@ -12,7 +12,7 @@ import (
 )
 
 // A shelf holds the resources of a view. Most have only a few tags, and are kept as lines of text, many to
-// a string. A million maps would take seven times the memory, and the garbage collector a third of the time.
+// a string. As maps they would take several times the memory, and keep the garbage collector busy.
 type shelf struct {
 	pages map[uint16]string // by a hash of the ARN; a line is an ARN, a space and JSON
 	whole map[string]*sts.Resource
