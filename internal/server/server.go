@@ -22,7 +22,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/console"
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/httpapi"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
@@ -212,29 +211,6 @@ func (s *Server) openService(ctx context.Context) error {
 	s.repeat(ctx, time.Second, "following the signing keys", s.keys.Follow(s.service.SetKeys))
 	s.openRegistry(auditor)
 	return nil
-}
-
-func (s *Server) openRegistry(auditor sts.Auditor) {
-	s.identityIssuers.Store(new(s.config.IdentityIssuers()))
-	s.registry = iam.NewRegistry(iam.Config{
-		Store: s.store, Directory: s.directory, Service: s.service, Audit: auditor, DataKey: s.keys.Data, Now: s.now,
-		IdentityIssuers: func() []string { return *s.identityIssuers.Load() },
-	})
-}
-
-func (s *Server) openDesk(context.Context) error {
-	parts := signin.Config{Service: s.service, Registry: s.registry, Store: s.store, DataKey: s.keys.Data, Now: s.now, Log: s.log}
-	settings, err := s.config.Verifier()
-	if err != nil {
-		return err
-	}
-	if f := settings.Fetching; f != nil {
-		parts.Client = fetch.New(f.Roots, f.Timeout, s.now)
-	}
-	if parts.Providers, err = s.config.Providers(); err == nil {
-		s.desk, err = signin.New(parts)
-	}
-	return err
 }
 
 // repeat does work now and at intervals, in the background, until the server stops. Failures are logged under a name, if it has one.

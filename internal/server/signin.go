@@ -1,0 +1,23 @@
+package server
+
+import (
+	"context"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+)
+
+func (s *Server) openDesk(context.Context) error {
+	parts := signin.Config{Service: s.service, Registry: s.registry, Store: s.store, DataKey: s.keys.Data, Now: s.now, Log: s.log}
+	settings, err := s.config.Verifier()
+	if err != nil {
+		return err
+	}
+	if f := settings.Fetching; f != nil {
+		parts.Client = fetch.New(f.Roots, f.Timeout, s.now)
+	}
+	if parts.Providers, err = s.config.Providers(); err == nil {
+		s.desk, err = signin.New(parts)
+	}
+	return err
+}
