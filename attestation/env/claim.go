@@ -64,6 +64,7 @@ var claims = slices.Concat([]*Claim{
 	text("owner", nil, func(e *Env) *string { return &e.Owner }),
 	text("source", names{SourceEvidence, SourceIssuer, SourceAsserted}, func(e *Env) *string { return &e.Source }),
 	text("issuer", nil, func(e *Env) *string { return &e.Issuer }),
+	optional("shared_firmware", Bool, func(e *Env) **bool { return &e.SharedFirmware }),
 	attestedAt(),
 	riskList(),
 

@@ -24,6 +24,8 @@ type Env struct {
 	Issuer      string    `json:"issuer,omitzero"`
 	AttestedAt  time.Time `json:"attested_at,omitzero"`
 	Risks       []Risk    `json:"risks,omitzero"` // sorted
+	// SharedFirmware is true where Measurement is known to be a cloud's firmware, which all its customers share.
+	SharedFirmware *bool `json:"shared_firmware,omitzero"`
 
 	TDX     TDX               `json:"tdx,omitzero"`
 	SNP     SNP               `json:"snp,omitzero"`
