@@ -23,7 +23,7 @@ func (c *compiler) child(parent *node, name string) *node {
 	if !isField {
 		return &node{path: path}
 	}
-	c.read(!f.stored)
+	c.read(sourcesOf(path, f))
 	n := &node{eval: func(fr *frame) (any, error) { return f.get(fr.in), nil }, typ: f.typ, optional: true, path: path, field: path}
 	if path == "principal.authenticated" {
 		n.ifTrue = authenticated

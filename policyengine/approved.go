@@ -110,7 +110,7 @@ func (c *compiler) approved(call *ast.CallNode) *node {
 	if !slices.Contains(c.sets, id) {
 		c.sets = append(c.sets, id)
 	}
-	c.read(true)
+	c.read(fromCaller)
 	falseDenies := c.falseDenies[call]
 	return &node{typ: boolType, ifTrue: pinned | beyondFirmware, eval: func(f *frame) (any, error) {
 		i := slices.IndexFunc(f.in.Sets, func(s *ReferenceSet) bool { return s.id == id })

@@ -131,6 +131,9 @@ func (c *compiler) apply(name string, fn function, trees []ast.Node) *node {
 	for i, tree := range trees {
 		args[i] = c.typed(tree, param(i))
 	}
+	if readsHexAsDecimal(name, args[0]) {
+		return c.refuseOnSaving(fn.result, "%s would read the hex digits of a claim as decimal; compare the claim with the values that you allow", name)
+	}
 	if fn.keepsElements {
 		fn.result = listOf(args[0].typ.element())
 	}
@@ -161,6 +164,13 @@ func (c *compiler) apply(name string, fn function, trees []ast.Node) *node {
 		}
 		return result, weigh(f, result)
 	}}
+}
+
+// readsHexAsDecimal reports whether a function would turn hex text into the wrong number.
+// int("0000000000030000") is 30000, so a test of its bits would give a wrong answer.
+func readsHexAsDecimal(function string, argument *node) bool {
+	parsesNumbers := function == "int" || function == "float" || function == "fromJSON"
+	return parsesNumbers && argument.sources.has(fromHex) && argument.typ.canBe(stringKind)
 }
 
 // fromExpr returns expr's own code for a function.

@@ -25,7 +25,7 @@ type node struct {
 	constant bool
 	value    any
 
-	supplied        bool // its value may depend on what the caller sent
+	sources         sources // of the values that it may depend on
 	ifTrue, ifFalse facts
 	comparison      *comparison
 }
@@ -67,6 +67,8 @@ type compiler struct {
 	options  Options
 	warnings []Problem
 	sets     []string // ids
+	// outdated is set once the current statement has a mistake that only a stored policy may have.
+	outdated bool
 
 	where       string
 	source      []rune // of the current expression
@@ -81,7 +83,9 @@ type compiler struct {
 	folding  frame // one budget for all that is computed on saving
 
 	// What a part of an expression does is the difference in these across it.
-	nodes, reads, suppliedReads int
+	nodes, reads int
+	// sources are those that the part being compiled has read so far.
+	sources sources
 }
 
 type variable struct {
@@ -113,6 +117,19 @@ func (c *compiler) warn(format string, args ...any) {
 	if len(c.warnings) < maxWarnings {
 		c.warnings = append(c.warnings, *c.problem(format, args...))
 	}
+}
+
+// refuseOnSaving reports a mistake that an earlier release accepted. A stored policy that has it still
+// loads, and the mistake is an error wherever it is reached. Otherwise one stored guardrail could lock
+// an account's administrators out.
+func (c *compiler) refuseOnSaving(result typ, format string, args ...any) *node {
+	if !c.options.Stored {
+		c.fail(format, args...)
+	}
+	c.warn(format, args...)
+	c.outdated = true
+	err := fmt.Errorf(format, args...)
+	return &node{typ: result, eval: func(*frame) (any, error) { return nil, err }}
 }
 
 func (c *compiler) expression(source string, deny bool) *node {
@@ -208,14 +225,17 @@ func (c *compiler) require(n *node) *node {
 
 // compile may return a group, or a node whose value may be absent.
 func (c *compiler) compile(tree ast.Node) *node {
-	outer, supplied := c.at, c.suppliedReads
-	c.at = tree.Location().From
+	outer, outerSources := c.at, c.sources
+	c.at, c.sources = tree.Location().From, 0
 	if c.nodes++; c.nodes > maxNodes {
 		c.fail("the expression has more than %d parts", maxNodes)
 	}
 	n := c.dispatch(tree)
-	n.supplied = !n.constant && c.suppliedReads != supplied
+	if !n.constant {
+		n.sources = c.sources
+	}
 	c.at = outer
+	c.sources |= outerSources
 	return n
 }
 
@@ -272,18 +292,12 @@ func (c *compiler) name(name string) *node {
 	for i := len(c.scope) - 1; i >= 0; i-- {
 		if v := c.scope[i]; v.name == name {
 			if !v.constant && v.eval != nil {
-				c.read(v.supplied)
+				c.read(v.sources)
 			}
 			return new(*v.node)
 		}
 	}
 	return c.child(&node{}, name)
-}
-
-func (c *compiler) read(supplied bool) {
-	if c.reads++; supplied {
-		c.suppliedReads++
-	}
 }
 
 // declare brings a variable into scope, and returns its slot.

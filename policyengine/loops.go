@@ -54,11 +54,11 @@ func (c *compiler) loop(name string, args []ast.Node) *node {
 		c.fail("loops nested more than twice could run long")
 	}
 	defer func(outer int) { c.scope, c.loops = c.scope[:outer], c.loops-1 }(len(c.scope))
-	elementSlot := c.declare("#", node{typ: list.typ.element(), optional: true, supplied: list.supplied})
-	indexSlot := c.declare("#index", node{typ: numberType, supplied: list.supplied})
+	elementSlot := c.declare("#", node{typ: list.typ.element(), optional: true, sources: list.sources})
+	indexSlot := c.declare("#index", node{typ: numberType, sources: list.sources})
 	accSlot := indexSlot
 	if name == "reduce" {
-		accSlot = c.declare("#acc", node{optional: true, supplied: true})
+		accSlot = c.declare("#acc", node{optional: true, sources: allSources &^ fromHex})
 	}
 
 	var predicate ast.Node = &ast.PointerNode{} // count and sum take the elements themselves

@@ -23,7 +23,7 @@ const (
 
 // tie returns what follows from subject being equal to, or among, the values of other.
 func tie(subject, other *node) facts {
-	if other.supplied {
+	if other.sources.has(fromCaller) {
 		return 0
 	}
 	switch field := subject.field; {

@@ -42,6 +42,9 @@ type Options struct {
 	Kind Kind
 	// Sets returns the id of the reference set that approved() calls name. Without it there is none.
 	Sets func(name string) (id string, err error)
+	// Stored is set for a policy that was saved before. What only an earlier release accepted
+	// is then a warning, and an error in each evaluation that reaches it.
+	Stored bool
 }
 
 // A Problem is a mistake or a doubt about one place in a policy.

@@ -77,7 +77,7 @@ func (c *checker) policy(field string, document json.RawMessage, kind policyengi
 	if strictjson.IsNull(document) {
 		return nil, nil
 	}
-	options := policyengine.Options{Kind: kind, Sets: c.findSet}
+	options := policyengine.Options{Kind: kind, Sets: c.findSet, Stored: c.t == nil}
 	if c.t != nil || len(document) > smallPolicy {
 		policy, err := policyengine.Compile(document, options)
 		return policy, c.report(field, policy.Warnings(), err)
