@@ -206,7 +206,12 @@ func (v *Verifier) verifyAt() time.Time {
 }
 
 func (v *Verifier) result(f *finding.Finding, source string) *Result {
-	if f.Env.Source = source; f.Env.AttestedAt.IsZero() {
+	f.Env.Source = source
+	// AMD gives VLEKs only to cloud providers, whose guests start in the provider's firmware.
+	if f.Env.SNP.Signer == "vlek" {
+		f.SetSharedFirmware()
+	}
+	if f.Env.AttestedAt.IsZero() {
 		f.Env.AttestedAt = v.config.Now().UTC().Truncate(time.Second)
 	}
 	if f.Env.Risks == nil {

@@ -50,6 +50,7 @@ func (e *Evidence) Extend(f *finding.Finding) error {
 	if e.version == 2 && !hasPadded(userData, nonce) {
 		return errors.New("HCL runtime claims: their user-data is not the nonce of the TPM quote")
 	}
+	f.SetSharedFirmware()
 	f.Bound, f.Env.TPM = nonce, map[string]string{}
 	for i, pcr := range e.quote.PCRs {
 		f.Env.TPM[fmt.Sprint("pcr", i)] = finding.Hex(pcr)

@@ -60,6 +60,9 @@ func (f *Finding) SetDebug(debug bool) {
 	}
 }
 
+// SetSharedFirmware records that the measurement is of a cloud's firmware, which all its customers share.
+func (f *Finding) SetSharedFirmware() { f.Env.SharedFirmware = new(true) }
+
 // Hex spells bytes as claims are spelled.
 func Hex(b []byte) string { return hex.EncodeToString(b) }
 

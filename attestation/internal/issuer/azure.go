@@ -2,6 +2,7 @@ package issuer
 
 import (
 	"encoding/base64"
+	"slices"
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
@@ -9,6 +10,8 @@ import (
 
 // azure reads a token of Microsoft Azure Attestation.
 func (r *reading) azure(token node) {
+	// The measurement is of Microsoft's paravisor for a VM, and of its utility VM for a container.
+	r.SetSharedFirmware()
 	claims := token
 	if token.at("x-ms-attestation-type").text() == "azurevm" {
 		if claims = token.at("x-ms-isolation-tee"); !claims.present() {
@@ -65,4 +68,11 @@ func (r *reading) azureSNP(claims node) {
 	if at("migration-allowed").isTrue() {
 		r.RaiseMigrationAgent()
 	}
+}
+
+// isParavisorData reports whether runtime data is that of Azure's paravisor, which names its vTPM's key there.
+func isParavisorData(runtimeData node) bool {
+	return slices.ContainsFunc(runtimeData.member("keys").each(), func(key node) bool {
+		return key.member("kid").value == "HCLAkPub"
+	})
 }

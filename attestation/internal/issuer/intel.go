@@ -18,6 +18,9 @@ func (r *reading) intel(token node) {
 		r.tcb(n.at("attester_tcb_status"), n.at("attester_advisory_ids").texts())
 	}
 	// On Azure the runtime data is the paravisor's, and the guest's own is the user data.
+	if isParavisorData(claims.at("attester_runtime_data")) {
+		r.SetSharedFirmware()
+	}
 	r.runtimeData(claims.at("attester_runtime_data"))
 	r.runtimeData(claims.at("attester_user_data"))
 

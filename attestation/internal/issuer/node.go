@@ -41,6 +41,12 @@ func (n node) at(names ...string) node {
 	return n
 }
 
+// member is at for data whose shape the guest chose: what is no object has no members.
+func (n node) member(name string) node {
+	members, _ := n.value.(map[string]any)
+	return node{n.reading, n.path + "/" + name, members[name]}
+}
+
 func (n node) names() []string { return slices.Sorted(maps.Keys(as[map[string]any](n, "an object"))) }
 
 func (n node) text() string { return as[string](n, "a string") }

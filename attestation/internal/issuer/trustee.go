@@ -177,6 +177,7 @@ func (r *reading) trusteeTEE(kind string, t, beside node) {
 		r.debugFlags(t.at("debug"))
 	}
 	if strings.HasPrefix(kind, "az") {
+		r.SetSharedFirmware()
 		// There Trustee's two data claims are the TPM's, which a guest can set. Ours are the hardware's.
 		e.ReportData, e.InitData, e.SNP.HostData = t.at("quote.body.report_data").digestIfAny("report_data"), e.TDX.MRConfigID, ""
 		for i := range 24 {
