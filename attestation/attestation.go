@@ -172,7 +172,8 @@ type Result struct {
 	Causes map[env.Risk]string
 	// Key is the public JWK that the guest bound to its evidence, or nil.
 	Key json.RawMessage
-	// KeyThumbprint is the key's RFC 7638 thumbprint.
+	// KeyThumbprint is the RFC 7638 thumbprint of the key that the guest named. It is set
+	// without Key if a token names the key only by thumbprint, and the caller did not prove that key.
 	KeyThumbprint string
 	// Chain leads from the certificate of the platform that made the evidence to a root. It must not be changed.
 	Chain []*x509.Certificate

@@ -2,6 +2,8 @@ package attestation
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/base64"
 	"fmt"
 	"slices"
 	"time"
@@ -55,44 +57,84 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 	}
 	v.snp.JudgeReported(&verdict.Finding)
 	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
-	if proven != nil && verdict.Key == nil && slices.Contains(verdict.Nonces, proven.Thumbprint()) {
-		verdict.Key = proven.ForEncryption() // a token with no place for a key names it in a nonce
-	}
-	redeemed := false
-	for _, nonce := range verdict.Nonces {
-		if caller.Issued != nil && caller.Redeem != nil && caller.Issued(nonce) {
-			if err := caller.Redeem(ctx, nonce); err != nil {
-				return nil, err
-			}
-			redeemed = true
-		}
+	key, thumbprint := namedKey(verdict, proven)
+	redeemed, err := redeemNonces(ctx, verdict.Nonces, caller)
+	if err != nil {
+		return nil, err
 	}
 	if !redeemed {
-		if err := judgeWithoutNonce(verdict, proven, caller); err != nil {
+		lack, err := whyUnfresh(verdict.Young, key, thumbprint, proven, caller)
+		if err != nil {
 			return nil, err
 		}
+		if lack != "" {
+			verdict.Raise(env.RiskUnfresh, "the token has no nonce of this server, and "+lack)
+		}
 	}
-	return v.result(&verdict.Finding, env.SourceIssuer).withKey(verdict.Key), nil
+	result := v.result(&verdict.Finding, env.SourceIssuer).withKey(key)
+	result.KeyThumbprint = thumbprint
+	return result, nil
 }
 
-// judgeWithoutNonce lets a token pass as fresh only where a replay would gain nothing.
-func judgeWithoutNonce(verdict *issuer.Verdict, proven *jose.PublicKey, caller Caller) (err error) {
-	var lacks string
-	switch {
-	case verdict.Key == nil:
-		lacks = "names no key of the TEE"
-	case !verdict.Young:
-		lacks = "is older than its issuer's max_age"
-	case proven != nil && proven.Thumbprint() == verdict.Key.Thumbprint():
-		return nil
-	default:
-		if caller.IsBroker != nil {
-			if isBroker, err := caller.IsBroker(); isBroker || err != nil {
-				return err
-			}
-		}
-		lacks = "comes neither with a DPoP proof by its TEE key nor from a key broker"
+// namedKey returns the guest's key and its thumbprint. A token with no place for a key names it by a
+// thumbprint among its nonces. Then the key is known only from a proof, but the thumbprint is returned
+// either way, so that whoever relays the token cannot unbind it by leaving the proof out.
+func namedKey(verdict *issuer.Verdict, proven *jose.PublicKey) (key *jose.PublicKey, thumbprint string) {
+	if verdict.Key != nil {
+		return verdict.Key, verdict.Key.Thumbprint()
 	}
-	verdict.Raise(env.RiskUnfresh, "the token has no nonce of this server, and "+lacks)
-	return nil
+	if proven != nil && slices.Contains(verdict.Nonces, proven.Thumbprint()) {
+		return proven.ForEncryption(), proven.Thumbprint()
+	}
+	for _, nonce := range verdict.Nonces {
+		if isThumbprint(nonce) {
+			return nil, nonce
+		}
+	}
+	return nil, ""
+}
+
+// isThumbprint reports whether text has the form of a thumbprint: a SHA-256 digest in unpadded base64url.
+// The nonces of this server and of a KBS never have it.
+func isThumbprint(text string) bool {
+	digest, err := base64.RawURLEncoding.Strict().DecodeString(text)
+	return err == nil && len(digest) == sha256.Size
+}
+
+// redeemNonces spends those of a token's nonces that are this server's, and reports whether there was one.
+func redeemNonces(ctx context.Context, nonces []string, caller Caller) (redeemed bool, err error) {
+	if caller.Issued == nil || caller.Redeem == nil {
+		return false, nil
+	}
+	for _, nonce := range nonces {
+		if !caller.Issued(nonce) {
+			continue
+		}
+		if err := caller.Redeem(ctx, nonce); err != nil {
+			return false, err
+		}
+		redeemed = true
+	}
+	return redeemed, nil
+}
+
+// whyUnfresh says what a token without our nonce lacks. It lacks nothing only where a replay would gain nothing.
+func whyUnfresh(young bool, key *jose.PublicKey, thumbprint string, proven *jose.PublicKey, caller Caller) (string, error) {
+	switch {
+	case thumbprint == "":
+		return "names no key of the TEE", nil
+	case key == nil:
+		return "names its TEE key only by thumbprint, and comes without a DPoP proof by that key", nil
+	case !young:
+		return "is older than its issuer's max_age", nil
+	case proven != nil && proven.Thumbprint() == thumbprint:
+		return "", nil
+	}
+	if caller.IsBroker != nil {
+		isBroker, err := caller.IsBroker()
+		if isBroker || err != nil {
+			return "", err
+		}
+	}
+	return "comes neither with a DPoP proof by its TEE key nor from a key broker", nil
 }

@@ -19,7 +19,11 @@ func (r *reading) azure(token node) {
 		}
 		r.azureVM(token)
 	} else {
-		r.runtimeData(token.at("x-ms-runtime")) // the top-level nonce is not known to be bound to the hardware
+		runtime := token.at("x-ms-runtime")
+		r.runtimeData(runtime) // the top-level nonce is not known to be bound to the hardware
+		if r.Key == nil && !isParavisorData(runtime) {
+			r.encryptionKey(runtime.member("keys"))
+		}
 	}
 	switch kind := claims.at("x-ms-attestation-type").text(); kind {
 	case "sevsnpvm":

@@ -23,6 +23,9 @@ func (r *reading) intel(token node) {
 	}
 	r.runtimeData(claims.at("attester_runtime_data"))
 	r.runtimeData(claims.at("attester_user_data"))
+	if r.Key == nil {
+		r.heldKey(claims.at("attester_held_data"))
+	}
 
 	var matched []string
 	for _, policy := range token.at("policy_ids_matched").each() {

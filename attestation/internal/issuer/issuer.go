@@ -152,9 +152,18 @@ func (i *issuer) read(payload []byte, registered *jose.Registered, at time.Time)
 	for _, path := range i.KeepClaims {
 		r.Env.Claims = keep(r.Env.Claims, token.value, path)
 	}
-	slices.Sort(r.Nonces)
-	r.Nonces = slices.Compact(r.Nonces)
+	r.Nonces = withoutRepeats(r.Nonces)
 	return &r.Verdict, nil
+}
+
+// withoutRepeats keeps the first of each text, in order.
+func withoutRepeats(texts []string) []string {
+	seen := map[string]bool{}
+	return slices.DeleteFunc(texts, func(text string) bool {
+		repeated := seen[text]
+		seen[text] = true
+		return repeated
+	})
 }
 
 // keep copies one path from a token into kept. Slashes part the names, or else dots do.

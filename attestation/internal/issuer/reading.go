@@ -8,8 +8,6 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 )
 
 const (
@@ -97,29 +95,6 @@ func (r *reading) tcb(n node, advisories []string) {
 			advisories[i] = strings.ToUpper(id)
 		}
 		r.Env.AdvisoryIDs = slices.Compact(slices.Sorted(slices.Values(append(advisories, r.Env.AdvisoryIDs...))))
-	}
-}
-
-// runtimeData takes the nonce and key from what a guest bound to its evidence.
-func (r *reading) runtimeData(n node) {
-	if _, isObject := n.value.(map[string]any); !isObject {
-		return
-	}
-	if nonce, ok := n.at("nonce").value.(string); ok {
-		r.Nonces = append(r.Nonces, nonce)
-	}
-	if key := n.at("tee-pubkey"); key.present() {
-		r.key(key)
-	}
-}
-
-func (r *reading) key(n node) {
-	jwk, err := strictjson.Marshal(n.value)
-	if err == nil {
-		r.Key, err = jose.ParseJWK(jwk)
-	}
-	if err != nil {
-		r.fail("%s: %v", n.path, err)
 	}
 }
 

@@ -1,0 +1,73 @@
+package issuer
+
+import (
+	"crypto/x509"
+	"encoding/base64"
+	"encoding/pem"
+	"slices"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+)
+
+// runtimeData takes the nonce and key from what a guest bound to its evidence.
+func (r *reading) runtimeData(n node) {
+	if nonce, isText := n.member("nonce").value.(string); isText {
+		r.Nonces = append(r.Nonces, nonce)
+	}
+	if key := n.member("tee-pubkey"); key.present() {
+		r.key(key)
+	}
+}
+
+// key takes the guest's key from a JWK.
+func (r *reading) key(n node) {
+	jwk, err := strictjson.Marshal(n.value)
+	if err != nil {
+		r.fail("%s: %v", n.path, err)
+		return
+	}
+	key, err := jose.ParseJWK(jwk)
+	if err != nil {
+		r.fail("%s: %v", n.path, err)
+		return
+	}
+	if r.Key != nil && r.Key.Thumbprint() != key.Thumbprint() {
+		r.fail("it names two keys of the guest; the second is %s", n.path)
+	}
+	r.Key = key
+}
+
+// encryptionKey takes the first key for encryption from a list of JWKs, which
+// is how Azure's guests name the key that a secret is released to.
+func (r *reading) encryptionKey(keys node) {
+	for _, key := range keys.each() {
+		encrypts := slices.ContainsFunc(key.member("key_ops").each(), func(op node) bool { return op.value == "encrypt" })
+		if encrypts || key.member("use").value == "enc" || key.member("key_use").value == "enc" {
+			r.key(key)
+			return
+		}
+	}
+}
+
+// heldKey takes the guest's key from Intel's held data, if that is a public key in DER or PEM.
+// A guest may put any other bytes there.
+func (r *reading) heldKey(n node) {
+	der, err := base64.StdEncoding.DecodeString(n.text())
+	if err != nil {
+		return
+	}
+	if block, _ := pem.Decode(der); block != nil {
+		der = block.Bytes
+	}
+	public, err := x509.ParsePKIXPublicKey(der)
+	if err != nil {
+		return
+	}
+	key, err := jose.NewPublicKey(public)
+	if err != nil {
+		r.fail("%s: %v", n.path, err)
+		return
+	}
+	r.Key = key.ForEncryption()
+}
