@@ -32,6 +32,8 @@ func (t *transaction) prepare(by author, k *Kind, o object, old *stored, amend f
 		if err := amend(c); err != nil {
 			return nil, err
 		}
+	} else if err := c.resolveReferences(o); err != nil {
+		return nil, err
 	}
 	if err := cmp.Or(o.meta().checkText(), o.check(c, old.get())); err != nil {
 		return nil, err
@@ -121,6 +123,7 @@ func (t *transaction) put(k *Kind, o object, c *checker) (err error) {
 	}
 	value, err := strictjson.Marshal(s)
 	t.write(store.Op{Key: self.key(), Value: value, TTL: life + grace})
+	t.noteName(k, o)
 	t.record(c.by, k, cmp.Or(c.action, k.Action(verb)), o, old).After = s.JSON
 	return err
 }

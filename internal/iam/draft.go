@@ -55,6 +55,10 @@ func (r *Registry) Draft(ctx context.Context, caller sts.Caller, req ApplyReques
 
 // detach gives a copy of a view its own objects of a kind.
 func (v *view) detach(k *Kind) {
+	if k.HasQualifiedNames() {
+		v.names = maps.Clone(v.names)
+		v.names[k] = v.names[k].clone()
+	}
 	switch k {
 	case Accounts:
 		v.accounts = maps.Clone(v.accounts)

@@ -183,7 +183,11 @@ func (r *Registry) find(t *transaction, caller sts.Caller, k *Kind, action, id s
 	if err := blank.identify(k); err != nil && k == Resources && id != "" {
 		return nil, author{}, err
 	}
-	s, err := t.load(k, id)
+	resolved, err := t.resolve(author{Authority: authority}, k, id)
+	if err != nil {
+		return nil, author{}, err
+	}
+	s, err := t.load(k, resolved)
 	if err != nil {
 		return nil, author{}, err
 	}
@@ -196,24 +200,24 @@ func (r *Registry) find(t *transaction, caller sts.Caller, k *Kind, action, id s
 	}
 	if _, err := r.service.AuthorizeAnywhere(t.ctx, caller, action); err != nil {
 		return nil, author{}, err
-	} else if k == Roles && builtIn[id] != nil {
-		return nil, author{}, api.Errorf(api.Forbidden, "%s is a built-in role, which cannot be changed", id)
+	} else if k == Roles && builtIn[resolved] != nil {
+		return nil, author{}, api.Errorf(api.Forbidden, "%s is a built-in role, which cannot be changed", resolved)
 	}
 	return nil, author{}, notFound(k, id)
 }
 
 // Get returns one object.
 func (r *Registry) Get(ctx context.Context, caller sts.Caller, k *Kind, id string) (*Entry, error) {
-	if b := builtIn[id]; k == Roles && b != nil {
+	if b := builtIn[strings.TrimPrefix(id, sts.SystemAccount+"/")]; k == Roles && b != nil {
 		_, err := r.service.Authority(caller)
-		return &Entry{ID: id, JSON: b.json(), ETag: etag(0)}, err
+		return &Entry{ID: b.ID, JSON: b.json(), ETag: etag(0)}, err
 	}
 	s, _, err := r.find(r.begin(ctx), caller, k, k.Action("Get"), id)
 	if err != nil {
 		return nil, err
 	}
 	shown, err := r.present(ctx, s)
-	return &Entry{ID: id, JSON: shown, ETag: etag(s.revision)}, err
+	return &Entry{ID: s.object.meta().ID, JSON: shown, ETag: etag(s.revision)}, err
 }
 
 // A Target names an object to change. IfMatch, if set, lists the ETags that it may have.
@@ -242,7 +246,7 @@ func (r *Registry) update(ctx context.Context, caller sts.Caller, target Target,
 		if err != nil {
 			return nil, err
 		}
-		o, err := decode(target.Kind, body, target.ID, *old.object.owner())
+		o, err := decode(target.Kind, body, old.object.meta().ID, *old.object.owner())
 		if err != nil {
 			return nil, err
 		}

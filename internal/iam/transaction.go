@@ -81,7 +81,8 @@ func decodeStored(k *Kind, item store.Item) (*stored, error) {
 }
 
 func (s *stored) enter() (func(*view), error) {
-	return s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
+	edit, err := s.object.enter(s.Incarnation, &checker{sets: s.Sets, links: s.Links, hidden: s.Hidden})
+	return withName(s.object, edit), err
 }
 
 func (s *stored) expired(now time.Time) bool {
@@ -109,6 +110,8 @@ type transaction struct {
 	records []*sts.Record
 	// weakens is set if an administrator may have lost something.
 	weakens bool
+	// named indexes the objects that it has written. It is nil until there is one.
+	named map[*Kind]*nameIndex
 }
 
 func (r *Registry) begin(ctx context.Context) *transaction {

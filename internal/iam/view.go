@@ -27,6 +27,8 @@ type view struct {
 
 	keysByHash, keysByVersion map[string]*sts.APIKey
 	keyVersions               map[string][]keyVersion // by the key's id
+
+	names map[*Kind]*nameIndex
 }
 
 // A member is a principal, with the groups that bring it bindings.
@@ -52,14 +54,19 @@ func newView() *view {
 		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), unpinned: map[string]map[string]*dormant{},
 		grants: map[string]*grant{}, byHolder: map[holder]map[sts.Scope][]*grant{},
 		keysByHash: map[string]*sts.APIKey{}, keysByVersion: map[string]*sts.APIKey{}, keyVersions: map[string][]keyVersion{},
+		names: newNameIndexes(),
 	}
 	for id, b := range builtIn {
 		v.roles[id] = awake(b.compiled)
+		v.names[Roles].put(id, nameOf(b.role))
 	}
 	return v
 }
 
 func (v *view) remove(k *Kind, id string) {
+	if k.HasQualifiedNames() {
+		v.names[k].remove(id)
+	}
 	switch k {
 	case Accounts:
 		delete(v.accounts, id)
@@ -139,6 +146,7 @@ func (v *view) place(scope sts.Scope) sts.Scope {
 }
 
 func (v *view) lookup(q sts.Query) sts.Objects {
+	q = v.withIDs(q)
 	o := sts.Objects{
 		Revision: v.sequence, Role: v.roles[q.Role].wake(), Resource: v.resources.get(q.Resource), APIKey: v.keysByVersion[q.APIKey], Revocations: v.revocations,
 		SystemAccount: v.accounts[sts.SystemAccount], ResourceAccount: v.accounts[q.Place.Account],
