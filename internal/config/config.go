@@ -56,6 +56,7 @@ type Config struct {
 		Sync      string   `toml:"sync"`
 		Retention Duration `toml:"retention"`
 	} `toml:"audit"`
+	Quotas            Quotas             `toml:"quotas"`
 	Attestation       Attestation        `toml:"attestation"`
 	Issuers           []Issuer           `toml:"issuers"`
 	IdentityProviders []IdentityProvider `toml:"identity_providers"`
@@ -69,6 +70,7 @@ func Default() *Config {
 	c.Store = Store{Backend: "bolt", Prefix: "/vouchsafe/", MaxStaleness: Duration{10 * time.Second}}
 	c.Audit.Sync, c.Log.Format, c.Log.Level = "interval", "text", "info"
 	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256
+	c.Quotas = defaultQuotas()
 	return c
 }
 
@@ -113,7 +115,7 @@ func (c *Config) CheckServing() error {
 		}
 	}
 	s := c.Server
-	faults = append(faults, c.Listening().Check(), c.Store.Check())
+	faults = append(faults, c.Listening().Check(), c.Store.Check(), c.Quotas.Check())
 	refuse(s.MintsPerSecond < 0, "server.mints_per_second must not be negative")
 	refuse(s.DataDir == "", "the data folder must have a name")
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
