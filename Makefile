@@ -9,7 +9,7 @@ ARCHES ?= amd64 arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/version.stamped=$(VERSION)'
 
-.PHONY: build demo test generate lint bench fuzz chaos dist install clean
+.PHONY: build demo test generate lint compat bench fuzz chaos dist install clean
 
 build: ## bin/vouchsafe, one static binary
 	$(BUILD) -o bin/vouchsafe ./cmd/vouchsafe
@@ -36,12 +36,15 @@ lint: bin/golangci-lint bin/opa .ci/node/node_modules
 	.ci/node/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
 	.ci/node/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
 
+compat: bin/apidiff bin/etcd .ci/node/node_modules ## what was written against a release, or stored by one, still works
+	$(GO) test ./internal/compat
+
 bench: bin/opa bin/etcd ## the figures in docs/performance.md; BENCH chooses among them
 	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h
 	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | grep -Ev '^(\?|ok|PASS|goos|goarch|cpu)'
 
 fuzz: ## each fuzz target in turn, for FUZZTIME
-	set -e; for found in $$(grep -rHo --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \
+	set -e; for found in $$(grep -rHo --exclude-dir bin --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \
 	  $(GO) test $${found%:*} -run '^$$' -fuzz "^$${found#*:}$$" -fuzztime $(FUZZTIME) -fuzzminimizetime 20x; \
 	done
 
@@ -64,6 +67,9 @@ install: build ## under PREFIX
 
 bin/golangci-lint: .ci/tools/go.mod
 	$(GO) -C .ci/tools build -o $(CURDIR)/$@ github.com/golangci/golangci-lint/v2/cmd/golangci-lint
+
+bin/apidiff: .ci/tools/go.mod
+	$(GO) -C .ci/tools build -o $(CURDIR)/$@ golang.org/x/exp/cmd/apidiff
 
 .ci/node/node_modules: .ci/node/package-lock.json
 	npm ci --prefix .ci/node --no-audit --no-fund
