@@ -102,10 +102,12 @@ func accessCommand() *cobra.Command {
 		}
 		for _, way := range a.Granters {
 			out.Say("could grant itself access: %s", wayName(way))
+			out.In().Say("through %s", strings.Join(way.Through, ", "))
 		}
 		for _, where := range a.Unlisted {
-			out.Say("not yours to see: there may be more in %s", strings.Replace(where, "system", "the system", 1))
+			out.Say("not listed: %s", report.Unlisted(where))
 		}
+		printWarnings(cmd, a.Warnings)
 		return nil
 	}
 	return cmd

@@ -27,6 +27,7 @@ var templates = sync.OnceValue(func() map[string]*template.Template {
 	shared := template.Must(template.New("").Funcs(template.FuncMap{
 		"link": link, "value": showValue, "isDigest": isDigest, "shorten": shorten, "compare": compare, "when": when, "sentence": sentence,
 		"count": count, "claims": claimRows, "diff": report.Diff, "objectLink": objectLink, "arnLink": arnLink, "tcb": tcbTone,
+		"unlisted": report.Unlisted,
 	}).ParseFS(files, "pages/_*.html"))
 	all := map[string]*template.Template{}
 	names, _ := fs.Glob(files, "pages/[a-z]*.html") // the pattern is well formed

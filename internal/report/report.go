@@ -143,6 +143,18 @@ func Workload(w audit.Workload) string {
 	return name
 }
 
+// Unlisted explains an element of [iam.Access.Unlisted].
+func Unlisted(where string) string {
+	switch where {
+	case "other accounts":
+		return "there may be more in other accounts, whose administrators can add roles at any time"
+	case sts.SystemAccount:
+		return "there may be more in the system, which you may not see"
+	default:
+		return "there may be more in " + where + ", which you may not see"
+	}
+}
+
 // Replay writes what would flip.
 func (p Page) Replay(r *inquiry.Replay) {
 	p.Say("replayed %d decision(s): %d allowed would be denied, %d denied would be allowed; nothing was saved", r.Replayed, r.LockedOut, r.LetIn)
