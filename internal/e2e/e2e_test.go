@@ -61,7 +61,12 @@ func (p *process) said() string {
 }
 
 func serve(dataDir string, flags ...string) (*process, error) {
-	p, err := launch(nil, append([]string{"serve", "--dev", "--data", dataDir, "--listen", "127.0.0.1:0"}, flags...)...)
+	return serveBinary("vouchsafe", dataDir, flags...)
+}
+
+func serveBinary(binary, dataDir string, flags ...string) (*process, error) {
+	args := append([]string{"serve", "--dev", "--data", dataDir, "--listen", "127.0.0.1:0"}, flags...)
+	p, err := launchBinary(binary, nil, args...)
 	if err == nil {
 		p.rootKey = strings.TrimSpace(string(Must(os.ReadFile(filepath.Join(dataDir, "root.key")))))
 	}
@@ -70,7 +75,11 @@ func serve(dataDir string, flags ...string) (*process, error) {
 
 // launch starts a command that serves, and returns once it does.
 func launch(variables []string, args ...string) (*process, error) {
-	p := &process{Cmd: exec.CommandContext(context.Background(), "vouchsafe", args...)}
+	return launchBinary("vouchsafe", variables, args...)
+}
+
+func launchBinary(binary string, variables []string, args ...string) (*process, error) {
+	p := &process{Cmd: exec.CommandContext(context.Background(), binary, args...)}
 	p.Env = append(os.Environ(), variables...)
 	log := Must(p.StderrPipe())
 	if err := p.Start(); err != nil {
