@@ -37,6 +37,10 @@ type Issuer struct {
 	Owner string
 	// KeepClaims are paths in the token, such as "submods/gce/project_id", to keep in env.claims.
 	KeepClaims []string
+
+	// Product is Milan, Genoa or Turin: the one AMD product that the service's SNP guests run on.
+	// It selects the minimum TCB for tokens that do not name their product.
+	Product string
 }
 
 // PrepareIssuers checks other issuers, and returns what makes the verifier trust them in place of those that it has.
@@ -55,7 +59,7 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
-	v.snp.JudgeReported(&verdict.Finding)
+	v.snp.JudgeReported(&verdict.Finding, verdict.ProductConfigured)
 	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
 	key, thumbprint := namedKey(verdict, proven)
 	redeemed, err := redeemNonces(ctx, verdict.Nonces, caller)

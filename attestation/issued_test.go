@@ -18,7 +18,6 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -335,17 +334,12 @@ func TestKeysFollowRotation(t *testing.T) {
 	check(2*time.Hour, first, "could not be fetched: the service answered 502", 3)
 }
 
-func TestOneServiceWithTwoProfilesAndAnSNPMinimum(t *testing.T) {
-	v := Must(attestation.NewVerifier(attestation.Config{
-		VerifyAt: noon, MinimumTCB: map[string]attestation.SNPTCB{"Milan": {SNP: 24}, "Genoa": {SNP: 22}},
-		Issuers: []attestation.Issuer{{Name: "ear", Profile: "trustee-ear", Keys: service.KeySet()}, {Name: "simple", Profile: "trustee-simple", Keys: service.KeySet()}},
-	}))
+func TestOneServiceWithTwoProfiles(t *testing.T) {
+	v := Must(attestation.NewVerifier(attestation.Config{VerifyAt: noon, Issuers: []attestation.Issuer{
+		{Name: "ear", Profile: "trustee-ear", Keys: service.KeySet()},
+		{Name: "simple", Profile: "trustee-simple", Keys: service.KeySet()},
+	}}))
 	if result := Must(v.Verify(t.Context(), service.Sign(healthy("trustee-simple")), ourNonce)); result.Env.Issuer != "simple" {
 		t.Errorf("the issuer is %q", result.Env.Issuer)
-	}
-	for version, risks := range map[int][]env.Risk{21: {env.RiskTCBOutdated}, 22: nil} {
-		claims := Set(Set(healthy("trustee-ear"), evidence+"tdx", nil), evidence+"snp", object{"policy_debug_allowed": false, "reported_tcb_snp": version})
-		result, err := v.Verify(t.Context(), service.Sign(claims), ourNonce)
-		wantRisks(t, result, err, risks...)
 	}
 }

@@ -51,6 +51,7 @@ type Issuer struct {
 	PolicyIDs  []string `toml:"policy_ids"`
 	Owner      string   `toml:"owner"`
 	KeepClaims []string `toml:"keep_claims"`
+	Product    string   `toml:"product"`
 }
 
 // A Duration is written as "5m", or as a number of seconds. It is never zero unless left out.
@@ -82,6 +83,7 @@ func (c *Config) Verifier() (v attestation.Config, err error) {
 		i := attestation.Issuer{
 			Name: given.Name, Profile: given.Profile, Issuer: given.Issuer, Audience: given.Audience,
 			MaxAge: given.MaxAge.Duration, PolicyIDs: given.PolicyIDs, Owner: given.Owner, KeepClaims: given.KeepClaims,
+			Product: given.Product,
 		}
 		if i.Keys, i.KeysURL, err = readKeys(given.Keys); err != nil {
 			return v, fmt.Errorf("issuer %q: keys: %w", given.Name, err)

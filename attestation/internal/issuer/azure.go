@@ -8,6 +8,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
 
+var amdProducts = map[string]string{"milan": "Milan", "genoa": "Genoa", "turin": "Turin"}
+
 // azure reads a token of Microsoft Azure Attestation.
 func (r *reading) azure(token node) {
 	// The measurement is of Microsoft's paravisor for a VM, and of its utility VM for a container.
@@ -68,6 +70,9 @@ func (r *reading) azureSNP(claims node) {
 		},
 	}
 	e.InitData = e.SNP.HostData
+	if family := at("chip-family"); family.present() {
+		r.product = amdProducts[strings.ToLower(family.text())] // none, if it is newer than this release
+	}
 	r.debugFlags(at("is-debuggable"))
 	if at("migration-allowed").isTrue() {
 		r.RaiseMigrationAgent()

@@ -16,6 +16,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
@@ -41,6 +42,7 @@ type Config struct {
 	PolicyIDs        []string
 	Owner            string
 	KeepClaims       []string
+	Product          string
 }
 
 var profiles = map[string]func(*reading, node){
@@ -70,6 +72,11 @@ func (s Set) With(c Config, client *fetch.Client, now func() time.Time, log *slo
 	case slices.Contains(c.KeepClaims, ""):
 		return nil, errors.New("keep_claims has an empty path")
 	}
+	if c.Product != "" {
+		if _, err := env.Lookup("snp.product").Spell(c.Product); err != nil {
+			return nil, fmt.Errorf("product: %w", err)
+		}
+	}
 	keys, err := keyset.Open(c.Keys, c.KeysURL, client, now, log)
 	if err != nil {
 		return nil, fmt.Errorf("keys: %w", err)
@@ -85,6 +92,8 @@ type Verdict struct {
 	Key    *jose.PublicKey
 	// Young is set if the token is within its issuer's max_age.
 	Young bool
+	// ProductConfigured is set if the operator gave the issuer an AMD product.
+	ProductConfigured bool
 }
 
 // Verify returns the verdict of the first issuer that signed the token for us.
@@ -138,17 +147,27 @@ func (s Set) unknownIssuer(name, keyID string, trouble error) error {
 }
 
 func (i *issuer) read(payload []byte, registered *jose.Registered, at time.Time) (*Verdict, error) {
-	r := &reading{policyIDs: i.PolicyIDs}
+	if err := registered.CheckTimes(at); err != nil {
+		return nil, fmt.Errorf("token of issuer %q: %w", i.Name, err)
+	}
+	r := &reading{policyIDs: i.PolicyIDs, product: i.Product}
 	token := node{reading: r}
-	if err := cmp.Or(registered.CheckTimes(at), strictjson.Unmarshal(payload, &token.value)); err != nil {
+	if err := strictjson.Unmarshal(payload, &token.value); err != nil {
 		return nil, fmt.Errorf("token of issuer %q: %w", i.Name, err)
 	}
 	profiles[i.Profile](r, token)
-	if r.conclude(); r.err != nil {
+	r.conclude()
+	if r.err != nil {
 		return nil, fmt.Errorf("token of issuer %q: %w: %w", i.Name, ErrVerdict, r.err)
 	}
-	issued := cmp.Or(registered.IssuedAt, registered.NotBefore).Time
-	r.Env.Issuer, r.Env.Owner, r.Env.AttestedAt, r.Young = i.Name, i.Owner, issued, at.Sub(issued) < cmp.Or(i.MaxAge, defaultMaxAge)
+	r.Env.Issuer = i.Name
+	r.Env.Owner = i.Owner
+	r.Env.AttestedAt = cmp.Or(registered.IssuedAt, registered.NotBefore).Time
+	r.Young = at.Sub(r.Env.AttestedAt) < cmp.Or(i.MaxAge, defaultMaxAge)
+	r.ProductConfigured = i.Product != ""
+	if r.Env.TEEType == env.TypeSNP {
+		r.Env.SNP.Product = r.product
+	}
 	for _, path := range i.KeepClaims {
 		r.Env.Claims = keep(r.Env.Claims, token.value, path)
 	}

@@ -19,7 +19,8 @@ const (
 type reading struct {
 	Verdict
 	policyIDs []string
-	err       error // the first
+	product   string // the issuer's AMD product, unless the token names its own
+	err       error  // the first
 }
 
 func (r *reading) fail(format string, args ...any) {

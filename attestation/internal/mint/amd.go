@@ -75,6 +75,7 @@ type SNPGuest struct {
 	VMPL        uint32
 	Measurement [48]byte
 	HostData    [32]byte
+	LaunchTCB   *collateral.TCB // by default the chip's
 }
 
 // SNPPolicy allows SMT and nothing else.
@@ -97,6 +98,10 @@ func (issuer Identity) Report(chip Chip, guest SNPGuest, reportData [64]byte) []
 	tcb := chip.TCB.Encode(chip.Product)
 	for _, offset := range []int{0x38, 0x180, 0x1e0, 0x1f0} { // current, reported, committed, at launch
 		copy(r[offset:], tcb[:])
+	}
+	if guest.LaunchTCB != nil {
+		launch := guest.LaunchTCB.Encode(chip.Product)
+		copy(r[0x1f0:], launch[:])
 	}
 	if guest.Version >= 3 {
 		copy(r[0x188:], map[string][]byte{"Milan": {0x19, 0x01, 1}, "Genoa": {0x19, 0x11, 1}, collateral.Turin: {0x1a, 0x02, 1}}[chip.Product])

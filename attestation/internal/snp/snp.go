@@ -13,8 +13,6 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 	"time"
 
 	"github.com/google/go-sev-guest/abi"
@@ -81,7 +79,7 @@ func (v *Verifier) Verify(ctx context.Context, e envelope.SNPEvidence, peer stri
 	} else if err != nil {
 		f.RaiseUnchecked(err, unfetched)
 	}
-	v.judgeTCB(f, s)
+	v.judgeTCB(f, s, collateral.DecodeTCB(report.GetLaunchTcb(), s.Product))
 	return f, nil
 }
 
@@ -121,35 +119,6 @@ func (v *Verifier) signer(der []byte) (*signer, error) {
 		v.signers.Add(id, s)
 	}
 	return s, err
-}
-
-func (v *Verifier) judgeTCB(f *finding.Finding, s *signer) {
-	minimum, configured := v.minimum[s.Product]
-	switch {
-	case !configured && !s.Simulated:
-		f.Raise(env.RiskTCBUnchecked, "no minimum TCB is configured for "+s.Product)
-	case !s.tcb.Reaches(minimum), s.Simulated && !s.tcb.Reaches(SimulatorMinimum):
-		f.SetTCBStatus(env.OutOfDate)
-	default:
-		f.SetTCBStatus(env.UpToDate)
-	}
-}
-
-// JudgeReported is for claims that do not name the product. A TCB below every configured minimum is outdated whichever it is.
-func (v *Verifier) JudgeReported(f *finding.Finding) {
-	reported := f.Env.SNP.ReportedTCB
-	version := func(given *int64) uint8 {
-		if given == nil {
-			return 0xff // a part that is not reported cannot fall short
-		}
-		return uint8(min(max(*given, 0), 0xff))
-	}
-	tcb := collateral.TCB{
-		Bootloader: version(reported.Bootloader), TEE: version(reported.TEE), SNP: version(reported.SNP), Microcode: version(reported.Microcode), FMC: version(reported.FMC),
-	}
-	if len(v.minimum) > 0 && !slices.ContainsFunc(slices.Collect(maps.Values(v.minimum)), tcb.Reaches) {
-		f.SetTCBStatus(env.OutOfDate)
-	}
 }
 
 // Bits of the guest policy.
