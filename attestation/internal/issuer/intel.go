@@ -35,7 +35,5 @@ func (r *reading) intel(token node) {
 	for _, policy := range token.at("policy_ids_unmatched").each() {
 		r.warn("it does not match Intel's policy %.64q", policy.at("id").text())
 	}
-	if gpu := token.at("nvgpu"); gpu.present() {
-		r.device("gpu0", "nvidia", "", false, gpu)
-	}
+	r.intelGPUs(token.at("nvgpu"))
 }

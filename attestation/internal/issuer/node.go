@@ -47,6 +47,13 @@ func (n node) member(name string) node {
 	return node{n.reading, n.path + "/" + name, members[name]}
 }
 
+// without returns an object less one member.
+func (n node) without(name string) node {
+	members := maps.Clone(as[map[string]any](n, "an object"))
+	delete(members, name)
+	return node{n.reading, n.path, members}
+}
+
 func (n node) names() []string { return slices.Sorted(maps.Keys(as[map[string]any](n, "an object"))) }
 
 func (n node) text() string { return as[string](n, "a string") }

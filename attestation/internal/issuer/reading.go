@@ -59,11 +59,15 @@ func (r *reading) debugFlags(flags ...node) {
 	}
 }
 
-// debugStatus reads "dbgstat" of RFC 9711.
 func (r *reading) debugStatus(n node) {
 	if n.present() {
-		r.debug(!strings.HasPrefix(n.text(), "disabled"))
+		r.debug(allowsDebugging(n))
 	}
+}
+
+// allowsDebugging reads "dbgstat" of RFC 9711.
+func allowsDebugging(status node) bool {
+	return status.present() && !strings.HasPrefix(status.text(), "disabled")
 }
 
 func (r *reading) tdAttributes(n node) {
@@ -105,38 +109,6 @@ func (r *reading) checkPolicies(ids ...string) {
 	if len(r.policyIDs) > 0 && !slices.ContainsFunc(ids, func(id string) bool { return slices.Contains(r.policyIDs, id) }) {
 		r.fail("it passed the policy %.100q, which is not among the issuer's policy_ids", strings.Join(ids, ", "))
 	}
-}
-
-// device adds a GPU or the like from its flat claims. bound says that its evidence has the guest's own nonce and key.
-func (r *reading) device(name, kind, status string, bound bool, claims node) {
-	if kind == "sampledevice" || kind == "sample" {
-		r.Raise(env.RiskSimulated, "a sample device needs no hardware")
-	}
-	d := map[string]any{"name": fmt.Sprintf("%.32s", name), "type": fmt.Sprintf("%.32s", kind), "bound": bound}
-	for member, value := range map[string]string{
-		"status":         status,
-		"model":          claims.at("hwmodel").text(),
-		"driver_version": claims.at("x-nvidia-gpu-driver-version").or(claims.at("driver_version")).text(),
-		"vbios_version":  claims.at("x-nvidia-gpu-vbios-version").or(claims.at("vbios_version")).text(),
-	} {
-		if value != "" {
-			d[member] = fmt.Sprintf("%.64s", value)
-		}
-	}
-	if status := claims.at("dbgstat"); status.present() {
-		if d["debug"] = !strings.HasPrefix(status.text(), "disabled"); d["debug"] == true {
-			r.Raise(env.RiskDebug, fmt.Sprintf("the device %.32q has debugging on", name))
-		}
-	}
-	if result := claims.at("measres"); result.present() && result.text() != "success" && result.text() != "comparison-successful" {
-		r.warn("the measurements of the device %.32q gave %.32q", name, result.text())
-	}
-	for _, check := range []string{"secboot", "x-nvidia-overall-att-result"} {
-		if passed := claims.at(check); passed.present() && !passed.isTrue() {
-			r.warn("%s is false for the device %.32q", check, name)
-		}
-	}
-	r.Env.Devices = append(r.Env.Devices, d)
 }
 
 // intelTDX reads the claims of Intel's profile, which Azure uses too.

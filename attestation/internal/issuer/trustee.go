@@ -20,6 +20,9 @@ var trusteeTEEs = map[string]string{
 	"tpm": "", "hygontpm": "", "system": "",
 }
 
+// trusteeData names what stands beside a verifier's claims.
+var trusteeData = []string{"report_data", "runtime_data_claims", "init_data", "init_data_claims"}
+
 // The tiers of an EAR, from best to worst.
 var tiers = []string{"affirming", "none", "warning", "contraindicated"}
 
@@ -42,14 +45,13 @@ func (r *reading) trusteeEAR(token node) {
 		submod := submods.at(name)
 		status, evidence := r.appraisal(name, submod), submod.at(evidenceName)
 		r.checkTrusteePolicy(submod.at("ear.appraisal-policy-id").text())
-		kinds := slices.DeleteFunc(evidence.names(), func(name string) bool {
-			return slices.Contains([]string{"report_data", "runtime_data_claims", "init_data", "init_data_claims"}, name)
-		})
+		kinds := slices.DeleteFunc(evidence.names(), func(name string) bool { return slices.Contains(trusteeData, name) })
 		switch {
 		case len(kinds) != 1:
 			r.fail("the sub-module %.32q must have one kind of evidence, and has %d", name, len(kinds))
 		case isCPU(name):
 			r.trusteeTEE(kinds[0], evidence.at(kinds[0]).flat(), evidence)
+		case strings.HasPrefix(name, "ppcie"): // a verdict on how the other devices are connected
 		default:
 			r.device(name, kinds[0], status, r.sameGuest(name, bound, evidence.at("runtime_data_claims")), evidence.at(kinds[0]).flat())
 		}
@@ -123,7 +125,7 @@ func (r *reading) trusteeSimple(token node) {
 	for _, kind := range firstNames(status) {
 		if _, isCPU := trusteeTEEs[unhyphenated(kind)]; isCPU {
 			cpus = append(slices.DeleteFunc(cpus, func(named string) bool { return unhyphenated(named) == unhyphenated(kind) }), kind)
-		} else if slices.Contains([]string{"nvidia", "hygondcu", "sampledevice"}, kind) {
+		} else if !slices.Contains(trusteeData, kind) {
 			r.device(kind, kind, "", false, status.below(kind))
 		}
 	}
@@ -195,10 +197,7 @@ func (r *reading) trusteeTEE(kind string, t, beside node) {
 			r.Raise(env.RiskTCBUnchecked, "the attestation service's collateral has expired")
 		}
 	}
-	gpus := t.below("nvidia_gpu") // where OpenAnolis puts them
-	for _, index := range firstNames(gpus) {
-		r.device("gpu"+index, "nvidia", "", false, gpus.below(index))
-	}
+	r.openAnolisGPUs(t.below("nvidia_gpu"))
 }
 
 // flatList reads a list that was flattened, or joined with commas.
