@@ -1,6 +1,7 @@
 package attestation
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
@@ -59,6 +60,7 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
+	verdict.Env.Owner = cmp.Or(verdict.Env.Owner, v.owners[verdict.Env.PlatformID])
 	v.snp.JudgeReported(&verdict.Finding, verdict.ProductConfigured)
 	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
 	key, thumbprint := namedKey(verdict, proven)

@@ -82,8 +82,13 @@ func (f *Finding) SetTDAttributes(attributes [8]byte) {
 	f.Env.TDX.TDAttributes = Hex(attributes[:])
 	f.SetDebug(attributes[0] != 0) // Intel keeps the whole low byte for such bits
 	if attributes[3]&migratable != 0 {
-		f.Raise(env.RiskDebug, "the guest is migratable, so a migration TD that the host chose can export its memory")
+		f.RaiseMigratable()
 	}
+}
+
+// RaiseMigratable adds the risk of a TDX guest whose attributes allow migration.
+func (f *Finding) RaiseMigratable() {
+	f.Raise(env.RiskDebug, "the guest is migratable, so a migration TD that the host chose can export its memory")
 }
 
 // RaiseMigrationAgent adds the risk of an SNP guest whose policy allows one.

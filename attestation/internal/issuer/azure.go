@@ -58,6 +58,9 @@ func (r *reading) azureVM(token node) {
 			r.debug(true)
 		}
 	}
+	if disabled := token.at("x-ms-azurevm-debuggersdisabled"); disabled.present() && !disabled.isTrue() {
+		r.debug(true)
+	}
 }
 
 func (r *reading) azureSNP(claims node) {
@@ -73,6 +76,7 @@ func (r *reading) azureSNP(claims node) {
 	if family := at("chip-family"); family.present() {
 		r.product = amdProducts[strings.ToLower(family.text())] // none, if it is newer than this release
 	}
+	r.chipID(at("chipid"))
 	r.debugFlags(at("is-debuggable"))
 	if at("migration-allowed").isTrue() {
 		r.RaiseMigrationAgent()

@@ -29,6 +29,9 @@ func (r *reading) google(token node) {
 	if image := submods.at("confidential_space"); image.present() && !r.isDebug() && !slices.Contains(image.at("support_attributes").texts(), "STABLE") {
 		r.warn("Google does not support the Confidential Space image as STABLE")
 	}
+	if secureBoot := token.at("secboot"); secureBoot.present() && !secureBoot.isTrue() {
+		r.warn("the guest started without secure boot")
+	}
 	if gpus := submods.at("nvidia_gpu"); gpus.present() {
 		if mode := gpus.at("cc_mode").text(); mode != "ON" {
 			r.Raise(env.RiskDebug, fmt.Sprintf("the confidential mode of the GPU is %.16q", mode))

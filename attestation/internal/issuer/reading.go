@@ -78,29 +78,56 @@ func (r *reading) tdAttributes(n node) {
 	}
 }
 
-// tcb takes a status in Intel's names, however they are spelled.
-func (r *reading) tcb(n node, advisories []string) {
-	if n.present() {
-		spelled := n.text()
-		if strings.ToUpper(spelled) == spelled {
-			spelled = ""
-			for word := range strings.SplitSeq(n.text(), "_") {
-				spelled += cmp.Or(map[string]string{"SW": "SW", "TD": "TD", "OK": env.UpToDate, "CONFIG": "Configuration"}[word],
-					word[:min(1, len(word))]+strings.ToLower(word[min(1, len(word)):]))
-			}
+// tcb takes one statement of a token on the TCB. The worst status and all advisories count.
+// An element of advisories may be a list itself, joined with commas.
+func (r *reading) tcb(status node, advisories []string) {
+	if status.present() {
+		worst := env.WorseTCB(cmp.Or(r.Env.TCBStatus, env.UpToDate), spellTCBStatus(status.text()))
+		if worst == env.Revoked {
+			r.fail("the TCB status is %.40q", status.text())
+			return
 		}
-		if status := env.WorseTCB(cmp.Or(r.Env.TCBStatus, env.UpToDate), spelled); status == env.Revoked {
-			r.fail("the TCB status is %.40q", n.text())
-		} else {
-			r.SetTCBStatus(status)
-		}
+		r.SetTCBStatus(worst)
 	}
-	if advisories = slices.DeleteFunc(advisories, func(id string) bool { return id == "" }); len(advisories) > 0 {
-		for i, id := range advisories {
-			advisories[i] = strings.ToUpper(id)
-		}
-		r.Env.AdvisoryIDs = slices.Compact(slices.Sorted(slices.Values(append(advisories, r.Env.AdvisoryIDs...))))
+	for _, joined := range advisories {
+		ids := strings.Fields(strings.ReplaceAll(strings.ToUpper(joined), ",", " "))
+		r.Env.AdvisoryIDs = append(r.Env.AdvisoryIDs, ids...)
 	}
+	slices.Sort(r.Env.AdvisoryIDs)
+	r.Env.AdvisoryIDs = slices.Compact(r.Env.AdvisoryIDs)
+}
+
+// tcbWords are the words of a status in capitals that are not simply capitalized in Intel's usual names.
+var tcbWords = map[string]string{"SW": "SW", "TD": "TD", "OK": env.UpToDate, "CONFIG": "Configuration"}
+
+// spellTCBStatus turns a status such as OUT_OF_DATE into OutOfDate.
+func spellTCBStatus(status string) string {
+	if strings.ToUpper(status) != status {
+		return status
+	}
+	var spelled strings.Builder
+	for word := range strings.SplitSeq(status, "_") {
+		initial := min(1, len(word))
+		spelled.WriteString(cmp.Or(tcbWords[word], word[:initial]+strings.ToLower(word[initial:])))
+	}
+	return spelled.String()
+}
+
+// platformID records a PPID or chip ID, unless the host has masked it with zeros.
+func (r *reading) platformID(id string) {
+	if strings.Trim(id, "0") != "" {
+		r.Env.PlatformID = id
+	}
+}
+
+// chipID records an AMD chip's ID as a report has it, so that one revocation matches tokens and evidence.
+func (r *reading) chipID(n node) {
+	const turinDigits, reportDigits = 16, 128
+	if id := n.text(); len(id) == turinDigits {
+		n.value = id + strings.Repeat("0", reportDigits-turinDigits)
+	}
+	r.Env.SNP.ChipID = n.digest("snp.chip_id")
+	r.platformID(r.Env.SNP.ChipID)
 }
 
 // checkPolicies requires that the service judged under a policy that the operator
@@ -125,4 +152,7 @@ func (r *reading) intelTDX(n node) {
 	e.InitData = e.TDX.MRConfigID
 	r.tdAttributes(at("td_attributes"))
 	r.debugFlags(at("is_debuggable"), at("td_attributes_debug"))
+	if at("is_migratable").isTrue() || at("td_attributes_migratable").isTrue() {
+		r.RaiseMigratable()
+	}
 }

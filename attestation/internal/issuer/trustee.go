@@ -191,18 +191,27 @@ func (r *reading) trusteeTEE(kind string, t, beside node) {
 			}
 		}
 	}
-	for _, prefix := range []string{"", "tcb_verification."} {
-		r.tcb(t.at(prefix+"tcb_status"), flatList(t, prefix+"advisory_ids"))
-		if expired := t.at(prefix + "collateral_expiration_status").number(); expired != nil && *expired != 0 {
-			r.Raise(env.RiskTCBUnchecked, "the attestation service's collateral has expired")
-		}
-	}
+	r.trusteeDCAP(t)
+	r.trusteeDCAP(t.below("tcb_verification")) // where OpenAnolis puts it
 	r.openAnolisGPUs(t.below("nvidia_gpu"))
 }
 
-// flatList reads a list that was flattened, or joined with commas.
+// trusteeDCAP reads what Intel's verification library found, from flat claims.
+func (r *reading) trusteeDCAP(t node) {
+	// The first is the TCB at launch. The current one differs after an update under a running guest.
+	r.tcb(t.at("tcb_status"), flatList(t, "advisory_ids"))
+	r.tcb(t.at("tcb_status_current"), flatList(t, "advisory_ids_current"))
+
+	status := t.at("collateral_expiration_status").number()
+	if status != nil && *status != 0 || t.at("collateral_expired").isTrue() {
+		r.Raise(env.RiskTCBUnchecked, "the attestation service's collateral has expired")
+	}
+	r.platformID(t.at("platform_provider_id").digest("platform_id"))
+}
+
+// flatList reads a list that was flattened, or a single text.
 func flatList(flat node, name string) []string {
-	list, elements := strings.Split(strings.ReplaceAll(flat.at(name).text(), " ", ""), ","), flat.below(name)
+	list, elements := flat.at(name).texts(), flat.below(name)
 	for _, index := range elements.names() {
 		list = append(list, elements.at(index).text())
 	}
@@ -231,6 +240,7 @@ func (r *reading) trusteeSNP(t node) {
 	e, tcb := &r.Env, func(part string) *int64 { return t.at("reported_tcb_" + part).number() }
 	e.Measurement, e.SNP.HostData = t.at("measurement").digest("measurement"), e.InitData
 	e.SNP.ReportedTCB = env.SNPTCB{Bootloader: tcb("bootloader"), TEE: tcb("tee"), SNP: tcb("snp"), Microcode: tcb("microcode"), FMC: tcb("fmc")}
+	r.chipID(t.at("chip_id"))
 	r.debugFlags(t.at("policy_debug_allowed"))
 	if t.at("policy_migrate_ma").isTrue() {
 		r.RaiseMigrationAgent()
