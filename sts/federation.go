@@ -15,7 +15,8 @@ import (
 const (
 	federationLife = 5 * time.Minute
 	// maxSubject is Google's limit.
-	maxSubject = 127
+	maxSubject   = 127
+	kindExchange = "exchange"
 	// actionFederate is in audit records, and guardrails can deny it.
 	actionFederate = "sts:ExchangeToken"
 )
@@ -43,7 +44,7 @@ func (s *Service) Federate(ctx context.Context, caller Caller, req api.Federatio
 	if err := cmp.Or(required("token", req.Token), required("audience", req.Audience), checkText("audience", req.Audience, maxName)); err != nil {
 		return nil, err
 	}
-	record := NewRecord("exchange", caller, s.config.Now())
+	record := NewRecord(kindExchange, caller, s.config.Now())
 	record.Action, record.Resource = actionFederate, req.Audience
 	answer, err := s.federate(ctx, caller, req, record)
 	if err := s.conclude(record, err); err != nil {
@@ -62,6 +63,7 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	}
 	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
 	current.proven = p != nil
+	record.Proven = current.proven
 	if err := cmp.Or(err, current.checkProof(), s.spendProof(ctx, p, current.Confirmation.Thumbprint)); err != nil {
 		return nil, err
 	}
@@ -80,9 +82,10 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 		return nil, err
 	}
 	now := record.Time.Unix()
+	expiry := min(now+int64(federationLife.Seconds()), current.ExpiresAt)
 	t := federationToken{
-		Issuer: s.config.URL, Subject: federationSubject(role, current.Subject), Audience: req.Audience, ID: record.ID,
-		IssuedAt: now, NotBefore: now, ExpiresAt: min(now+int64(federationLife.Seconds()), current.ExpiresAt),
+		Issuer: s.config.URL, Subject: federationSubject(role, current.Subject), Audience: req.Audience,
+		ID: newTokenID(time.Unix(expiry, 0)), IssuedAt: now, NotBefore: now, ExpiresAt: expiry,
 		Tenant: current.Tenant, Principal: current.Subject, Role: role.ID,
 	}
 	if e := current.env; e != nil {

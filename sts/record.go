@@ -38,6 +38,9 @@ type Record struct {
 	Caller         string `json:"caller,omitzero"`
 	CallerTokenID  string `json:"caller_token_id,omitzero"`
 	CallerAPIKeyID string `json:"caller_api_key_id,omitzero"`
+	// CallerAccount is that token's account, and CallerRole its role, if it is a role token.
+	CallerAccount string `json:"caller_account,omitzero"`
+	CallerRole    string `json:"caller_role,omitzero"`
 
 	// Account is the principal's, or in a change the object's.
 	Account     string `json:"account,omitzero"`
@@ -55,6 +58,8 @@ type Record struct {
 	APIKeyID string `json:"api_key_id,omitzero"`
 	Action   string `json:"action,omitzero"`
 	Resource string `json:"resource,omitzero"`
+	// Proven is set if a valid DPoP proof came with the request.
+	Proven bool `json:"proven,omitzero"`
 
 	Allowed bool     `json:"allowed"`
 	Code    api.Code `json:"code,omitzero"`
@@ -117,6 +122,7 @@ func (t *token) sessionFacts() *SessionFacts {
 
 func (r *Record) calledWith(t *token) {
 	r.Caller, r.CallerTokenID, r.CallerAPIKeyID = t.Subject, t.ID, t.APIKeyID
+	r.CallerAccount, r.CallerRole = t.Tenant, t.Role
 }
 
 // Sign names the caller in a record.
@@ -128,6 +134,7 @@ func (s *session) record(v verdict, r *Record) {
 	if role := cmp.Or(v.role, s.Objects.Role); role != nil {
 		r.Role, r.RoleAccount, r.Binding = role.ID, role.Account, v.binding
 	}
+	r.Proven = s.proven
 	r.Revision = max(s.Revision, 1)
 	for i := range s.Bindings {
 		r.Bindings = append(r.Bindings, s.Bindings[i].ID)
@@ -159,6 +166,26 @@ func (s *Service) write(records ...*Record) error {
 	return nil
 }
 
+// addAccounts names the accounts of a record's principal and role, if the request ended before it
+// came to those. An account is shown only the records that name it.
+func (s *Service) addAccounts(r *Record) {
+	lacksAccount := r.Principal != "" && r.Account == ""
+	lacksRoleAccount := r.Role != "" && r.RoleAccount == "" && r.Revision == 0
+	if !lacksAccount && !lacksRoleAccount {
+		return
+	}
+	objects, err := s.config.Directory.Lookup(Query{Principal: r.Principal, Role: r.Role})
+	if err != nil {
+		return // the record must be written all the same
+	}
+	if lacksAccount && objects.Principal != nil {
+		r.Account = objects.Principal.Account
+	}
+	if lacksRoleAccount && objects.Role != nil {
+		r.RoleAccount = objects.Role.Account
+	}
+}
+
 // conclude writes the record of a request that ended in outcome, and returns
 // the error to answer with.
 func (s *Service) conclude(r *Record, outcome error) error {
@@ -172,6 +199,7 @@ func (s *Service) conclude(r *Record, outcome error) error {
 	if r.Allowed = outcome == nil; !r.Allowed {
 		r.Code, r.Reason = refusal.Code, refusal.Message
 	}
+	s.addAccounts(r)
 	if err := s.write(r); err != nil || r.Allowed {
 		return err
 	}

@@ -91,6 +91,8 @@ func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	m.Text(`,"caller":`, r.Caller)
 	m.Text(`,"caller_token_id":`, r.CallerTokenID)
 	m.Text(`,"caller_api_key_id":`, r.CallerAPIKeyID)
+	m.Text(`,"caller_account":`, r.CallerAccount)
+	m.Text(`,"caller_role":`, r.CallerRole)
 	m.Text(`,"account":`, r.Account)
 	m.Text(`,"principal":`, r.Principal)
 	m.Text(`,"role":`, r.Role)
@@ -103,6 +105,9 @@ func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	m.Text(`,"api_key_id":`, r.APIKeyID)
 	m.Text(`,"action":`, r.Action)
 	m.Text(`,"resource":`, r.Resource)
+	if r.Proven {
+		m.Bool(`,"proven":`, true)
+	}
 	m.Bool(`,"allowed":`, r.Allowed)
 	m.Text(`,"code":`, string(r.Code))
 	m.Text(`,"reason":`, r.Reason)

@@ -111,7 +111,7 @@ func openTally(dir string) *tally {
 
 func groupOf(r *sts.Record, w Workload) Group {
 	g := Group{Account: r.Account, RoleAccount: r.RoleAccount, ResourceAccount: accountOf(r.Resource), Code: r.Code, Workload: w}
-	if r.Account != "" { // otherwise it may be any text
+	if r.Account != "" && r.Resource != "" { // otherwise it may be any text
 		g.Role = r.Role
 	}
 	if claims := r.Claims(); claims != nil {
