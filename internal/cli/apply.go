@@ -100,7 +100,7 @@ func exportCommand() *cobra.Command {
 			}
 			for i, object := range all {
 				encoded, _ := strictjson.Marshal(object) // it was decoded from JSON
-				all[i] = iam.Declared(encoded)
+				all[i] = iam.Exported(encoded)
 			}
 			lists[kind.ListName()] = all
 		}

@@ -164,27 +164,50 @@ func (p *planner) declare(d declared) error {
 	case *o.owner() != *old.object.owner():
 		return errMoves(*old.object.owner())
 	}
+	kept, err := p.t.keepSwitchedOff(k, o, old)
+	if err != nil {
+		return err
+	}
 	c, err := p.t.prepare(p.by, k, o, old, nil)
 	if err != nil {
 		return err
 	}
-	for _, warning := range c.warnings {
+	p.warn(d, kept)
+	p.warn(d, c.warnings)
+	return p.save(d, old, c)
+}
+
+func (p *planner) warn(d declared, warnings []string) {
+	for _, warning := range warnings {
 		p.Warnings = append(p.Warnings, d.place+": "+warning)
 	}
+}
+
+// save stores a prepared object, unless it is as it was.
+func (p *planner) save(d declared, old *stored, c *checker) error {
+	k, o := d.kind, d.object
 	encoded, err := strictjson.Marshal(o)
+	if err != nil {
+		return err
+	}
 	change := Change{Verb: "create", Kind: k.Name, ID: d.id, After: Declared(encoded)}
-	if err == nil && old != nil {
-		change.Verb, change.Before, o.meta().CreatedBy = "update", Declared(old.JSON), old.object.meta().CreatedBy
-		if reflect.DeepEqual(change.Before, change.After) && maps.Equal(old.Sets, c.sets) && maps.Equal(old.Links, c.links) {
+	if old != nil {
+		change.Verb, change.Before = "update", Declared(old.JSON)
+		sameReferences := maps.Equal(old.Sets, c.sets) && maps.Equal(old.Links, c.links)
+		if sameReferences && reflect.DeepEqual(change.Before, change.After) {
 			p.Unchanged++
 			return nil
-		} else if err = p.require(p.t, p.by, k, "Update", old.object); err == nil {
-			err = p.require(p.t, p.by, k, "Update", o)
 		}
+		o.meta().CreatedBy = old.object.meta().CreatedBy
+		for _, version := range []object{old.object, o} {
+			if err := p.require(p.t, p.by, k, "Update", version); err != nil {
+				return err
+			}
+		}
+		p.warn(d, liftedRestrictions(change))
 	}
-	if p.Changes = append(p.Changes, change); err == nil {
-		_, err = p.t.finish(k, o, c)
-	}
+	p.Changes = append(p.Changes, change)
+	_, err = p.t.finish(k, o, c)
 	return err
 }
 

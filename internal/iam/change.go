@@ -121,6 +121,10 @@ func (t *transaction) put(k *Kind, o object, c *checker) (err error) {
 	if s.JSON, err = strictjson.Marshal(o); err != nil {
 		return err
 	}
+	s.object = o
+	if err := t.noteChange(c.by, objectChange{kind: k, before: old, after: &s}); err != nil {
+		return err
+	}
 	value, err := strictjson.Marshal(s)
 	t.write(store.Op{Key: self.key(), Value: value, TTL: life + grace})
 	t.noteName(k, o)
@@ -147,7 +151,7 @@ func (t *transaction) delete(by author, k *Kind, old *stored) error {
 		t.write(store.Op{Key: lastUsePrefix + self.id, Delete: true})
 	}
 	t.record(by, k, k.Action("Delete"), old.object, old)
-	return nil
+	return t.noteChange(by, objectChange{kind: k, before: old})
 }
 
 func (t *transaction) checkUnused(r reference) error {

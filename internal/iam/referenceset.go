@@ -21,6 +21,9 @@ type referenceSet struct {
 	Meta
 	AccountID string                 `json:"account_id,omitzero"`
 	Releases  []policyengine.Release `json:"releases"`
+
+	// reinstated has the places of the releases for which the request says "revoked": false.
+	reinstated map[int]bool
 }
 
 func (s *referenceSet) owner() *string { return &s.AccountID }
@@ -44,7 +47,7 @@ func (s *referenceSet) check(c *checker, old object) error {
 	for _, name := range slices.Compact([]string{s.ID, cmp.Or(s.Name, s.ID)}) {
 		c.aliases = append(c.aliases, alias{setAlias(s.AccountID, name), fmt.Sprintf("the id or name %q", name)})
 	}
-	return nil
+	return s.keepRetired(c, old)
 }
 
 func (s *referenceSet) enter(_ string, c *checker) (func(*view), error) {

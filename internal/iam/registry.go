@@ -130,6 +130,11 @@ func decode(k *Kind, body []byte, id, account string) (object, error) {
 	if err := strictjson.UnmarshalKnown(body, o); err != nil {
 		return nil, invalid("%v", err)
 	}
+	if set, isSet := o.(*referenceSet); isSet {
+		if err := set.noteReinstated(body); err != nil {
+			return nil, err
+		}
+	}
 	if k == Bindings && isNullMember(body, "when") {
 		return nil, invalid("when is null; give it a value, or leave it out")
 	}

@@ -26,6 +26,8 @@ import (
 //	alias/…                       the id of the one object that has some name
 //	object/head                   the sequence number of the last change
 //	history/<kind>/<id>/<number>  the object as it was until the change with that number
+//	retirements/<account>/<set>   the retired releases that a reference set no longer shows
+//	disabled/<account>/…          a principal or binding that was disabled when it was deleted
 const (
 	objectPrefix = "object/"
 	aliasPrefix  = "alias/"
@@ -108,6 +110,11 @@ type transaction struct {
 	// usesOf has, by [reference.users], the pending keys under use/.
 	usesOf  map[string][]string
 	records []*sts.Record
+	// by is the author of the changes.
+	by      author
+	changes []objectChange
+	// hasDisabled caches, by account, whether the store has any key under disabled/.
+	hasDisabled map[string]bool
 	// weakens is set if an administrator may have lost something.
 	weakens bool
 	// named indexes the objects that it has written. It is nil until there is one.
@@ -115,7 +122,16 @@ type transaction struct {
 }
 
 func (r *Registry) begin(ctx context.Context) *transaction {
-	return &transaction{ctx: ctx, store: r.store, directory: r.directory, now: r.now().UTC(), pending: map[string]store.Op{}, usesOf: map[string][]string{}, issuers: r.issuers}
+	return &transaction{
+		ctx:         ctx,
+		store:       r.store,
+		directory:   r.directory,
+		now:         r.now().UTC(),
+		issuers:     r.issuers,
+		pending:     map[string]store.Op{},
+		usesOf:      map[string][]string{},
+		hasDisabled: map[string]bool{},
+	}
 }
 
 func (t *transaction) write(op store.Op) {
