@@ -16,8 +16,20 @@ var ErrConflict = errors.New("the store was changed meanwhile")
 // ErrTooLarge is wrapped by the error about a transaction that a store cannot take. Nothing was written.
 var ErrTooLarge = errors.New("the change is too large for the store")
 
+// ErrReplaced is wrapped by the error about a store whose data is no longer the one that a running server knew.
+var ErrReplaced = errors.New("the store was restored, emptied or replaced")
+
+// ErrEmpty is wrapped by the error about a store that should have an installation's data, and has none.
+var ErrEmpty = errors.New("the store is empty")
+
+// FencePrefix begins the keys by which a node of a cluster notices [ErrReplaced]. Its id and a slash follow.
+const FencePrefix = "fence/"
+
 // A Store is an ordered map with a revision that each commit raises. It is safe
 // for concurrent use, and linearizable: a read sees every commit that returned before it began.
+//
+// An operator can restore a shared store from a snapshot. Revisions are then used a second time, so a
+// revision that was read earlier says nothing about the data unless the value agrees too.
 type Store interface {
 	// Get returns an item with Revision zero if key is absent.
 	Get(ctx context.Context, key string) (Item, error)
@@ -57,8 +69,10 @@ type Item struct {
 // A Txn is a compare-and-swap of several keys.
 type Txn struct {
 	// If maps keys to the revision that each must have.
-	If   map[string]int64
-	Then []Op
+	If map[string]int64
+	// IfValue maps keys, which must exist, to the value that each must have.
+	IfValue map[string][]byte
+	Then    []Op
 }
 
 // An Op writes or deletes one key. A transaction names a key at most once.
@@ -77,6 +91,9 @@ type Update struct {
 	Complete bool
 	// Items is valid only during the call that it is passed to.
 	Items iter.Seq2[Item, error]
+	// Previous returns what one of the Items was before this commit. Its Revision is zero if it was absent,
+	// or is no longer known. Previous is nil if Complete is set, or if the store is never restored while open.
+	Previous func(key string) Item
 }
 
 // All yields the items under a prefix, in order, a page at a time.
@@ -122,17 +139,4 @@ func Change(ctx context.Context, s Store, key string, change func(old []byte) (O
 			return err
 		}
 	}
-}
-
-// A Ledger remembers, in a store, what may be used only once.
-type Ledger struct{ Store Store }
-
-// Spend reports whether this is the first use of id within ttl.
-func (l Ledger) Spend(ctx context.Context, id string, ttl time.Duration) (bool, error) {
-	key := "spent/" + id
-	_, err := l.Store.Commit(ctx, Txn{If: map[string]int64{key: 0}, Then: []Op{{Key: key, TTL: ttl}}})
-	if errors.Is(err, ErrConflict) {
-		return false, nil
-	}
-	return err == nil, err
 }

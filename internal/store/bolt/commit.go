@@ -123,6 +123,16 @@ func (w *writer) apply(txn store.Txn) (int64, error) {
 			return 0, store.ErrConflict
 		}
 	}
+	for key, value := range txn.IfValue {
+		r, err := w.get(key)
+		if err != nil {
+			return 0, err
+		}
+		item := r.item(key, w.now)
+		if item.Revision == 0 || !bytes.Equal(item.Value, value) {
+			return 0, store.ErrConflict
+		}
+	}
 	if len(txn.Then) >= bulk {
 		w.tx.Bucket(itemsBucket).FillPercent = 0.9
 	}

@@ -1,7 +1,8 @@
 // Package etcd keeps the store in an etcd cluster, version 3.4 or later, for several servers.
 //
 // Beyond the interface's guarantees, every call has a time limit, a member that stops
-// answering is left for another, and a commit is never sent twice.
+// answering is left for another, and no commit is made twice. Etcd's revision goes back when a
+// snapshot is restored; [Store.Fence] keeps a server from reading or writing such data unawares.
 package etcd
 
 import (
@@ -10,9 +11,8 @@ import (
 	"crypto/tls"
 	"fmt"
 	"iter"
-	"slices"
 	"strings"
-	"sync"
+	"sync/atomic"
 	"time"
 
 	"go.etcd.io/etcd/api/v3/mvccpb"
@@ -39,8 +39,14 @@ type Store struct {
 	options Options
 	*members
 
-	leasing sync.Mutex
-	leases  map[int64]clientv3.LeaseID // by the second in which they end
+	leases leases
+	fence  atomic.Pointer[fence]
+}
+
+func newStore(options Options, all *members) *Store {
+	s := &Store{options: options, members: all, leases: leases{byEnd: map[int64]clientv3.LeaseID{}}}
+	s.fence.Store(newFence())
+	return s
 }
 
 // Open returns once some member has answered.
@@ -49,7 +55,7 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 	if err != nil {
 		return nil, err
 	}
-	s := &Store{options: options, members: all, leases: map[int64]clientv3.LeaseID{}}
+	s := newStore(options, all)
 	if _, err := s.Get(ctx, store.FormatKey); err != nil {
 		_ = s.Close() // the first error says more
 		return nil, err
@@ -61,9 +67,15 @@ func (s *Store) item(kv *mvccpb.KeyValue) store.Item {
 	return store.Item{Key: strings.TrimPrefix(string(kv.Key), s.options.Prefix), Value: append([]byte{}, kv.Value...), Revision: kv.ModRevision}
 }
 
-func (s *Store) get(ctx context.Context, patience time.Duration, key string, options ...clientv3.OpOption) (*clientv3.GetResponse, error) {
+func (s *Store) get(
+	ctx context.Context, patience time.Duration, key string, options ...clientv3.OpOption,
+) (*clientv3.GetResponse, error) {
+	f := s.fence.Load()
+	if err := f.err(); err != nil {
+		return nil, err
+	}
 	return retry(ctx, s.members, patience, func(ctx context.Context, c *clientv3.Client) (*clientv3.GetResponse, error) {
-		return c.Get(ctx, s.options.Prefix+key, options...)
+		return f.get(ctx, c, s.options.Prefix+key, options...)
 	})
 }
 
@@ -155,95 +167,8 @@ func (s *Store) Check(txn store.Txn) error {
 	}
 	if size > limit {
 		return fmt.Errorf("%w: it takes %d KiB, and etcd's limit is %d", store.ErrTooLarge, size>>10, limit>>10)
-	} else if most := fanOut * fanOut * leafOps; len(txn.Then) > most {
-		return fmt.Errorf("%w: it writes %d keys, and etcd's limit is %d", store.ErrTooLarge, len(txn.Then), most)
+	} else if len(txn.Then) > maxOps {
+		return fmt.Errorf("%w: it writes %d keys, and etcd's limit is %d", store.ErrTooLarge, len(txn.Then), maxOps)
 	}
 	return nil
 }
-
-// By default etcd takes 128 operations, counted along each path through nested transactions. All of a tree are still one commit.
-const fanOut, leafOps = 40, 48
-
-func nest(ops []clientv3.Op) []clientv3.Op {
-	for width := leafOps; len(ops) > fanOut; width = fanOut {
-		var nested []clientv3.Op
-		for some := range slices.Chunk(ops, width) {
-			nested = append(nested, clientv3.OpTxn(nil, some, nil))
-		}
-		ops = nested
-	}
-	return ops
-}
-
-// Commit implements [store.Store].
-func (s *Store) Commit(ctx context.Context, txn store.Txn) (int64, error) {
-	if err := s.Check(txn); err != nil {
-		return 0, err
-	}
-	var conditions []clientv3.Cmp
-	for key, revision := range txn.If {
-		conditions = append(conditions, clientv3.Compare(clientv3.ModRevision(s.options.Prefix+key), "=", revision))
-	}
-	ops := make([]clientv3.Op, len(txn.Then))
-	for i, op := range txn.Then {
-		lease, err := s.lease(ctx, op.TTL)
-		if err != nil {
-			return 0, err
-		}
-		if ops[i] = clientv3.OpPut(s.options.Prefix+op.Key, string(op.Value), clientv3.WithLease(lease)); op.Delete {
-			ops[i] = clientv3.OpDelete(s.options.Prefix + op.Key)
-		}
-	}
-	patience := writePatience + time.Duration(len(ops))*time.Millisecond
-	answer, err := once(ctx, s.members, patience, func(ctx context.Context, c *clientv3.Client) (*clientv3.TxnResponse, error) {
-		return c.Txn(ctx).If(conditions...).Then(nest(ops)...).Commit()
-	})
-	switch {
-	case err != nil:
-		s.leasing.Lock()
-		defer s.leasing.Unlock()
-		clear(s.leases) // etcd may have lost one
-		return 0, err
-	case !answer.Succeeded:
-		return 0, store.ErrConflict
-	default:
-		return answer.Header.Revision, nil
-	}
-}
-
-// lease returns one that lasts at least ttl, and up to an eighth more. Keys that end at about the same time share it.
-func (s *Store) lease(ctx context.Context, ttl time.Duration) (clientv3.LeaseID, error) {
-	if ttl <= 0 {
-		return clientv3.NoLease, nil
-	}
-	step := int64(1)
-	for 2*step <= int64(ttl/time.Second)/8 {
-		step *= 2
-	}
-	now := time.Since(began)
-	end := (int64((now+ttl)/time.Second)/step + 1) * step
-	s.leasing.Lock()
-	id, known := s.leases[end]
-	s.leasing.Unlock()
-	if known {
-		return id, nil
-	}
-	granted, err := retry(ctx, s.members, writePatience, func(ctx context.Context, c *clientv3.Client) (*clientv3.LeaseGrantResponse, error) {
-		return c.Grant(ctx, end-int64(now/time.Second))
-	})
-	if err != nil {
-		return 0, err
-	}
-	s.leasing.Lock()
-	defer s.leasing.Unlock()
-	for other := range s.leases {
-		if other <= int64(now/time.Second) {
-			delete(s.leases, other)
-		}
-	}
-	s.leases[end] = granted.ID
-	return granted.ID, nil
-}
-
-// began anchors leases to the monotonic clock. Etcd's own clock ends them, so no other can stand in.
-var began = time.Now()

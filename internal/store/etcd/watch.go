@@ -16,13 +16,15 @@ type watch struct {
 	prefix   string
 	apply    func(store.Update) error
 	revision int64 // zero if it must start over
+	// history is that of the fence behind which the items were loaded. The revision means nothing in another.
+	history context.Context
 }
 
 // Watch implements [store.Store].
 func (s *Store) Watch(ctx context.Context, prefix string, apply func(store.Update) error) error {
 	for w := (watch{Store: s, prefix: prefix, apply: apply}); ; {
 		step := w.follow
-		if w.revision == 0 {
+		if w.revision == 0 || w.history.Err() != nil {
 			step = w.load
 		}
 		if err := cmp.Or(step(ctx), ctx.Err()); err != nil {
@@ -35,6 +37,7 @@ func (s *Store) Watch(ctx context.Context, prefix string, apply func(store.Updat
 
 // load and follow return only the errors of apply.
 func (w *watch) load(ctx context.Context) error {
+	w.revision, w.history = 0, w.fence.Load().history
 	first, errRead := w.page(ctx, w.prefix, "", largePage, 0)
 	if errRead == nil {
 		revision := first.Header.Revision
@@ -62,10 +65,12 @@ func (w *watch) follow(ctx context.Context) error {
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
 	defer context.AfterFunc(t.over, cancel)()
+	defer context.AfterFunc(w.history, cancel)()
 	// A stream keeps the token that it was opened with, so each watch has its own.
 	watcher := clientv3.NewWatcher(w.all[t.index].Client)
 	defer watcher.Close()
-	for answer := range watcher.Watch(clientv3.WithRequireLeader(ctx), w.options.Prefix+w.prefix, clientv3.WithPrefix(), clientv3.WithRev(w.revision+1)) {
+	options := []clientv3.OpOption{clientv3.WithPrefix(), clientv3.WithRev(w.revision + 1), clientv3.WithPrevKV()}
+	for answer := range watcher.Watch(clientv3.WithRequireLeader(ctx), w.options.Prefix+w.prefix, options...) {
 		if answer.CompactRevision != 0 {
 			w.revision = 0
 			return nil
@@ -85,20 +90,34 @@ func (w *watch) deliver(events []*clientv3.Event) error {
 		if end < 0 {
 			end = len(events)
 		}
-		err := w.apply(store.Update{Revision: revision, Items: func(yield func(store.Item, error) bool) {
-			for _, e := range events[:end] {
-				item := w.item(e.Kv)
-				if e.Type == clientv3.EventTypeDelete {
-					item = store.Item{Key: item.Key}
-				}
-				if !yield(item, nil) {
-					return
-				}
-			}
-		}})
-		if w.revision, events = revision, events[end:]; err != nil {
+		if err := w.apply(w.update(revision, events[:end])); err != nil {
 			return err
 		}
+		w.revision, events = revision, events[end:]
 	}
 	return nil
+}
+
+func (w *watch) update(revision int64, events []*clientv3.Event) store.Update {
+	items := func(yield func(store.Item, error) bool) {
+		for _, e := range events {
+			item := w.item(e.Kv)
+			if e.Type == clientv3.EventTypeDelete {
+				item = store.Item{Key: item.Key}
+			}
+			if !yield(item, nil) {
+				return
+			}
+		}
+	}
+	previous := func(key string) store.Item {
+		full := w.options.Prefix + key
+		for _, e := range events {
+			if string(e.Kv.Key) == full && e.PrevKv != nil {
+				return w.item(e.PrevKv)
+			}
+		}
+		return store.Item{Key: key}
+	}
+	return store.Update{Revision: revision, Items: items, Previous: previous}
 }

@@ -31,6 +31,7 @@ func Run(t *testing.T, open func(*testing.T) Backend) {
 	for name, test := range map[string]func(*testing.T, Backend){
 		"get": testGet, "scan": testScan, "conditions": testConditions, "contention": testContention,
 		"expiry": testExpiry, "watch": testWatch, "reopen": testReopen, "format": testFormat, "ledger": testLedger, "snapshot": testSnapshot,
+		"values": testValueConditions,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, open(t)) })
 	}
@@ -106,6 +107,23 @@ func testConditions(t *testing.T, s Backend) {
 	wantAll(t, s, "a=1")
 	testkit.Must(s.Commit(t.Context(), store.Txn{If: map[string]int64{"a": current, "b": 0}, Then: []store.Op{put("a", "2"), put("b", "2")}}))
 	wantAll(t, s, "a=2 b=2")
+}
+
+func testValueConditions(t *testing.T, s Backend) {
+	commit(t, s, put("a", "1"))
+	write := func(key, value string) error {
+		txn := store.Txn{IfValue: map[string][]byte{key: []byte(value)}, Then: []store.Op{put("b", "2")}}
+		_, err := s.Commit(t.Context(), txn)
+		return err
+	}
+	for key, value := range map[string]string{"a": "2", "absent": ""} {
+		if err := write(key, value); !errors.Is(err, store.ErrConflict) {
+			t.Errorf("if %s is %q: got %v", key, value, err)
+		}
+	}
+	wantAll(t, s, "a=1")
+	testkit.NoError(t, write("a", "1"))
+	wantAll(t, s, "a=1 b=2")
 }
 
 func testContention(t *testing.T, s Backend) {
