@@ -57,9 +57,12 @@ func (s *Service) redeem(ctx context.Context, nonce string) error {
 	if left <= 0 {
 		return api.Errorf(api.AttestationInvalid, "the nonce has expired"+wayOut)
 	}
-	first, err := s.config.Ledger.Spend(ctx, "nonce/"+nonce, left+clockSlack)
+	first, forgotten, err := s.spend(ctx, "nonce/"+nonce, left+clockSlack, expiry.Add(-api.ChallengeLife))
 	if err != nil {
 		return s.unavailable("the nonce cannot be recorded", err)
+	}
+	if forgotten {
+		return api.Errorf(api.AttestationInvalid, "the nonce is older than a restore of the store"+wayOut)
 	}
 	if !first {
 		return api.Errorf(api.AttestationInvalid, "the nonce is already spent, so the evidence is a replay"+wayOut)

@@ -40,9 +40,12 @@ func (s *Service) spendProof(ctx context.Context, p *proof, thumbprint string) e
 	case p.Key.Thumbprint() != thumbprint:
 		return api.Errorf(api.InvalidProof, "the DPoP proof is by another key than the attestation or token names")
 	}
-	first, err := s.config.Ledger.Spend(ctx, "proof/"+p.ID, 2*jose.ProofWindow+clockSlack)
+	first, forgotten, err := s.spend(ctx, "proof/"+p.ID, 2*jose.ProofWindow+clockSlack, p.IssuedAt)
 	if err != nil {
 		return s.unavailable("the proof cannot be recorded", err)
+	}
+	if forgotten {
+		return api.Errorf(api.InvalidProof, "the DPoP proof is older than a restore of the store; make a new one")
 	}
 	if !first {
 		return api.Errorf(api.InvalidProof, "the DPoP proof was used before; make a new one for each request")

@@ -58,6 +58,8 @@ type Proof struct {
 	Key *PublicKey
 	// ID is short, and the same for all proofs of one key and "jti".
 	ID string
+	// IssuedAt is its "iat", by its maker's clock.
+	IssuedAt time.Time
 }
 
 // VerifyProof checks a DPoP proof for a request.
@@ -88,7 +90,7 @@ func VerifyProof(proof, method, address, accessToken string, now time.Time) (*Pr
 	if err := c.check(method, address, accessToken, now); err != nil {
 		return nil, err
 	}
-	return &Proof{key, tokenHash(key.Thumbprint() + c.ID)}, nil
+	return &Proof{key, tokenHash(key.Thumbprint() + c.ID), time.Unix(int64(c.IssuedAt), 0)}, nil
 }
 
 func (c *proofClaims) check(method, address, accessToken string, now time.Time) error {

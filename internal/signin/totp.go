@@ -31,7 +31,9 @@ func (d *Desk) spendCode(ctx context.Context, id string, sealed []byte, code str
 		if valid, _ := hotp.ValidateCustom(strings.ReplaceAll(code, " ", ""), step, string(secret), hotp.ValidateOpts{Digits: otp.DigitsSix}); !valid {
 			continue // also a code of the wrong length
 		}
-		if first, err := (store.Ledger{Store: d.Store}).Spend(ctx, fmt.Sprintf("totp/%s/%d", id, step), 5*stepSeconds*time.Second); err != nil || first {
+		ledger, began := store.Ledger{Store: d.Store}, time.Unix(int64(step)*stepSeconds, 0)
+		first, _, err := ledger.SpendMadeAt(ctx, fmt.Sprintf("totp/%s/%d", id, step), 5*stepSeconds*time.Second, began)
+		if err != nil || first {
 			return err
 		}
 	}
