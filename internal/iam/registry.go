@@ -70,7 +70,8 @@ type Entry struct {
 	Secret string
 }
 
-func etag(revision int64) string { return `"` + strconv.FormatInt(revision, 10) + `"` }
+// etag takes the sequence of an object's last change. The store's revisions come again after a restore.
+func etag(sequence int64) string { return `"` + strconv.FormatInt(sequence, 10) + `"` }
 
 func (r *Registry) authorize(ctx context.Context, caller sts.Caller, k *Kind, verb string, o object) (author, error) {
 	return r.authorizeAction(ctx, caller, k.Action(verb), r.directory.target(k, o))
@@ -161,14 +162,16 @@ func errMoves(account string) error {
 }
 
 func (r *Registry) save(ctx context.Context, build func(*transaction) (*Entry, error)) (entry *Entry, err error) {
-	revision, err := r.transact(ctx, func(t *transaction) error {
+	var sequence int64
+	_, err = r.transact(ctx, func(t *transaction) error {
+		sequence = t.sequence
 		entry, err = build(t)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	entry.ETag = etag(revision)
+	entry.ETag = etag(sequence)
 	return entry, nil
 }
 
@@ -222,7 +225,7 @@ func (r *Registry) Get(ctx context.Context, caller sts.Caller, k *Kind, id strin
 		return nil, err
 	}
 	shown, err := r.present(ctx, s)
-	return &Entry{ID: s.object.meta().ID, JSON: shown, ETag: etag(s.revision)}, err
+	return &Entry{ID: s.object.meta().ID, JSON: shown, ETag: etag(s.Sequence)}, err
 }
 
 // A Target names an object to change. IfMatch, if set, lists the ETags that it may have.
@@ -317,7 +320,7 @@ func (r *Registry) findTarget(t *transaction, caller sts.Caller, action string, 
 		return s, by, err
 	}
 	for tag := range strings.SplitSeq(target.IfMatch, ",") {
-		if tag = strings.TrimSpace(tag); tag == "*" || tag == etag(s.revision) {
+		if tag = strings.TrimSpace(tag); tag == "*" || tag == etag(s.Sequence) {
 			return s, by, nil
 		}
 	}
