@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"log/slog"
 	"runtime"
-	"strconv"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -25,32 +24,21 @@ type Directory struct {
 	watch    sync.WaitGroup
 	applying atomic.Bool
 
-	mu           sync.RWMutex
-	view         *view
-	revision     int64
-	headRevision int64
-	freshness    freshness
-	interrupt    context.CancelFunc // the watch, which then begins again
-	err          error              // why the watch ended
-	advanced     chan struct{}      // closed, and replaced, when any of those changes
+	mu        sync.RWMutex
+	view      *view
+	revision  int64
+	heads     heads
+	freshness freshness
+	watching  watching
+	err       error         // why the watch ended
+	advanced  chan struct{} // closed, and replaced, when any of those changes
 }
 
 // OpenDirectory loads all objects, and follows the store until [Directory.Close].
 func OpenDirectory(ctx context.Context, s store.Store, apiKeyHashKey []byte, log *slog.Logger) (*Directory, error) {
-	watching, stop := context.WithCancel(context.WithoutCancel(ctx))
-	d := &Directory{store: s, hashKey: apiKeyHashKey, log: log, stop: stop, revision: -1, advanced: make(chan struct{})}
-	d.watch.Go(func() {
-		for {
-			round, interrupt := context.WithCancel(watching)
-			d.advance(func() { d.interrupt = interrupt })
-			err := s.Watch(round, objectPrefix, d.apply)
-			interrupted := round.Err() != nil && watching.Err() == nil
-			if interrupt(); !interrupted {
-				d.advance(func() { d.err = fmt.Errorf("following the store: %w", err) })
-				return
-			}
-		}
-	})
+	following, stop := context.WithCancel(context.WithoutCancel(ctx))
+	d := &Directory{store: s, hashKey: apiKeyHashKey, log: log, stop: stop, advanced: make(chan struct{})}
+	d.watch.Go(func() { d.follow(following) })
 	if err := d.await(ctx, 0); err != nil {
 		d.Close()
 		return nil, err
@@ -64,51 +52,54 @@ func (d *Directory) Close() {
 	d.watch.Wait()
 }
 
-// apply compiles outside the lock, and then shows all of a commit at once.
-func (d *Directory) apply(update store.Update) error {
-	d.applying.Store(true)
-	defer d.applying.Store(false)
-	var fresh *view
-	var head int64
+// A compiledUpdate is ready to be shown to decisions, all at once.
+type compiledUpdate struct {
+	revision int64
+	// fresh replaces the view, if it is set. Otherwise the edits change it.
+	fresh *view
+	edits []func(*view)
+	// head is nil if the update leaves the head alone.
+	head *head
+}
+
+// compile does the slow part of an update, and needs no lock.
+func (d *Directory) compile(update store.Update) (*compiledUpdate, error) {
+	c := &compiledUpdate{revision: update.Revision}
 	if update.Complete {
-		fresh = newView()
+		c.fresh, c.head = newView(), &head{}
 	}
-	var edits []func(*view)
 	var items []store.Item
-	compile := func() error {
-		some, err := d.editsFor(items)
-		if items = items[:0]; err != nil || fresh == nil {
-			edits = append(edits, some...)
-			return err
-		}
-		for _, edit := range some {
-			edit(fresh)
-		}
-		return nil
-	}
 	for item, err := range update.Items {
-		if item.Key == headKey {
-			head = item.Revision
-		}
-		if items = append(items, item); err == nil && len(items) == compiledAtOnce {
-			err = compile()
-		}
 		if err != nil {
-			return err
+			return nil, err
 		}
+		if item.Key == headKey {
+			c.head = new(headOf(item))
+		}
+		items = append(items, item)
+		if len(items) < compiledAtOnce {
+			continue
+		}
+		if err := d.compileItems(c, items); err != nil {
+			return nil, err
+		}
+		items = items[:0]
 	}
-	if err := compile(); err != nil {
+	return c, d.compileItems(c, items)
+}
+
+func (d *Directory) compileItems(c *compiledUpdate, items []store.Item) error {
+	edits, err := d.editsFor(items)
+	if err != nil {
 		return err
 	}
-	d.advance(func() {
-		if d.revision = update.Revision; fresh != nil {
-			d.view, d.headRevision = fresh, 0
-		}
-		d.headRevision = max(d.headRevision, head)
-		for _, edit := range edits {
-			edit(d.view)
-		}
-	})
+	if c.fresh == nil {
+		c.edits = append(c.edits, edits...)
+		return nil
+	}
+	for _, edit := range edits {
+		edit(c.fresh)
+	}
 	return nil
 }
 
@@ -131,8 +122,11 @@ func (d *Directory) editsFor(items []store.Item) ([]func(*view), error) {
 
 func (d *Directory) edit(item store.Item) (func(*view), error) {
 	if item.Key == headKey {
-		sequence, err := strconv.ParseInt(string(item.Value), 10, 64)
-		return func(v *view) { v.sequence = sequence }, err
+		sequence := headOf(item).sequence
+		if sequence == 0 && item.Revision != 0 {
+			return nil, fmt.Errorf("the stored %s is not a sequence number", headKey)
+		}
+		return func(v *view) { v.sequence = sequence }, nil
 	}
 	name, id, _ := strings.Cut(strings.TrimPrefix(item.Key, objectPrefix), "/")
 	kind := KindNamed(name)
@@ -161,23 +155,6 @@ func (d *Directory) advance(change func()) {
 	d.advanced = make(chan struct{})
 }
 
-// await returns once decisions see the given revision.
-func (d *Directory) await(ctx context.Context, revision int64) error {
-	for {
-		d.mu.RLock()
-		reached, err, advanced := d.revision >= revision, d.err, d.advanced
-		d.mu.RUnlock()
-		if reached || err != nil {
-			return err
-		}
-		select {
-		case <-advanced:
-		case <-ctx.Done():
-			return ctx.Err()
-		}
-	}
-}
-
 func (d *Directory) read(look func(*view)) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
@@ -188,7 +165,7 @@ func (d *Directory) read(look func(*view)) {
 func (d *Directory) Lookup(q sts.Query) (sts.Objects, error) {
 	d.mu.RLock()
 	defer d.mu.RUnlock()
-	if err := cmp.Or(d.err, d.freshness.check()); err != nil {
+	if err := cmp.Or(d.err, d.watching.suspension, d.freshness.check()); err != nil {
 		return sts.Objects{}, err
 	}
 	return d.view.lookup(q), nil

@@ -5,6 +5,8 @@ import (
 	"errors"
 	"fmt"
 	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 
 // A freshness says when the view was last known to have every change.
@@ -46,39 +48,34 @@ func (d *Directory) Staleness() time.Duration {
 const watchPatience = 2 * time.Second
 
 // Confirm checks that the view has every change that was committed before the call, and that others, which
-// brings anything else up to date, succeeds. It loads the view anew if the watch is broken.
+// brings anything else up to date, succeeds. It loads the view anew if the watch is broken, and suspends the
+// directory if either finds [store.ErrReplaced]. After [Directory.Reload], it lets lookups succeed again.
 func (d *Directory) Confirm(ctx context.Context, others func(context.Context) error) error {
 	d.mu.RLock()
-	began, seen := d.freshness.now(), d.headRevision
+	began, suspensions := d.freshness.now(), d.watching.suspensions
 	d.mu.RUnlock()
-	head, err := d.store.Get(ctx, headKey)
+
+	_, err := d.catchUp(ctx, watchPatience)
+	if errors.Is(err, errBehind) {
+		d.restartIdleWatch()
+	}
+	if err == nil {
+		err = others(ctx)
+	}
+	if errors.Is(err, store.ErrReplaced) {
+		d.Suspend(err)
+	}
 	if err != nil {
 		return err
-	} else if head.Revision < seen {
-		d.reload()
-		return errors.New("the store has gone back to an earlier state")
 	}
-	limited, cancel := context.WithTimeout(ctx, watchPatience)
-	defer cancel()
-	if err := d.await(limited, head.Revision); err != nil {
-		d.reload()
-		return fmt.Errorf("the watch is behind: %w", err)
-	} else if err := others(ctx); err != nil {
-		return err
-	}
+
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.freshness.confirmed = began
-	return nil
-}
-
-// reload begins the watch again, unless it is busy with an update.
-func (d *Directory) reload() {
-	d.mu.RLock()
-	defer d.mu.RUnlock()
-	if !d.applying.Load() {
-		d.interrupt()
+	if d.watching.suspensions != suspensions {
+		return store.ErrReplaced
 	}
+	d.freshness.confirmed, d.watching.suspension = began, nil
+	return nil
 }
 
 // Counts returns how many objects there are of each kind.

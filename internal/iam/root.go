@@ -1,7 +1,6 @@
 package iam
 
 import (
-	"cmp"
 	"context"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -26,8 +25,8 @@ func (r *Registry) Bootstrap(ctx context.Context, keep func(secret string) error
 	if err != nil {
 		return err
 	}
-	head, err := r.store.Get(ctx, headKey) // another server may have been first
-	return cmp.Or(err, r.directory.await(ctx, head.Revision))
+	_, err = r.directory.current(ctx) // another server may have been first
+	return err
 }
 
 // makeRoot leaves root enabled, an administrator, and with one key that is new.

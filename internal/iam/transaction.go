@@ -9,7 +9,6 @@ import (
 	"math/rand/v2"
 	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -213,24 +212,20 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 		return 0, ctx.Err()
 	}
 	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
-		head, err := r.store.Get(ctx, headKey)
+		// What the author holds is read from the directory, so that must be as new as the store.
+		head, err := r.directory.current(ctx)
 		if err != nil {
-			return 0, err
-		}
-		// What the author holds is read from the directory, so that must be as new.
-		if err := r.directory.await(ctx, head.Revision); err != nil {
 			return 0, err
 		}
 		t := r.begin(ctx)
 		// Going by the clock too keeps the sequence rising after an older backup is restored.
-		last, _ := strconv.ParseInt(string(head.Value), 10, 64) // zero in an empty store
-		t.sequence = max(last+1, t.now.UnixMilli())
+		t.sequence = max(head.sequence+1, t.now.UnixMilli())
 		if err := build(t); err != nil || len(t.pending) == 0 {
 			return 0, err
 		} else if err := t.conclude(); err != nil {
 			return 0, err
 		}
-		if revision, err = r.commit(ctx, t, head.Revision); !errors.Is(err, store.ErrConflict) {
+		if revision, err = r.commit(ctx, t, head); !errors.Is(err, store.ErrConflict) {
 			return revision, err
 		}
 		time.Sleep(rand.N(pause)) // another node was first
@@ -263,7 +258,7 @@ func (t *transaction) ops(ahead bool) (ops []store.Op) {
 
 // commit writes the records first: a crash may leave one for a change that was
 // not made, but never a change without one.
-func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int64, error) {
+func (r *Registry) commit(ctx context.Context, t *transaction, head position) (int64, error) {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitTimeout)
 	defer cancel()
 	for _, op := range t.ops(true) {
@@ -274,7 +269,7 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 	if err := r.auditor.Write(t.records...); err != nil {
 		return 0, fmt.Errorf("the audit log cannot be written: %w", err)
 	}
-	revision, err := r.store.Commit(ctx, store.Txn{If: map[string]int64{headKey: head}, Then: append(t.ops(false), store.Op{Key: headKey, Value: strconv.AppendInt(nil, t.sequence, 10)})})
+	revision, err := r.store.Commit(ctx, head.next(t.sequence, t.ops(false)))
 	if err != nil {
 		for i, intended := range t.records {
 			t.records[i] = sts.NewRecord("change", sts.Caller{RequestID: intended.RequestID}, r.now())
@@ -282,5 +277,5 @@ func (r *Registry) commit(ctx context.Context, t *transaction, head int64) (int6
 		}
 		return 0, errors.Join(err, r.auditor.Write(t.records...))
 	}
-	return revision, r.directory.await(ctx, revision)
+	return revision, r.directory.awaitCommit(ctx, head, revision, t.sequence)
 }
