@@ -94,6 +94,16 @@ func (l *Log) checkpoint(ctx context.Context, edit func(*state)) (state, error) 
 	return next, nil
 }
 
+// NoteRestore records that the store was restored under this server, and so has a new checkpoint replace the
+// older one that came back with it.
+func (l *Log) NoteRestore(ctx context.Context) error {
+	if err := l.Write(l.note("the store was restored, which may have undone earlier changes")); err != nil {
+		return err
+	}
+	_, err := l.checkpoint(ctx, nil)
+	return err
+}
+
 // publishKey puts the public key where verification finds it without the master key.
 func (l *Log) publishKey(ctx context.Context) error {
 	public, path := l.keys.public+"\n", filepath.Join(l.options.DataDir, stateDir, publicKeyFile)

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"io/fs"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -33,6 +34,15 @@ func Open(ctx context.Context, options Options) (l *Log, err error) {
 	})
 	l.every(ctx, checkpointInterval, func() { l.tend(ctx) })
 	return l, nil
+}
+
+// Exists reports whether a data folder has a log.
+func Exists(dataDir string) (bool, error) {
+	numbers, err := segments(dataDir)
+	if errors.Is(err, fs.ErrNotExist) {
+		return false, nil
+	}
+	return len(numbers) > 0, err
 }
 
 func (l *Log) open(ctx context.Context) (err error) {

@@ -46,11 +46,16 @@ func Write(ctx context.Context, s store.Store, to io.Writer, now time.Time) erro
 	if err := write(line{Version: version, TakenAt: now.UTC()}); err != nil {
 		return err
 	}
+	hasFormat := false
 	err := s.Snapshot(ctx, func(op store.Op) error {
-		l := line{Key: op.Key, Value: op.Value}
-		if strings.HasPrefix(op.Key, audit.StatePrefix) || strings.HasPrefix(op.Key, cluster.Prefix) {
+		if isAboutNodes(op.Key) {
 			return nil
-		} else if op.TTL > 0 {
+		}
+		if op.Key == store.FormatKey {
+			hasFormat = true
+		}
+		l := line{Key: op.Key, Value: op.Value}
+		if op.TTL > 0 {
 			l.ExpiresAt = now.Add(op.TTL).UTC()
 		}
 		return write(l)
@@ -58,7 +63,16 @@ func Write(ctx context.Context, s store.Store, to io.Writer, now time.Time) erro
 	if err != nil {
 		return err
 	}
+	if !hasFormat {
+		return fmt.Errorf("%w, so there is nothing to back up", store.ErrEmpty)
+	}
 	return errors.Join(write(line{Sum: fmt.Sprintf("%x", sum.Sum(nil))}), zipped.Close())
+}
+
+func isAboutNodes(key string) bool {
+	return strings.HasPrefix(key, audit.StatePrefix) ||
+		strings.HasPrefix(key, cluster.Prefix) ||
+		strings.HasPrefix(key, store.FencePrefix)
 }
 
 // A Summary describes a backup that is whole.

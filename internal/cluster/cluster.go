@@ -10,6 +10,7 @@ import (
 	"crypto/sha256"
 	"crypto/tls"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"time"
@@ -99,17 +100,24 @@ func Nodes(ctx context.Context, s store.Store) (nodes []Node, err error) {
 // Forget stops the asking of a node that is gone for good. Its checkpoint stays.
 func Forget(ctx context.Context, s store.Store, id string) error {
 	nodes, err := Nodes(ctx, s)
-	for _, node := range nodes {
-		if node.ID == id && node.Live {
-			return api.Errorf(api.InUse, "node %s is serving; stop it first", id)
-		} else if node.ID == id {
-			_, err = s.Commit(ctx, store.Txn{Then: []store.Op{{Key: knownPrefix + id, Delete: true}}})
+	if err != nil {
+		return err
+	}
+	i := slices.IndexFunc(nodes, func(node Node) bool { return node.ID == id })
+	if i < 0 {
+		return api.Errorf(api.NotFound, "there is no node %.64q", id)
+	}
+	if nodes[i].Live {
+		return api.Errorf(api.InUse, "node %s is serving; stop it first", id)
+	}
+	deletions := []store.Op{{Key: knownPrefix + id, Delete: true}}
+	for item, err := range store.All(ctx, s, store.FencePrefix+id+"/") {
+		if err != nil {
 			return err
 		}
+		deletions = append(deletions, store.Op{Key: item.Key, Delete: true})
 	}
-	if err == nil {
-		err = api.Errorf(api.NotFound, "there is no node %.64q", id)
-	}
+	_, err = s.Commit(ctx, store.Txn{Then: deletions})
 	return err
 }
 

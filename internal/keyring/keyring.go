@@ -8,10 +8,10 @@ package keyring
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"slices"
 	"sync"
 	"time"
@@ -26,6 +26,9 @@ import (
 const StoreKey = "keyring"
 
 const keySize = 32
+
+// ErrNoKeys is about a store that has no value under [StoreKey].
+var ErrNoKeys = errors.New("the store has no keys, so it was emptied, or no server has ever run on it")
 
 // Secrets are the keys that never change.
 type Secrets struct {
@@ -53,9 +56,11 @@ type Keyring struct {
 	master seal.Sealer
 	now    func() time.Time
 
-	mu       sync.Mutex
-	revision int64
-	follower func([]sts.SigningKey) error
+	// refreshing is held from reading the keys until they are in use, so that older ones never replace newer.
+	// Revisions cannot tell which are older, since a restore takes them back.
+	refreshing sync.Mutex
+	inUse      []byte // as stored
+	follower   func([]sts.SigningKey) error
 }
 
 // Options say where the master key is, and what to sign with.
@@ -74,7 +79,7 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 	}
 	k := &Keyring{store: s, now: options.Now, salt: randomKey()[:saltSize]}
 	if item.Revision == 0 && options.Algorithm == "" {
-		return nil, errors.New("the store has no keys, so no server has ever run on it")
+		return nil, ErrNoKeys
 	} else if len(item.Value) > saltSize {
 		k.salt = item.Value[:saltSize]
 	}
@@ -145,9 +150,55 @@ func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error 
 }
 
 // Refresh returns once this server uses the signing keys that are in the store now.
+// It fails with [store.ErrReplaced] if those are not this installation's.
 func (k *Keyring) Refresh(ctx context.Context) error {
+	k.refreshing.Lock()
+	defer k.refreshing.Unlock()
 	item, err := k.store.Get(ctx, StoreKey)
-	return cmp.Or(err, k.tell(item))
+	if err != nil {
+		return err
+	}
+	if k.follower == nil || item.Revision != 0 && bytes.Equal(item.Value, k.inUse) {
+		return nil
+	}
+	c, err := k.unsealOwn(item)
+	if err != nil {
+		return fmt.Errorf("%w: %w", store.ErrReplaced, err)
+	}
+	keys, err := c.Signing.open()
+	if err != nil {
+		return err
+	}
+	if err := k.follower(keys); err != nil {
+		return err
+	}
+	k.inUse = item.Value
+	return nil
+}
+
+// Recognize returns the keys in a store, still sealed, if they are this installation's.
+func (k *Keyring) Recognize(ctx context.Context, s store.Store) (store.Item, error) {
+	item, err := s.Get(ctx, StoreKey)
+	if err != nil {
+		return item, err
+	}
+	_, err = k.unsealOwn(item)
+	return item, err
+}
+
+var errForeignKeys = errors.New("the store's keys are another installation's, or are sealed under another master key")
+
+// unsealOwn opens the keys of the installation that k was opened on. Those of another have another salt,
+// and so do not unseal even if the master key is the same.
+func (k *Keyring) unsealOwn(item store.Item) (contents, error) {
+	if item.Revision == 0 {
+		return contents{}, ErrNoKeys
+	}
+	c, _, err := k.unseal(item.Value)
+	if errors.Is(err, errWrongKey) {
+		return c, errForeignKeys
+	}
+	return c, err
 }
 
 // Signing returns the signing keys as they are now.
@@ -170,37 +221,12 @@ func (k *Keyring) read(ctx context.Context) (contents, error) {
 
 // Follow returns a function that, until its context ends, calls set whenever any server changes the signing keys.
 func (k *Keyring) Follow(set func([]sts.SigningKey) error) func(context.Context) error {
-	k.mu.Lock()
-	defer k.mu.Unlock()
+	k.refreshing.Lock()
+	defer k.refreshing.Unlock()
 	k.follower = set
 	return func(ctx context.Context) error {
-		return k.store.Watch(ctx, StoreKey, func(update store.Update) error {
-			for item, err := range update.Items {
-				if err := cmp.Or(err, k.tell(item)); err != nil {
-					return err
-				}
-			}
-			return nil
-		})
+		return k.store.Watch(ctx, StoreKey, func(store.Update) error { return k.Refresh(ctx) })
 	}
-}
-
-func (k *Keyring) tell(item store.Item) error {
-	k.mu.Lock()
-	defer k.mu.Unlock()
-	if k.follower == nil || item.Revision <= k.revision {
-		return nil
-	}
-	c, _, err := k.unseal(item.Value)
-	if err != nil {
-		return err
-	}
-	keys, err := c.Signing.open()
-	if err != nil {
-		return err
-	}
-	k.revision = item.Revision
-	return k.follower(keys)
 }
 
 func randomKey() []byte {

@@ -63,6 +63,12 @@ func (m Master) sealer(salt []byte, isNew bool) (seal.Sealer, error) {
 	return seal.New(key), nil
 }
 
+// Check returns why the master key cannot seal the keys of a new installation, or nil.
+func (m Master) Check() error {
+	_, err := m.sealer(make([]byte, saltSize), true)
+	return err
+}
+
 // ChangeMaster seals the keys under another master key. No other server may be running.
 func (k *Keyring) ChangeMaster(ctx context.Context, next Master) error {
 	salt := randomKey()[:saltSize]

@@ -10,6 +10,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
@@ -58,7 +59,19 @@ func Restore(ctx context.Context, c *config.Config, log *slog.Logger, now func()
 		log.Warn("before the server starts, put the master key of that installation in place", "file", master.File)
 		return summary, nil
 	}
-	return summary, s.whileStopped(ctx, func(s Stopped) error {
-		return s.Note("iam:RestoreBackup", "taken at "+summary.TakenAt.Format(time.RFC3339))
-	})
+	return summary, s.noteRestore(ctx, summary)
+}
+
+// noteRestore records a restore in the data folder's audit log. Nodes that were waiting for the data may
+// be serving again by now, which does no harm.
+func (s *Server) noteRestore(ctx context.Context, summary backup.Summary) (err error) {
+	defer func() { err = errors.Join(err, s.Stop()) }()
+	if err := s.openState(ctx, ""); err != nil {
+		return err
+	}
+	if err := s.openRecords(ctx); err != nil {
+		return err
+	}
+	s.openRegistry(s.audit)
+	return iam.Glass{Registry: s.registry}.Note("iam:RestoreBackup", "taken at "+summary.TakenAt.Format(time.RFC3339))
 }

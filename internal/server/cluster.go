@@ -23,14 +23,15 @@ func (s *Server) join(ctx context.Context) (*cluster.Cluster, error) {
 		return nil, err
 	}
 	s.directory.Bound(s.config.Store.MaxStaleness.Duration, s.now)
-	confirm := func(ctx context.Context) error { return s.directory.Confirm(ctx, s.keys.Refresh) }
-	if err := confirm(ctx); err != nil {
+	if err := s.directory.Confirm(ctx, s.keys.Refresh); err != nil {
 		return nil, err
-	} else if err := c.Announce(ctx); err != nil {
+	}
+	if err := c.Announce(ctx); err != nil {
 		return nil, err
 	}
 	s.onStop(func() error { c.Leave(); return nil })
-	s.repeat(ctx, confirmInterval, "confirming this node's view", confirm)
+	keeper := &viewKeeper{Server: s, announce: c.Announce}
+	s.repeat(ctx, confirmInterval, "confirming this node's view", keeper.confirm)
 	s.repeat(ctx, cluster.Heartbeat, "announcing this node", c.Announce)
 	s.repeat(ctx, time.Second, "following the collateral", func(ctx context.Context) error {
 		return operator.CollateralCache{Store: s.store}.Follow(ctx, s.verifier)

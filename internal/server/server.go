@@ -116,7 +116,10 @@ func (s *Server) publicURL() string {
 }
 
 func (s *Server) open(ctx context.Context) (http.Handler, error) {
-	for _, step := range []func(context.Context) error{s.openRecords, s.openVerifier, s.openService, s.bootstrap, s.openDesk} {
+	steps := []func(context.Context) error{
+		s.openRecords, s.fenceStore, s.openVerifier, s.openService, s.bootstrap, s.openDesk,
+	}
+	for _, step := range steps {
 		if err := step(ctx); err != nil {
 			return nil, err
 		}
@@ -219,7 +222,9 @@ func (s *Server) repeat(ctx context.Context, interval time.Duration, name string
 	var working sync.WaitGroup
 	working.Go(func() {
 		for ticks := time.Tick(interval); ctx.Err() == nil; {
-			if err := work(ctx); err != nil && name != "" && ctx.Err() == nil {
+			err := work(ctx)
+			// A store that was replaced fails all work, and is logged where that is dealt with.
+			if err != nil && name != "" && ctx.Err() == nil && !errors.Is(err, store.ErrReplaced) {
 				s.log.Warn(name+" failed", "cause", err)
 			}
 			select {

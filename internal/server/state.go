@@ -8,6 +8,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
@@ -62,19 +63,57 @@ func (s *Server) makeDataDir() error {
 // openState opens the store and unseals the keys. With no algorithm, it makes neither.
 func (s *Server) openState(ctx context.Context, algorithm string) error {
 	master, err := s.config.Master()
-	if err == nil && (algorithm != "" || s.config.Store.Shared()) {
-		err = s.makeDataDir()
+	if err != nil {
+		return err
 	}
-	if err == nil {
-		err = s.openStore(ctx, algorithm != "")
+	mayCreate := algorithm != ""
+	if mayCreate || s.config.Store.Shared() {
+		if err := s.makeDataDir(); err != nil {
+			return err
+		}
 	}
-	if err == nil {
-		err = store.Prepare(ctx, s.store)
+	if err := s.openStore(ctx, mayCreate); err != nil {
+		return err
 	}
-	if err == nil {
-		s.keys, err = keyring.Open(ctx, s.store, keyring.Options{Master: master, Algorithm: algorithm, Now: s.now})
+	if err := s.checkIfEmpty(ctx, master, mayCreate); err != nil {
+		return err
 	}
+	if err := store.Prepare(ctx, s.store); err != nil {
+		return err
+	}
+	s.keys, err = keyring.Open(ctx, s.store, keyring.Options{Master: master, Algorithm: algorithm, Now: s.now})
 	return err
+}
+
+// checkIfEmpty returns why a store that has no keys must not get a new installation. It writes nothing
+// to the store, since a restore takes only an empty one.
+func (s *Server) checkIfEmpty(ctx context.Context, master keyring.Master, mayCreate bool) error {
+	keys, err := s.store.Get(ctx, keyring.StoreKey)
+	if err != nil || keys.Revision != 0 {
+		return err
+	}
+	format, err := s.store.Get(ctx, store.FormatKey)
+	if err != nil {
+		return err
+	}
+	if format.Revision != 0 {
+		if err := store.CheckFormat(string(format.Value)); err != nil {
+			return err
+		}
+	}
+	if !mayCreate {
+		return keyring.ErrNoKeys
+	}
+	served, err := audit.Exists(s.config.Server.DataDir)
+	if err != nil {
+		return err
+	}
+	if served {
+		return fmt.Errorf("%w, but %s has the audit log of an installation; check the store's settings, "+
+			"or restore its data, or use a new data folder for a new installation",
+			store.ErrEmpty, s.config.Server.DataDir)
+	}
+	return master.Check()
 }
 
 // bootstrap leaves root.key on the one server whose first start made root, whenever any of them crashes.
