@@ -38,7 +38,11 @@ func TestSharedFirmwareInEvidence(t *testing.T) {
 		NoError(t, err)
 		wantClaims(t, result.Env, "", object{"shared_firmware": true, "snp.signer": "vlek"})
 	})
-	for spec, want := range map[*simulator.Spec]any{{TEE: "snp", VLEK: true}: true, {TEE: "snp"}: nil, {TEE: "tdx"}: nil} {
+	for spec, want := range map[*simulator.Spec]any{
+		{TEE: "snp", VLEK: true}: true,
+		{TEE: "snp"}:             nil,
+		{TEE: "tdx"}:             nil,
+	} {
 		result, err := devVerifier().Verify(t.Context(), attest(*spec, "", ""), anyNonce)
 		NoError(t, err)
 		wantClaims(t, result.Env, "", object{"shared_firmware": want})
@@ -48,7 +52,7 @@ func TestSharedFirmwareInEvidence(t *testing.T) {
 func TestSharedFirmwareInTokens(t *testing.T) {
 	check := func(name, profile string, changes object, want any) {
 		t.Run(profile+" "+name, func(t *testing.T) {
-			result, err := verifyIssued(t, attestation.Issuer{Profile: profile}, noon, changed(profile, changes), ourNonce)
+			result, err := verifyChanged(t, profile, changes)
 			NoError(t, err)
 			wantClaims(t, result.Env, "", object{"shared_firmware": want})
 		})

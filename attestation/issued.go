@@ -69,7 +69,7 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 		return nil, err
 	}
 	if !redeemed {
-		lack, err := whyUnfresh(verdict.Young, key, thumbprint, proven, caller)
+		lack, err := whyUnfresh(verdict.Young, thumbprint, key, proven, caller)
 		if err != nil {
 			return nil, err
 		}
@@ -125,7 +125,7 @@ func redeemNonces(ctx context.Context, nonces []string, caller Caller) (redeemed
 }
 
 // whyUnfresh says what a token without our nonce lacks. It lacks nothing only where a replay would gain nothing.
-func whyUnfresh(young bool, key *jose.PublicKey, thumbprint string, proven *jose.PublicKey, caller Caller) (string, error) {
+func whyUnfresh(young bool, thumbprint string, key, proven *jose.PublicKey, caller Caller) (string, error) {
 	switch {
 	case thumbprint == "":
 		return "names no key of the TEE", nil

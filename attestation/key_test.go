@@ -84,7 +84,7 @@ func TestEachPlaceForAKey(t *testing.T) {
 	}
 	der := Must(x509.MarshalPKIXPublicKey(guest.Crypto()))
 	asPEM := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})
-	encrypt := []any{"encrypt"}
+	encrypting := jwk(guest, "key_ops", []any{"encrypt"})
 	container := func(keys ...any) object {
 		return object{"x-ms-attestation-type": "sevsnpvm", "x-ms-runtime": object{"keys": keys}}
 	}
@@ -93,15 +93,15 @@ func TestEachPlaceForAKey(t *testing.T) {
 		changes object
 		want    string
 	}{
-		"held data in DER":        {"intel", object{"tdx/attester_held_data": der}, guest.Thumbprint()},
-		"held data in PEM":        {"intel", object{"tdx/attester_held_data": asPEM}, guest.Thumbprint()},
-		"other held data":         {"intel", object{"tdx/attester_held_data": []byte("hello")}, ""},
-		"a list of keys":          {"azure", container(jwk(newKey(), "use", "sig"), jwk(guest, "key_ops", encrypt)), guest.Thumbprint()},
-		"a key with a use":        {"azure", container(jwk(guest, "use", "enc")), guest.Thumbprint()},
-		"the paravisor's keys":    {"azure", container(jwk(newKey(), "kid", "HCLAkPub"), jwk(newKey(), "key_ops", encrypt)), ""},
-		"a list of anything else": {"azure", container("a", 1), ""},
+		"held data in DER":     {"intel", object{"tdx/attester_held_data": der}, guest.Thumbprint()},
+		"held data in PEM":     {"intel", object{"tdx/attester_held_data": asPEM}, guest.Thumbprint()},
+		"other held data":      {"intel", object{"tdx/attester_held_data": []byte("hello")}, ""},
+		"a list of keys":       {"azure", container(jwk(newKey(), "use", "sig"), encrypting), guest.Thumbprint()},
+		"a key with a use":     {"azure", container(jwk(guest, "use", "enc")), guest.Thumbprint()},
+		"the paravisor's keys": {"azure", container(jwk(newKey(), "kid", "HCLAkPub"), encrypting), ""},
+		"any other list":       {"azure", container("a", 1), ""},
 	} {
-		result, err := verifyIssued(t, attestation.Issuer{Profile: c.profile}, noon, changed(c.profile, c.changes), ourNonce)
+		result, err := verifyChanged(t, c.profile, c.changes)
 		NoError(t, err)
 		if result.KeyThumbprint != c.want || (result.Key == nil) != (c.want == "") {
 			t.Errorf("%s: the key %s, and the thumbprint %q", name, result.Key, result.KeyThumbprint)

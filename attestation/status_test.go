@@ -85,15 +85,14 @@ func TestATokensChip(t *testing.T) {
 		profile, token          string
 		platform, chipID, owner any
 	}{
-		"Trustee's SNP":     {"trustee-ear", snpToken(object{"chip_id": chip}), chip, chip, "us"},
-		"a masked chip":     {"trustee-ear", snpToken(object{"chip_id": masked}), nil, masked, nil},
-		"no chip":           {"trustee-ear", snpToken(object{}), nil, nil, nil},
-		"a simple token":    {"trustee-simple", simple, chip, chip, "us"},
-		"Trustee's SGX":     {"trustee-ear", dcap("sgx"), ppid, nil, nil},
-		"TDX on Azure":      {"trustee-ear", dcap("az-tdx-vtpm"), ppid, nil, nil},
-		"Azure's SNP":       {"azure", azureSNPToken(object{"chipid": strings.ToUpper(chip)}), chip, chip, "us"},
-		"a short Turin ID":  {"azure", azureSNPToken(object{"chipid": chip[:16]}), turin, turin, nil},
-		"Trustee's own TDX": {"trustee-ear", changed("trustee-ear", object{evidence + "tdx/platform_provider_id": ppid}), ppid, nil, nil},
+		"Trustee's SNP":    {"trustee-ear", snpToken(object{"chip_id": chip}), chip, chip, "us"},
+		"a masked chip":    {"trustee-ear", snpToken(object{"chip_id": masked}), nil, masked, nil},
+		"no chip":          {"trustee-ear", snpToken(object{}), nil, nil, nil},
+		"a simple token":   {"trustee-simple", simple, chip, chip, "us"},
+		"Trustee's SGX":    {"trustee-ear", dcap("sgx"), ppid, nil, nil},
+		"TDX on Azure":     {"trustee-ear", dcap("az-tdx-vtpm"), ppid, nil, nil},
+		"Azure's SNP":      {"azure", azureSNPToken(object{"chipid": strings.ToUpper(chip)}), chip, chip, "us"},
+		"a short Turin ID": {"azure", azureSNPToken(object{"chipid": chip[:16]}), turin, turin, nil},
 	} {
 		t.Run(name, func(t *testing.T) {
 			v := Must(attestation.NewVerifier(attestation.Config{
@@ -106,6 +105,7 @@ func TestATokensChip(t *testing.T) {
 			wantClaims(t, result.Env, "", object{"platform_id": c.platform, "snp.chip_id": c.chipID, "owner": c.owner})
 		})
 	}
-	_, err := verifyIssued(t, attestation.Issuer{Profile: "trustee-ear"}, noon, snpToken(object{"chip_id": "cd"}), ourNonce)
+	cutShort := snpToken(object{"chip_id": "cd"})
+	_, err := verifyIssued(t, attestation.Issuer{Profile: "trustee-ear"}, noon, cutShort, ourNonce)
 	WantError(t, err, "chip_id", "impossible length")
 }

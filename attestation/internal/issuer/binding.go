@@ -42,8 +42,8 @@ func (r *reading) key(n node) {
 // is how Azure's guests name the key that a secret is released to.
 func (r *reading) encryptionKey(keys node) {
 	for _, key := range keys.each() {
-		encrypts := slices.ContainsFunc(key.member("key_ops").each(), func(op node) bool { return op.value == "encrypt" })
-		if encrypts || key.member("use").value == "enc" || key.member("key_use").value == "enc" {
+		uses := append(key.member("key_ops").each(), key.member("use"), key.member("key_use"))
+		if slices.ContainsFunc(uses, func(use node) bool { return use.value == "encrypt" || use.value == "enc" }) {
 			r.key(key)
 			return
 		}

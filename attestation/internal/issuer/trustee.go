@@ -45,7 +45,9 @@ func (r *reading) trusteeEAR(token node) {
 		submod := submods.at(name)
 		status, evidence := r.appraisal(name, submod), submod.at(evidenceName)
 		r.checkTrusteePolicy(submod.at("ear.appraisal-policy-id").text())
-		kinds := slices.DeleteFunc(evidence.names(), func(name string) bool { return slices.Contains(trusteeData, name) })
+		kinds := slices.DeleteFunc(evidence.names(), func(name string) bool {
+			return slices.Contains(trusteeData, name)
+		})
 		switch {
 		case len(kinds) != 1:
 			r.fail("the sub-module %.32q must have one kind of evidence, and has %d", name, len(kinds))

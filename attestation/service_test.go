@@ -1,0 +1,25 @@
+package attestation_test
+
+import (
+	"strings"
+	"testing"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+)
+
+func TestRevokingAChipReachesSessionsOfAnIssuer(t *testing.T) {
+	s := servertest.Start(t, servertest.Trusting(t, service)).Tenant()
+	assume := func(ppid string) servertest.Answer {
+		claims := EAR(s.Clock.Now(), object{"nonce": s.Nonce()})
+		return s.Assume(service.Sign(Set(claims, evidence+"tdx/platform_provider_id", ppid)))
+	}
+	stolen, other := strings.Repeat("ab", 16), strings.Repeat("cd", 16)
+	onStolen, onOther := assume(stolen).Text("token"), assume(other).Text("token")
+	s.Evaluate(onStolen).Allowed()
+
+	s.Create("revocations", object{"claim": "platform_id", "value": stolen})
+	s.Evaluate(onStolen).Want(401, "revoked", "env.platform_id")
+	assume(stolen).Want(401, "revoked", "env.platform_id")
+	s.Evaluate(onOther).Allowed()
+}
