@@ -114,7 +114,7 @@ func dbReset(cmd *cobra.Command, s server.Stopped, args []string) (err error) {
 	if err != nil {
 		return err
 	}
-	return signin.Unlock(cmd.Context(), s.Store, s.Keyring.Data, args[0])
+	return signin.Unlock(cmd.Context(), s.Store, s.Keyring.Data, s.PrincipalID(args[0]))
 }
 
 func dbRevokeTokens(cmd *cobra.Command, s server.Stopped, args []string) error {

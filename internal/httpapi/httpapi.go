@@ -74,7 +74,9 @@ func New(config Config) http.Handler {
 			if r.Method == anyMethod {
 				e.Any(prefix+r.Path, s.serve(r, readWhole))
 			} else {
-				e.Add(r.Method, prefix+r.Path, s.serve(r, readWhole))
+				for _, path := range r.paths() {
+					e.Add(r.Method, prefix+path, s.serve(r, readWhole))
+				}
 			}
 		}
 	}

@@ -150,5 +150,6 @@ func (s *server) introspect(r *request, form url.Values) (any, error) {
 
 // revoke is RFC 7009.
 func (s *server) revoke(r *request, form url.Values) (any, error) {
-	return struct{}{}, s.Service.Revoke(r.ctx, r.caller, form.Get("token"), form.Get("client_id"))
+	client := s.Registry.PrincipalID(form.Get("client_id"))
+	return struct{}{}, s.Service.Revoke(r.ctx, r.caller, form.Get("token"), client)
 }

@@ -224,9 +224,12 @@ func withJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, er
 	}
 }
 
-// id returns the id or ARN in the path, decoded exactly once.
+// id returns the id, qualified name or ARN in the path, decoded exactly once.
 func (r *request) id() string {
 	id := cmp.Or(r.echo.Param("id"), r.echo.Param("*"))
+	if account := r.echo.Param("account"); account != "" {
+		id = account + "/" + id
+	}
 	if r.echo.Request().URL.RawPath == "" { // echo then routes by the decoded path
 		return id
 	}

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"net/http"
+	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/authzen"
 	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
@@ -38,6 +39,17 @@ type Route struct {
 
 	status int
 	handle handler
+}
+
+// paths returns the route's path and, if its id may be a qualified name, the path that has one with a plain slash.
+func (r Route) paths() []string {
+	for _, kind := range iam.Kinds() {
+		_, one := objectPaths(kind)
+		if kind.HasQualifiedNames() && strings.HasPrefix(r.Path, one) {
+			return []string{r.Path, strings.Replace(r.Path, ":id", ":account/:id", 1)}
+		}
+	}
+	return []string{r.Path}
 }
 
 const evaluatePath = "/authz/evaluate"

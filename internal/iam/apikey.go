@@ -37,9 +37,15 @@ type keyVersion struct {
 func (k *apiKey) owner() *string { return &k.AccountID }
 
 func (k *apiKey) locate(v *view, t *sts.Target) {
-	if m := v.principals[k.PrincipalID]; m != nil {
-		k.AccountID = cmp.Or(k.AccountID, m.Account)
-		t.ARN.Account, t.Facts.Project = k.AccountID, m.Project
+	holder := v.principals[k.PrincipalID]
+	if holder == nil {
+		return
+	}
+	k.AccountID = cmp.Or(k.AccountID, holder.Account)
+	t.ARN.Account = k.AccountID
+	// A key that claims one account must not show the project of a principal in another.
+	if holder.Account == k.AccountID {
+		t.Facts.Project = holder.Project
 	}
 }
 

@@ -90,6 +90,9 @@ func (r *Registry) plan(t *transaction, by author, req ApplyRequest) (*Plan, err
 	if err != nil {
 		return nil, err
 	}
+	if err := r.settleDeclaredIDs(t, by, all); err != nil {
+		return nil, err
+	}
 	p := &planner{Registry: r, t: t, by: by, declared: map[reference]bool{}, reserved: map[string]bool{}}
 	accounts := map[string]bool{}
 	for _, d := range all {

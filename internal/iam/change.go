@@ -38,6 +38,17 @@ func (t *transaction) prepare(by author, k *Kind, o object, old *stored, amend f
 	if err := cmp.Or(o.meta().checkText(), o.check(c, old.get())); err != nil {
 		return nil, err
 	}
+	if old == nil {
+		if err := t.checkNewID(by, k, o); err != nil {
+			return nil, err
+		}
+	}
+	if old == nil && k == Accounts {
+		if err := c.warnOfFormerAccount(o.meta().ID); err != nil {
+			return nil, err
+		}
+	}
+	c.warnings = append(c.warnings, o.meta().idWarnings(old == nil)...)
 	if k != Accounts && c.account != "" {
 		c.use(Accounts, c.account)
 	}
@@ -146,6 +157,7 @@ func (t *transaction) delete(by author, k *Kind, old *stored) error {
 		return err
 	}
 	t.retire(by, k, old)
+	t.retireID(k, old.object)
 	t.write(store.Op{Key: self.key(), Delete: true})
 	if k == APIKeys {
 		t.write(store.Op{Key: lastUsePrefix + self.id, Delete: true})

@@ -64,7 +64,7 @@ func (r *Registry) ResetCredentials(ctx context.Context, caller sts.Caller, id s
 	return r.changeCredentials(ctx, change, func(t *transaction) (*stored, author, error) {
 		s, by, err := r.find(t, caller, Principals, ActionResetPassword, id)
 		if err == nil {
-			err = t.newChecker(by, "", s).mustOutrank(id, nil, time.Time{}, false)
+			err = t.newChecker(by, "", s).mustOutrank(s.object.meta().ID, nil, time.Time{}, false)
 		}
 		return s, by, err
 	})

@@ -32,7 +32,7 @@ func (g Glass) Read(ctx context.Context, k *Kind, id string) (objects []json.Raw
 		return nil, err
 	}
 	if id != "" {
-		s, err := g.begin(ctx).load(k, id)
+		s, err := g.begin(ctx).loadNamed(operator, k, id)
 		if s == nil {
 			return nil, cmp.Or(err, notFound(k, id))
 		}
@@ -125,7 +125,7 @@ func (t *transaction) freeRoot() error {
 // ChangeCredentials changes those of any person.
 func (g Glass) ChangeCredentials(ctx context.Context, id string, change CredentialChange) error {
 	return g.changeCredentials(ctx, change, func(t *transaction) (*stored, author, error) {
-		s, err := t.load(Principals, id)
+		s, err := t.loadNamed(operator, Principals, id)
 		if s == nil {
 			err = cmp.Or(err, notFound(Principals, id))
 		}
@@ -136,10 +136,11 @@ func (g Glass) ChangeCredentials(ctx context.Context, id string, change Credenti
 // EndTokens ends all that a principal has been issued.
 func (g Glass) EndTokens(ctx context.Context, id string) error {
 	_, err := g.transact(ctx, func(t *transaction) error {
-		if s, err := t.load(Principals, id); s == nil {
+		s, err := t.loadNamed(operator, Principals, id)
+		if s == nil {
 			return cmp.Or(err, notFound(Principals, id))
 		}
-		return t.endTokens(operator, id, "", "the operator ended them")
+		return t.endTokens(operator, s.object.meta().ID, "", "the operator ended them")
 	})
 	return err
 }

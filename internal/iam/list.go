@@ -44,6 +44,10 @@ func (r *Registry) List(ctx context.Context, caller sts.Caller, k *Kind, query u
 	if err != nil {
 		return nil, err
 	}
+	query, err = r.ResolveFilters(ctx, authority, query)
+	if err != nil {
+		return nil, err
+	}
 	l, err := parseListing(k, query)
 	if err != nil {
 		return nil, err

@@ -8,8 +8,6 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/google/uuid"
-
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -85,7 +83,8 @@ func (m Manifest) declarations() (all []declared, err error) {
 			if d.object, err = decodeDeclared(k, body); err != nil {
 				return nil, at(d.place, err)
 			}
-			if d.reference = (reference{k, d.object.meta().ID}); places[d.reference] != "" {
+			d.reference = reference{k, cmp.Or(d.object.meta().qualifiedID, d.object.meta().ID)}
+			if places[d.reference] != "" {
 				return nil, at(d.place, invalid("%s %q is declared twice, first at %s", k.Name, d.id, places[d.reference]))
 			}
 			places[d.reference] = d.place
@@ -111,20 +110,19 @@ func decodeDeclared(k *Kind, body []byte) (object, error) {
 	if err != nil || strictjson.UnmarshalOwn(body, &given) != nil || given.ID+given.ARN != "" {
 		return o, err
 	}
-	var identity []string
-	switch b, isBinding := o.(*binding); {
+	b, isBinding := o.(*binding)
+	switch {
+	case given.Name == "" && isBinding && (isQualified(b.PrincipalID) || isQualified(b.RoleID)):
+		b.ID = taggedID(k, accountOf(b), b.PrincipalID, b.RoleID, b.Scope)
 	case given.Name == "" && isBinding:
-		identity = []string{b.PrincipalID, b.RoleID, b.Scope}
+		b.ID = derivedID(k, b.PrincipalID, b.RoleID, b.Scope)
 	case given.Name == "":
 		return nil, invalid("it needs an id or a name, or applying it again would make another")
-	case k == Resources:
-		return o, nil
 	case k == Accounts:
-		identity = []string{given.Name}
-	default:
-		identity = []string{cmp.Or(*o.owner(), sts.SystemAccount), given.Name}
+		o.meta().ID = derivedID(k, given.Name)
+	case k != Resources:
+		o.meta().ID = derivedID(k, accountOf(o), given.Name)
 	}
-	o.meta().ID = k.idPrefix + uuid.NewSHA1(uuid.Nil, fmt.Appendf(nil, "%q", identity)).String()
 	return o, nil
 }
 

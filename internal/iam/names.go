@@ -22,6 +22,10 @@ func parseQualified(text string) (qualifiedName, bool) {
 	return qualifiedName{account, name}, found
 }
 
+func isQualified(text string) bool { return strings.Contains(text, "/") }
+
+func (q qualifiedName) String() string { return q.account + "/" + q.name }
+
 // qualifiedKinds are the kinds whose objects can be given as <account>/<name>.
 var qualifiedKinds = []*Kind{Principals, Roles, ReferenceSets, APIKeys}
 
@@ -89,8 +93,8 @@ func (x *nameIndex) clone() *nameIndex {
 // resolve returns the id that a bare id or a qualified name stands for.
 // It returns "" for a qualified name that no object has, or that several have.
 func (x *nameIndex) resolve(text string) string {
-	wanted, isQualified := parseQualified(text)
-	if !isQualified {
+	wanted, qualified := parseQualified(text)
+	if !qualified {
 		return text
 	}
 	withID, exists := x.byID[wanted.name]
@@ -128,10 +132,10 @@ func withName(o object, enter func(*view)) func(*view) {
 
 // withIDs returns the query with ids in place of qualified names.
 func (v *view) withIDs(q sts.Query) sts.Query {
-	if strings.Contains(q.Principal, "/") {
+	if isQualified(q.Principal) {
 		q.Principal = v.names[Principals].resolve(q.Principal)
 	}
-	if strings.Contains(q.Role, "/") {
+	if isQualified(q.Role) {
 		// A role that is not found stays in the query: without one, the query would ask for bindings.
 		q.Role = cmp.Or(v.names[Roles].resolve(q.Role), q.Role)
 	}

@@ -99,6 +99,11 @@ type Meta struct {
 	CreatedBy string    `json:"created_by"`
 	UpdatedAt time.Time `json:"updated_at"`
 	Warnings  []string  `json:"warnings,omitzero"`
+
+	// qualifiedID is the id as it was sent, if that was <account>/<name>. displacedName is
+	// the name that was sent, if that id had to take its place. Neither is stored.
+	qualifiedID   string
+	displacedName string
 }
 
 func (m *Meta) locate(*view, *sts.Target) {}

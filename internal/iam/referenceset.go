@@ -76,32 +76,52 @@ func ParseReferenceSet(document []byte) (set *policyengine.ReferenceSet, name st
 	return set, o.meta().Name, err
 }
 
-// findSet looks in the object's own account, and then in the system's.
+// findSet looks in the object's own account, and then in the system's. A qualified name can mean only those two.
 func (c *checker) findSet(name string) (string, error) {
 	if id, bound := c.sets[name]; bound {
 		return id, nil
 	}
-	var near []string
+	var hint string
+	if c.t != nil {
+		for _, key := range c.setAliases(name) {
+			item, err := c.t.get(key)
+			if err != nil {
+				c.failure = err
+				return "", err
+			}
+			if id := string(item.Value); id != "" {
+				c.sets[name] = id
+				return id, nil
+			}
+		}
+		hint = suggest.Hint(name, c.setNames())
+	}
+	return "", fmt.Errorf("there is no reference set %.100q in this account or the system's%s", name, hint)
+}
+
+// setAliases returns the keys under which a name in approved() may be, in the order in which they count.
+func (c *checker) setAliases(name string) []string {
+	plain := slices.Compact([]string{setAlias(c.account, name), setAlias("", name)})
+	wanted, qualified := parseQualified(name)
+	if !qualified || wanted.account == "" || wanted.account != c.account && wanted.account != sts.SystemAccount {
+		return plain
+	}
+	// A set's own name may have a slash, but it must not stand in for another set's qualified name.
+	return append([]string{setAlias(wanted.account, wanted.name)}, plain...)
+}
+
+// setNames returns some of the names that approved() could have. They are only for a hint, so errors are ignored.
+func (c *checker) setNames() []string {
+	var names []string
 	for _, account := range slices.Compact([]string{c.account, ""}) {
-		if c.t == nil {
-			break
-		}
-		item, err := c.t.get(setAlias(account, name))
-		if err != nil {
-			c.failure = err
-			return "", err
-		}
-		if id := string(item.Value); id != "" {
-			c.sets[name] = id
-			return id, nil
-		}
-		others, _ := c.t.store.Scan(c.t.ctx, setAlias(account, ""), "", defaultPageSize) // only for a hint
-		for _, other := range others {
-			text, _ := url.PathUnescape(strings.TrimPrefix(other.Key, setAlias(account, "")))
-			near = append(near, text)
+		prefix := setAlias(account, "")
+		items, _ := c.t.store.Scan(c.t.ctx, prefix, "", defaultPageSize)
+		for _, item := range items {
+			name, _ := url.PathUnescape(strings.TrimPrefix(item.Key, prefix))
+			names = append(names, name)
 		}
 	}
-	return "", fmt.Errorf("there is no reference set %.100q in this account or the system's%s", name, suggest.Hint(name, near))
+	return names
 }
 
 // loadSets compiles sets as this transaction has them.

@@ -96,12 +96,17 @@ func (r *Registry) Create(ctx context.Context, caller sts.Caller, k *Kind, body 
 
 func (r *Registry) add(ctx context.Context, by author, k *Kind, o object) (*Entry, error) {
 	return r.save(ctx, func(t *transaction) (*Entry, error) {
-		if existing, err := t.load(k, o.meta().ID); err != nil {
+		if err := r.settleNewID(t, by, k, o); err != nil {
 			return nil, err
-		} else if k == Accounts && o.meta().ID == sts.SystemAccount {
+		}
+		existing, err := t.load(k, o.meta().ID)
+		switch {
+		case err != nil:
+			return nil, err
+		case k == Accounts && o.meta().ID == sts.SystemAccount:
 			return nil, errSystemAccount
-		} else if existing != nil {
-			return nil, api.Errorf(api.AlreadyExists, "%s %q already exists", k.Name, o.meta().ID)
+		case existing != nil:
+			return nil, alreadyExists(k, o.meta().ID)
 		}
 		return t.save(by, k, o, nil, nil)
 	})
@@ -116,6 +121,11 @@ func (r *Registry) admit(ctx context.Context, caller sts.Caller, k *Kind, body [
 	o, err := decode(k, body, "", inAccount)
 	if err != nil {
 		return nil, author{}, err
+	}
+	if key, isKey := o.(*apiKey); isKey {
+		if err := r.resolveNewKeyHolder(ctx, author{caller, authority, authority.Principal()}, key); err != nil {
+			return nil, author{}, err
+		}
 	}
 	o.meta().CreatedBy = authority.Principal()
 	by, err := r.authorize(ctx, caller, k, "Create", o)
@@ -139,11 +149,16 @@ func decode(k *Kind, body []byte, id, account string) (object, error) {
 	if k == Bindings && isNullMember(body, "when") {
 		return nil, invalid("when is null; give it a value, or leave it out")
 	}
+	if err := takeQualifiedID(k, o); err != nil {
+		return nil, err
+	}
 	m := o.meta()
-	m.ID = cmp.Or(m.ID, id)
+	if id != "" && (m.ID == "" || m.qualifiedID != "") {
+		m.ID = id // the caller checks that a qualified id means this one
+	}
 	*o.owner() = cmp.Or(*o.owner(), account)
 	if id != "" && m.ID != id {
-		return nil, invalid("the id in the body is not the one in the path; an id never changes")
+		return nil, errIDChanges
 	}
 	if err := o.identify(k); err != nil {
 		return nil, err
@@ -156,6 +171,8 @@ func decode(k *Kind, body []byte, id, account string) (object, error) {
 	}
 	return o, nil
 }
+
+var errIDChanges = invalid("the id in the body is not the one in the path; an id never changes")
 
 func errMoves(account string) error {
 	return invalid("the object belongs to %q, and never moves to another account", cmp.Or(account, sts.SystemAccount))
@@ -257,6 +274,15 @@ func (r *Registry) update(ctx context.Context, caller sts.Caller, target Target,
 		o, err := decode(target.Kind, body, old.object.meta().ID, *old.object.owner())
 		if err != nil {
 			return nil, err
+		}
+		if given := o.meta().qualifiedID; given != "" {
+			id, err := t.resolve(by, target.Kind, given)
+			if err != nil {
+				return nil, err
+			}
+			if id != o.meta().ID {
+				return nil, errIDChanges
+			}
 		}
 		return r.replace(t, by, target.Kind, o, old)
 	})

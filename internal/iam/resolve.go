@@ -1,8 +1,11 @@
 package iam
 
 import (
+	"cmp"
 	"context"
 	"errors"
+	"maps"
+	"net/url"
 	"slices"
 	"strings"
 
@@ -10,28 +13,35 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// Resolve returns the id that text, an id or a qualified name, stands for. It authorizes nothing.
+// PrincipalID returns the id that an id or a qualified name stands for, or else text as it is.
+// It is for a caller who has not signed in: it reads only memory, and takes an ambiguous name for an unknown one.
+func (r *Registry) PrincipalID(text string) string {
+	var id string
+	r.directory.read(func(v *view) { id = v.names[Principals].resolve(text) })
+	return cmp.Or(id, text)
+}
+
+// maySee reports whether the author may read an object.
+func (t *transaction) maySee(by author, k *Kind, o object) bool {
+	return by.Authority == nil || by.Can(k.Action("Get"), t.directory.target(k, o))
+}
+
+// loadNamed is [transaction.load] for an id or a qualified name.
+func (t *transaction) loadNamed(by author, k *Kind, text string) (*stored, error) {
+	id, err := t.resolve(by, k, text)
+	if err != nil {
+		return nil, err
+	}
+	return t.load(k, id)
+}
+
+// resolve returns the id that text, an id or a qualified name, stands for. It authorizes nothing.
 //
 // A name that no object has comes back as it is, and so is no object's id. So does one that several
-// objects have, unless the caller may see them: then it is an error. authority is nil for a stranger.
-func (r *Registry) Resolve(ctx context.Context, authority *sts.Authority, k *Kind, text string) (string, error) {
-	if authority == nil {
-		return r.begin(ctx).resolveFor(func(object) bool { return false }, k, text)
-	}
-	return r.begin(ctx).resolve(author{Authority: authority}, k, text)
-}
-
-// resolve is [Registry.Resolve] as this transaction has the objects.
+// objects have, unless the author may see them: then it is an error.
 func (t *transaction) resolve(by author, k *Kind, text string) (string, error) {
-	maySee := func(o object) bool {
-		return by.Authority == nil || by.Can(k.Action("Get"), t.directory.target(k, o))
-	}
-	return t.resolveFor(maySee, k, text)
-}
-
-func (t *transaction) resolveFor(maySee func(object) bool, k *Kind, text string) (string, error) {
-	wanted, isQualified := parseQualified(text)
-	if !isQualified || !k.HasQualifiedNames() {
+	wanted, qualified := parseQualified(text)
+	if !qualified || !k.HasQualifiedNames() {
 		return text, nil
 	}
 	matches, err := t.match(k, wanted)
@@ -43,7 +53,7 @@ func (t *transaction) resolveFor(maySee func(object) bool, k *Kind, text string)
 	}
 	var seen []string
 	for _, o := range matches {
-		if maySee(o) {
+		if t.maySee(by, k, o) {
 			seen = append(seen, o.meta().ID)
 		}
 	}
@@ -122,86 +132,62 @@ func (t *transaction) noteName(k *Kind, o object) {
 	t.named[k].put(o.meta().ID, nameOf(o))
 }
 
-// resolveReferences puts ids in place of the qualified names by which o refers to other objects.
-func (c *checker) resolveReferences(o object) error {
-	switch o := o.(type) {
-	case *principal:
-		return c.resolveGroups(o)
-	case *apiKey:
-		return c.resolveKeyHolder(o)
-	case *binding:
-		if err := c.mustResolve(Roles, &o.RoleID, func(found object) bool { return c.mayBind(o, found) }); err != nil {
-			return err
+// filterKinds has the filters, of lists and of the audit log, whose values are ids.
+var filterKinds = map[string]*Kind{
+	"principal": Principals, "principal_id": Principals, "groups": Principals,
+	"role": Roles, "role_id": Roles,
+	"api_key": APIKeys, "api_key_id": APIKeys,
+}
+
+// ResolveFilters returns the query of a list, or of a search of the audit log, with ids in place of qualified names.
+func (r *Registry) ResolveFilters(ctx context.Context, authority *sts.Authority, query url.Values) (url.Values, error) {
+	t, by := r.begin(ctx), author{Authority: authority}
+	resolved := maps.Clone(query)
+	for name, values := range query {
+		k := filterKinds[name]
+		if name == "value" {
+			k = revokedKinds[query.Get("claim")]
 		}
-		return c.mustResolve(Principals, &o.PrincipalID, nil)
-	case *revocation:
-		return c.resolveRevoked(o)
-	default:
-		return nil
-	}
-}
-
-// mustResolve replaces a qualified name with its id. An object for which usable, if not nil,
-// is false counts as missing, so that no later error gives its id away.
-func (c *checker) mustResolve(k *Kind, field *string, usable func(object) bool) error {
-	if _, isQualified := parseQualified(*field); !isQualified {
-		return nil
-	}
-	id, err := c.t.resolve(c.by, k, *field)
-	if err != nil {
-		return err
-	}
-	found, err := c.t.load(k, id)
-	if err != nil {
-		return err
-	}
-	isBuiltIn := k == Roles && builtIn[id] != nil
-	if !isBuiltIn && (found == nil || usable != nil && !usable(found.object)) {
-		return notFound(k, *field)
-	}
-	*field = id
-	return nil
-}
-
-// mayBind reports whether a role is the system's, the binding's account's, or one that the author may see.
-func (c *checker) mayBind(b *binding, given object) bool {
-	if account := *given.owner(); account == "" || account == b.AccountID {
-		return true
-	}
-	return c.by.Authority == nil || c.by.Can(Roles.Action("Get"), c.t.directory.target(Roles, given))
-}
-
-func (c *checker) resolveKeyHolder(key *apiKey) error {
-	inAccount := func(holder object) bool { return *holder.owner() == key.AccountID }
-	return c.mustResolve(Principals, &key.PrincipalID, inAccount)
-}
-
-// resolveGroups looks only in the principal's own account. Any other text stays as it is:
-// a principal's groups may be plain labels, such as "eng/ml".
-func (c *checker) resolveGroups(p *principal) error {
-	for i, text := range p.Groups {
-		if !strings.HasPrefix(text, p.AccountID+"/") {
+		if k == nil || len(values) != 1 || !isQualified(values[0]) {
 			continue
 		}
-		id, err := c.t.resolve(c.by, Principals, text)
+		id, err := t.resolveFilter(by, k, name, strings.TrimSpace(values[0]))
 		if err != nil {
-			return err
+			return nil, err
 		}
-		p.Groups[i] = id
+		resolved.Set(name, id)
 	}
-	return nil
+	return resolved, nil
 }
 
-func (c *checker) resolveRevoked(r *revocation) error {
-	k := map[string]*Kind{sts.ClaimPrincipal: Principals, sts.ClaimRole: Roles}[r.Claim]
-	value, isText := r.Value.(string)
-	if k == nil || !isText {
-		return nil
+func (t *transaction) resolveFilter(by author, k *Kind, filter, text string) (string, error) {
+	found, err := t.loadNamed(by, k, text)
+	if err != nil {
+		return "", err
 	}
-	value = strings.TrimSpace(value)
-	err := c.mustResolve(k, &value, nil)
-	r.Value = value
-	return err
+	if filter == "groups" {
+		// The text may be a plain label, whose meaning no other account's objects may change.
+		group, exists := found.get().(*principal)
+		if !exists || group.Type != "group" || !t.maySee(by, k, group) {
+			return text, nil
+		}
+	}
+	if found != nil {
+		return found.object.meta().ID, nil
+	}
+	// Records and revocations outlive the objects that they name.
+	wanted, _ := parseQualified(text)
+	former, err := t.formerAccount(k, wanted.name)
+	if err != nil {
+		return "", err
+	}
+	if k == Roles && builtIn[wanted.name] != nil {
+		former = sts.SystemAccount
+	}
+	if former != "" && former == wanted.account {
+		return wanted.name, nil
+	}
+	return text, nil
 }
 
 // IsNotFound reports whether a refusal says that this id or name, and no other, was not found.

@@ -23,6 +23,7 @@ import (
 //	object/<kind>/<id>            a stored object
 //	use/<kind>/<id>/<kind>/<id>   the second object uses the first; a tenant's objects use their account
 //	alias/…                       the id of the one object that has some name
+//	retired/<kind>/<id>           the account in which that id was deleted
 //	object/head                   the sequence number of the last change
 //	history/<kind>/<id>/<number>  the object as it was until the change with that number
 //	retirements/<account>/<set>   the retired releases that a reference set no longer shows

@@ -160,12 +160,16 @@ func (c *Case) decide(directory sts.Directory, now time.Time, verify func(string
 	case err != nil:
 		return nil, err
 	case parties.Principal == nil:
-		return nil, fmt.Errorf("the files have no principal %q", c.Principal)
+		return nil, fmt.Errorf("the files have no principal %q, or several of that name", c.Principal)
 	case c.Role != "" && parties.Role == nil:
-		return nil, fmt.Errorf("the files have no role %q", c.Role)
+		return nil, fmt.Errorf("the files have no role %q, or several of that name", c.Role)
+	}
+	var roleID string
+	if parties.Role != nil {
+		roleID = parties.Role.ID
 	}
 	request := sts.Record{
-		Time: now, Principal: c.Principal, Role: c.Role, SourceIP: c.SourceIP, Context: c.Context, Env: claims,
+		Time: now, Principal: parties.Principal.ID, Role: roleID, SourceIP: c.SourceIP, Context: c.Context, Env: claims,
 		Session: &sts.SessionFacts{
 			Audience: api.DefaultAudience, IssuedAt: now, SourceIP: c.SourceIP, Context: c.Context,
 			Authenticated: c.Authenticated || c.Role == "" || claims == nil, Unscoped: true,

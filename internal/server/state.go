@@ -122,6 +122,9 @@ func (s *Server) bootstrap(ctx context.Context) error {
 	if err := s.registry.Bootstrap(ctx, func(secret string) error { return durable.WriteFile(offered, []byte(secret+"\n")) }); err != nil {
 		return fmt.Errorf("making the root principal: %w", err)
 	}
+	if err := s.registry.RetireDeletedIDs(ctx); err != nil {
+		return fmt.Errorf("noting the ids that were deleted: %w", err)
+	}
 	switch secret, err := os.ReadFile(offered); {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil

@@ -23,13 +23,16 @@ var errWrong = refuse("the name, the password or the one-time code is wrong")
 // Login exchanges a password, and a one-time code if the person has enrolled, for a token.
 func (d *Desk) Login(ctx context.Context, caller sts.Caller, req api.LoginRequest) (*api.TokenResponse, error) {
 	if req.Username == "" || req.Password == "" || len(req.Password) > maxPassword {
-		return nil, api.Errorf(api.InvalidRequest, "give a username, which is the principal's id, and a password; in JSON or as Basic")
+		return nil, api.Errorf(api.InvalidRequest,
+			"give a username, which is the principal's id or <account>/<name>, and a password; in JSON or as Basic")
 	}
 	if req.Audience = cmp.Or(req.Audience, api.IAM); req.Scopes == nil {
 		req.Scopes = []string{api.IAM}
 	}
-	return d.Service.SignIn(ctx, caller, sts.SignIn{Method: sts.MethodPassword, Principal: req.Username, Check: func() error {
-		_, err := d.prove(ctx, req.Username, req.Password, req.TOTP)
+	// Failures count against the id, so that another way to write it gives no more guesses.
+	id := d.Registry.PrincipalID(req.Username)
+	return d.Service.SignIn(ctx, caller, sts.SignIn{Method: sts.MethodPassword, Principal: id, Check: func() error {
+		_, err := d.prove(ctx, id, req.Password, req.TOTP)
 		return err
 	}}, req.TokenRequest)
 }
@@ -187,5 +190,5 @@ func (d *Desk) Reset(ctx context.Context, caller sts.Caller, id string, req Rese
 	if err := d.Registry.ResetCredentials(ctx, caller, id, req.Change(hashed)); err != nil {
 		return err
 	}
-	return Unlock(ctx, d.Store, d.DataKey, id)
+	return Unlock(ctx, d.Store, d.DataKey, d.Registry.PrincipalID(id))
 }
