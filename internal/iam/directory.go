@@ -134,7 +134,7 @@ func (d *Directory) edit(item store.Item) (func(*view), error) {
 		return nil, errors.New("the store holds an unknown kind of object: " + name)
 	}
 	if item.Revision == 0 {
-		return func(v *view) { v.remove(kind, id) }, nil
+		return withUsage(reference{kind, id}, nil, func(v *view) { v.remove(kind, id) }), nil
 	}
 	s, err := decodeStored(kind, item)
 	if err != nil {
@@ -144,7 +144,7 @@ func (d *Directory) edit(item store.Item) (func(*view), error) {
 	if err != nil {
 		d.log.Error("a stored policy no longer compiles, and allows nothing", "kind", name, "id", id, "cause", err)
 	}
-	return edit, nil
+	return withUsage(reference{kind, id}, s, edit), nil
 }
 
 func (d *Directory) advance(change func()) {

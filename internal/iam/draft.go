@@ -35,6 +35,7 @@ func (r *Registry) Draft(ctx context.Context, caller sts.Caller, req ApplyReques
 	d := &Draft{Plan: *plan, directory: r.directory}
 	r.directory.read(func(v *view) {
 		d.view = *v
+		d.view.usage = nil
 		for _, k := range ManifestKinds() {
 			if slices.ContainsFunc(plan.Changes, func(c Change) bool { return c.Kind == k.Name }) {
 				d.view.detach(k)

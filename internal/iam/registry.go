@@ -34,6 +34,7 @@ type Registry struct {
 	now       func() time.Time
 
 	writing  chan struct{}
+	quotas   *quotas
 	lastUses *lru.Cache[string, time.Time]
 }
 
@@ -55,6 +56,7 @@ type Config struct {
 // NewRegistry returns a registry of the objects in a store.
 func NewRegistry(c Config) *Registry {
 	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now, writing: make(chan struct{}, 1)}
+	r.quotas = newQuotas()
 	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
 	return r
 }

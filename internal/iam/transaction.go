@@ -105,6 +105,7 @@ type transaction struct {
 	directory *Directory
 	now       time.Time
 	issuers   func() []string
+	quotas    *quotas
 	sequence  int64
 	pending   map[string]store.Op
 	// usesOf has, by [reference.users], the pending keys under use/.
@@ -128,6 +129,7 @@ func (r *Registry) begin(ctx context.Context) *transaction {
 		directory:   r.directory,
 		now:         r.now().UTC(),
 		issuers:     r.issuers,
+		quotas:      r.quotas,
 		pending:     map[string]store.Op{},
 		usesOf:      map[string][]string{},
 		hasDisabled: map[string]bool{},
@@ -235,6 +237,9 @@ func (r *Registry) transact(ctx context.Context, build func(*transaction) error)
 
 // conclude applies the rules that are about all changes together.
 func (t *transaction) conclude() error {
+	if err := t.checkQuotas(); err != nil {
+		return err
+	}
 	if err := t.store.Check(store.Txn{Then: t.ops(false)}); err != nil {
 		return api.Errorf(api.LimitExceeded, "%v; nothing was changed, so make it in parts", err)
 	} else if !t.weakens {

@@ -29,6 +29,7 @@ type view struct {
 	keyVersions               map[string][]keyVersion // by the key's id
 
 	names map[*Kind]*nameIndex
+	usage *usageIndex
 }
 
 // A member is a principal, with the groups that bring it bindings.
@@ -55,6 +56,7 @@ func newView() *view {
 		grants: map[string]*grant{}, byHolder: map[holder]map[sts.Scope][]*grant{},
 		keysByHash: map[string]*sts.APIKey{}, keysByVersion: map[string]*sts.APIKey{}, keyVersions: map[string][]keyVersion{},
 		names: newNameIndexes(),
+		usage: newUsageIndex(),
 	}
 	for id, b := range builtIn {
 		v.roles[id] = awake(b.compiled)

@@ -11,4 +11,5 @@ func (s *Server) openRegistry(auditor sts.Auditor) {
 		Store: s.store, Directory: s.directory, Service: s.service, Audit: auditor, DataKey: s.keys.Data, Now: s.now,
 		IdentityIssuers: func() []string { return *s.identityIssuers.Load() },
 	})
+	s.registry.SetQuotas(s.config.Quotas.For)
 }
