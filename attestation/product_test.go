@@ -39,6 +39,7 @@ func TestAnSNPTokenIsHeldToItsOwnProductsMinimum(t *testing.T) {
 		"Turin": {SNP: 4, Microcode: 81},
 	}
 	onlyMilan := minimums{"Milan": all["Milan"]}
+	onlyTurin := minimums{"Turin": all["Turin"]}
 	withFMC := minimums{"Turin": {SNP: 4, FMC: 1}}
 	trustee := func(snp, microcode int) string {
 		return snpToken(object{"reported_tcb_snp": snp, "reported_tcb_microcode": fmt.Sprint(microcode)})
@@ -59,6 +60,7 @@ func TestAnSNPTokenIsHeldToItsOwnProductsMinimum(t *testing.T) {
 		"an old Milan, unnamed":    {all, "trustee-ear", "", oldMilan, "", "set `product`"},
 		"a patched Genoa, unnamed": {onlyMilan, "trustee-ear", "", patchedGenoa, "", "set `product`"},
 		"above the only minimum":   {onlyMilan, "trustee-ear", "", trustee(24, 219), "", "set `product`"},
+		"a Milan as a Turin":       {onlyTurin, "trustee-ear", "", oldMilan, "", "set `product`"},
 		"above all three":          {all, "trustee-ear", "", trustee(24, 219), env.UpToDate, ""},
 		"below all three":          {all, "trustee-ear", "", trustee(3, 219), env.OutOfDate, ""},
 		"no minimum for it":        {onlyMilan, "trustee-ear", "Genoa", patchedGenoa, "", "configured for Genoa"},
