@@ -41,6 +41,11 @@ type Change struct {
 
 // Apply makes all the changes, or none. The caller needs the right to each, as if it were made alone.
 func (r *Registry) Apply(ctx context.Context, caller sts.Caller, req ApplyRequest) (plan *Plan, err error) {
+	done, err := r.awaitPlanning(ctx, caller, req.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	defer done()
 	build := func(t *transaction) error {
 		authority, err := r.service.Authority(caller)
 		if err == nil {
@@ -56,6 +61,25 @@ func (r *Registry) Apply(ctx context.Context, caller sts.Caller, req ApplyReques
 	return plan, err
 }
 
+// awaitPlanning keeps one account's large manifests from taking every processor. It returns what ends the turn.
+func (r *Registry) awaitPlanning(ctx context.Context, caller sts.Caller, manifest Manifest) (done func(), err error) {
+	authority, err := r.service.Authority(caller)
+	if err != nil {
+		return nil, err
+	}
+	if manifest.size() <= mostSmall {
+		return func() {}, nil
+	}
+	return r.writers.planning.Acquire(ctx, authority.Account(), 1)
+}
+
+func (m Manifest) size() (objects int) {
+	for _, list := range m {
+		objects += len(list)
+	}
+	return objects
+}
+
 // Apply is [Registry.Apply] for the operator.
 func (g Glass) Apply(ctx context.Context, manifest Manifest) (plan *Plan, err error) {
 	_, err = g.transact(ctx, func(t *transaction) error {
@@ -69,6 +93,7 @@ func (g Glass) Apply(ctx context.Context, manifest Manifest) (plan *Plan, err er
 func (r *Registry) rehearse(ctx context.Context, build func(*transaction) error) (*transaction, error) {
 	t := r.begin(ctx)
 	t.sequence = -1
+	t.read = map[string]store.Item{}
 	if err := build(t); err != nil {
 		return nil, err
 	}
@@ -97,7 +122,9 @@ func (r *Registry) plan(t *transaction, by author, req ApplyRequest) (*Plan, err
 	accounts := map[string]bool{}
 	for _, d := range all {
 		p.declared[d.reference], accounts[*d.object.owner()] = true, true
+		t.relyOnAccount(*d.object.owner()) // pruning lists its objects
 	}
+	t.declared = len(all)
 	prune := func(kinds ...*Kind) error {
 		for _, k := range kinds {
 			if _, listed := req.Manifest[k.ListName()]; req.Prune {

@@ -24,6 +24,11 @@ func (r *Registry) Draft(ctx context.Context, caller sts.Caller, req ApplyReques
 	if err != nil {
 		return nil, err
 	}
+	done, err := r.awaitPlanning(ctx, caller, req.Manifest)
+	if err != nil {
+		return nil, err
+	}
+	defer done()
 	var plan *Plan
 	t, err := r.rehearse(ctx, func(t *transaction) error {
 		plan, err = r.plan(t, author{caller, authority, authority.Principal()}, req)

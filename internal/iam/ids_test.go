@@ -28,7 +28,9 @@ func ownedBy(u *User, kinds, id string) Object {
 	return o
 }
 
-func applyAs(u *User, manifest Object) Answer { return u.Do("POST /apply", Object{"manifest": manifest}) }
+func applyAs(u *User, manifest Object) Answer {
+	return u.Do("POST /apply", Object{"manifest": manifest})
+}
 
 func TestCreatingByQualifiedID(t *testing.T) {
 	s, acme, other := withNames(t)

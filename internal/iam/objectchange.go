@@ -79,3 +79,13 @@ func retiresAny(before, after []policyengine.Release) bool {
 	}
 	return false
 }
+
+// mostSmall is the number of objects above which a transaction counts as large.
+const mostSmall = 100
+
+func (t *transaction) isLarge() bool { return max(t.declared, len(t.changes)) > mostSmall }
+
+// isUrgent reports whether the transaction goes ahead of those that do not revoke.
+func (t *transaction) isUrgent() bool {
+	return !t.isLarge() && slices.ContainsFunc(t.changes, objectChange.revokes)
+}

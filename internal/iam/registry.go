@@ -33,7 +33,7 @@ type Registry struct {
 	sealer    seal.Sealer
 	now       func() time.Time
 
-	writing  chan struct{}
+	writers  *writers
 	quotas   *quotas
 	lastUses *lru.Cache[string, time.Time]
 }
@@ -55,7 +55,7 @@ type Config struct {
 
 // NewRegistry returns a registry of the objects in a store.
 func NewRegistry(c Config) *Registry {
-	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now, writing: make(chan struct{}, 1)}
+	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now, writers: newWriters()}
 	r.quotas = newQuotas()
 	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
 	return r
@@ -93,11 +93,16 @@ func (r *Registry) Create(ctx context.Context, caller sts.Caller, k *Kind, body 
 	if err != nil {
 		return nil, err
 	}
-	return r.add(ctx, by, k, o)
+	return r.add(ctx, by, k, "Create", o)
 }
 
-func (r *Registry) add(ctx context.Context, by author, k *Kind, o object) (*Entry, error) {
+// add stores a new object, for which its author has been allowed the verb.
+func (r *Registry) add(ctx context.Context, by author, k *Kind, verb string, o object) (*Entry, error) {
 	return r.save(ctx, func(t *transaction) (*Entry, error) {
+		by, err := r.reauthorize(t, by, k, verb, o)
+		if err != nil {
+			return nil, err
+		}
 		if err := r.settleNewID(t, by, k, o); err != nil {
 			return nil, err
 		}
@@ -112,6 +117,19 @@ func (r *Registry) add(ctx context.Context, by author, k *Kind, o object) (*Entr
 		}
 		return t.save(by, k, o, nil, nil)
 	})
+}
+
+// reauthorize returns an author with the rights that it has now, as it may have lost some while it waited.
+func (r *Registry) reauthorize(t *transaction, by author, k *Kind, verb string, o object) (author, error) {
+	if by.Authority == nil {
+		return by, nil
+	}
+	authority, err := r.service.Authority(by.Caller)
+	if err != nil {
+		return author{}, err
+	}
+	by.Authority = authority
+	return by, r.require(t, by, k, verb, o)
 }
 
 // admit reads an object that the caller may create.
@@ -181,16 +199,18 @@ func errMoves(account string) error {
 }
 
 func (r *Registry) save(ctx context.Context, build func(*transaction) (*Entry, error)) (entry *Entry, err error) {
-	var sequence int64
+	var last *transaction
 	_, err = r.transact(ctx, func(t *transaction) error {
-		sequence = t.sequence
+		last = t
 		entry, err = build(t)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	entry.ETag = etag(sequence)
+	// The sequence, which a revocation also shows, is settled only at the commit.
+	entry.ETag = etag(last.sequence)
+	entry.JSON = last.records[len(last.records)-1].After
 	return entry, nil
 }
 

@@ -128,7 +128,7 @@ func (r *Registry) Register(ctx context.Context, caller sts.Caller, given api.Re
 	}
 	by, err := r.authorize(ctx, caller, Resources, "Register", o)
 	if err == nil {
-		_, err = r.add(ctx, by, Resources, o)
+		_, err = r.add(ctx, by, Resources, "Register", o)
 	}
 	if api.CodeOf(err) == api.AlreadyExists {
 		return false, nil

@@ -130,7 +130,7 @@ func (r *revocation) enter(string, *checker) (func(*view), error) {
 func (r *Registry) RevokeToken(ctx context.Context, caller sts.Caller, principal, tokenID string) (first bool, err error) {
 	// No id that a user can choose has a tilde, so nobody can take this one first.
 	o := &revocation{Meta: Meta{ID: tokenRevocationPrefix + tokenID}, Claim: sts.ClaimTokenID, Value: tokenID, Reason: "ended through the token's own API"}
-	_, err = r.add(ctx, author{Caller: caller, principal: principal}, Revocations, o)
+	_, err = r.add(ctx, author{Caller: caller, principal: principal}, Revocations, "Create", o)
 	if api.CodeOf(err) == api.AlreadyExists {
 		return false, nil
 	}

@@ -3,19 +3,15 @@ package iam
 import (
 	"context"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"iter"
-	"math/rand/v2"
 	"net/url"
-	"slices"
 	"strings"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
-	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // The store's keys:
@@ -28,6 +24,8 @@ import (
 //	history/<kind>/<id>/<number>  the object as it was until the change with that number
 //	retirements/<account>/<set>   the retired releases that a reference set no longer shows
 //	disabled/<account>/…          a principal or binding that was disabled when it was deleted
+//	journal/<number>              what the change with that number touched, for some minutes
+//	claim/…                       a writer's request that other nodes let it finish
 const (
 	objectPrefix = "object/"
 	aliasPrefix  = "alias/"
@@ -109,17 +107,31 @@ type transaction struct {
 	sequence  int64
 	pending   map[string]store.Op
 	// usesOf has, by [reference.users], the pending keys under use/.
-	usesOf  map[string][]string
-	records []*sts.Record
-	// by is the author of the changes.
+	usesOf map[string][]string
+	// by is the author of the changes. Each has the record at the same place.
 	by      author
 	changes []objectChange
+	records []*sts.Record
 	// hasDisabled caches, by account, whether the store has any key under disabled/.
 	hasDisabled map[string]bool
 	// weakens is set if an administrator may have lost something.
 	weakens bool
 	// named indexes the objects that it has written. It is nil until there is one.
 	named map[*Kind]*nameIndex
+	// declared is how many objects its manifest has.
+	declared int
+
+	// base is the last change against which it has been checked.
+	base position
+	// read, if not nil, keeps what it has read from the store.
+	read map[string]store.Item
+	// relies has the topics that it relies on, and accounts those that it relies on whole.
+	// Both are nil in a transaction that is not to be committed.
+	relies   topics
+	accounts map[string]bool
+	// These are set once it is built.
+	touches    topics
+	ahead, ops []store.Op
 }
 
 func (r *Registry) begin(ctx context.Context) *transaction {
@@ -147,12 +159,22 @@ func (t *transaction) write(op store.Op) {
 func usedIn(key string) string { return strings.Join(strings.SplitAfterN(key, "/", 4)[:3], "") }
 
 func (t *transaction) get(key string) (store.Item, error) {
-	if op, written := t.pending[key]; written && op.Delete {
+	op, written := t.pending[key]
+	if written && op.Delete {
 		return store.Item{Key: key}, nil
-	} else if written {
+	}
+	if written {
 		return store.Item{Key: key, Value: op.Value, Revision: -1}, nil
 	}
-	return t.store.Get(t.ctx, key)
+	if item, known := t.read[key]; known {
+		return item, nil
+	}
+	item, err := t.store.Get(t.ctx, key)
+	if err == nil && t.read != nil {
+		t.read[key] = item
+		t.relyOn(key)
+	}
+	return item, err
 }
 
 // load returns nil if there is no such object.
@@ -171,6 +193,7 @@ func (t *transaction) load(k *Kind, id string) (*stored, error) {
 // keys yields what follows prefix in each key under use/ that has it.
 func (t *transaction) keys(prefix string) iter.Seq2[string, error] {
 	return func(yield func(string, error) bool) {
+		t.relyOn(prefixTopic(prefix))
 		for item, err := range store.All(t.ctx, t.store, prefix) {
 			if _, written := t.pending[item.Key]; !written && !yield(strings.TrimPrefix(item.Key, prefix), err) {
 				return
@@ -200,88 +223,4 @@ func (t *transaction) eachUser(r reference, k *Kind, visit func(*stored) (bool, 
 		}
 	}
 	return nil
-}
-
-// commitTimeout bounds the part of a change that goes on although its caller has left.
-const commitTimeout = 30 * time.Second
-
-// transact runs build, and commits what it gathered if no object has changed
-// meanwhile. So each rule that build checks holds at the commit, whatever it read.
-func (r *Registry) transact(ctx context.Context, build func(*transaction) error) (revision int64, err error) {
-	select {
-	case r.writing <- struct{}{}: // spares this process's writers the retries
-		defer func() { <-r.writing }()
-	case <-ctx.Done():
-		return 0, ctx.Err()
-	}
-	for pause := time.Millisecond; ; pause = min(2*pause, 50*time.Millisecond) {
-		// What the author holds is read from the directory, so that must be as new as the store.
-		head, err := r.directory.current(ctx)
-		if err != nil {
-			return 0, err
-		}
-		t := r.begin(ctx)
-		// Going by the clock too keeps the sequence rising after an older backup is restored.
-		t.sequence = max(head.sequence+1, t.now.UnixMilli())
-		if err := build(t); err != nil || len(t.pending) == 0 {
-			return 0, err
-		} else if err := t.conclude(); err != nil {
-			return 0, err
-		}
-		if revision, err = r.commit(ctx, t, head); !errors.Is(err, store.ErrConflict) {
-			return revision, err
-		}
-		time.Sleep(rand.N(pause)) // another node was first
-	}
-}
-
-// conclude applies the rules that are about all changes together.
-func (t *transaction) conclude() error {
-	if err := t.checkQuotas(); err != nil {
-		return err
-	}
-	if err := t.store.Check(store.Txn{Then: t.ops(false)}); err != nil {
-		return api.Errorf(api.LimitExceeded, "%v; nothing was changed, so make it in parts", err)
-	} else if !t.weakens {
-		return nil
-	}
-	return t.checkAnAdministratorRemains()
-}
-
-// ops returns the writes, or only those that go ahead of the rest: large old versions, which
-// do no harm if the change then fails, and would halve the largest object that a store takes.
-func (t *transaction) ops(ahead bool) (ops []store.Op) {
-	const large = 64 << 10
-	for _, op := range t.pending {
-		if ahead == (len(op.Value) > large && strings.HasPrefix(op.Key, historyPrefix)) {
-			ops = append(ops, op)
-		}
-	}
-	// A database takes keys in order much faster.
-	slices.SortFunc(ops, func(a, b store.Op) int { return strings.Compare(a.Key, b.Key) })
-	return ops
-}
-
-// commit writes the records first: a crash may leave one for a change that was
-// not made, but never a change without one.
-func (r *Registry) commit(ctx context.Context, t *transaction, head position) (int64, error) {
-	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), commitTimeout)
-	defer cancel()
-	for _, op := range t.ops(true) {
-		if _, err := r.store.Commit(ctx, store.Txn{Then: []store.Op{op}}); err != nil {
-			return 0, err
-		}
-	}
-	if err := r.auditor.Write(t.records...); err != nil {
-		return 0, fmt.Errorf("the audit log cannot be written: %w", err)
-	}
-	revision, err := r.store.Commit(ctx, head.next(t.sequence, t.ops(false)))
-	if err != nil {
-		for i, intended := range t.records {
-			t.records[i] = sts.NewRecord("change", sts.Caller{RequestID: intended.RequestID}, r.now())
-			t.records[i].Code, t.records[i].Reason = api.Unavailable, "the store did not confirm the change in record "+intended.ID
-		}
-		return 0, errors.Join(err, r.auditor.Write(t.records...))
-	}
-	return revision, r.directory.awaitCommit(ctx, head, revision, t.sequence)
 }

@@ -1,0 +1,321 @@
+package iam_test
+
+import (
+	"context"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"strings"
+	"testing"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// In these tests a call that waits for a held one never returns, and the test times out.
+
+// revokeInEveryWay takes what it can from an account's worker.
+func (n *node) revokeInEveryWay(by sts.Caller, account string) {
+	t := n.t
+	t.Helper()
+	NoError(t, n.revoke(by, account, "principal", account+"-worker"))
+	NoError(t, n.revoke(by, account, "measurement", strings.Repeat("34", 48)))
+	Must(n.RevokeToken(t.Context(), by, account+"-worker", "token-of-"+account))
+	Must(n.RotateKey(t.Context(), by, account+"-worker-key", iam.Rotation{}))
+	NoError(t, n.patch(by, iam.APIKeys, account+"-worker-key", Object{"enabled": false}))
+	NoError(t, n.remove(by, iam.APIKeys, account+"-worker-key"))
+	NoError(t, n.patch(by, iam.Principals, account+"-worker", Object{"enabled": false}))
+	NoError(t, n.patch(by, iam.ReferenceSets, account+"-images", Object{"releases": []Object{v1(Object{"revoked": true})}}))
+	Must(n.apply(by, Object{"reference_sets": []Object{{"id": account + "-images", "account_id": account}}}))
+}
+
+func TestAnotherAccountNeitherWaitsForAManifestNorDisturbsIt(t *testing.T) {
+	onEachBackend(t, func(t *testing.T, b backend) {
+		r := newRig(t, b)
+		g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
+		r.first.revokeInEveryWay(r.b, "b")
+		Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+		NoError(t, r.second.revoke(r.b, "b", "principal", "b-worker"))
+		// Neither does what a stranger gives to the author, nor a revocation of somebody else.
+		Must(r.first.create(r.b, iam.Bindings, Object{"principal_id": "a-admin", "role_id": "b-owner", "scope": "account/b"}))
+		NoError(t, r.first.revoke(r.root, "", "measurement", strings.Repeat("56", 48)))
+		NoError(t, r.first.revoke(r.a, "a", "principal", "a-worker"))
+		close(g.opened)
+		NoError(t, <-done)
+		if plans := r.first.store.count(lastStep); plans != 1 {
+			t.Errorf("the manifest was planned %d times", plans)
+		}
+		Must(r.second.Get(t.Context(), r.a, iam.Principals, "p119"))
+	})
+}
+
+func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
+	onEachBackend(t, func(t *testing.T, b backend) {
+		for _, place := range []string{"same node", "other node"} {
+			t.Run(place, func(t *testing.T) {
+				r := newRig(t, b)
+				rival := r.first
+				waits := func() bool { return rival.Claimants() == 2 }
+				if place == "other node" {
+					rival = r.second
+					waits = func() bool { return rival.store.count("poll") > 0 }
+				}
+				addRole := func(id string) error {
+					_, err := rival.create(r.a, iam.Roles, Object{"id": id, "account_id": "a"})
+					return err
+				}
+				g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
+				NoError(t, addRole("early"))
+				g = r.first.advance(g, done, lastStep)
+
+				late := inBackground(func() error { return addRole("late") })
+				Eventually(t, "the later write waits", waits)
+				rival.revokeInEveryWay(r.a, "a")
+				Must(rival.create(r.b, iam.Roles, Object{"account_id": "b"}))
+				Must(rival.create(r.root, iam.Roles, Object{"id": "of-the-system"}))
+				close(g.opened)
+				NoError(t, errors.Join(<-done, <-late))
+
+				if rival.audit.lastChange("late").Revision < r.first.audit.lastChange("p0").Revision {
+					t.Error("the later write went first")
+				}
+				if claims := Must(rival.store.Scan(t.Context(), "claim/", "", 1)); len(claims) > 0 {
+					t.Errorf("the claim %s is left", claims[0].Key)
+				}
+			})
+		}
+	})
+}
+
+func TestAManifestDoesNotClaimAStrangersPrincipal(t *testing.T) {
+	r := newRig(t, onBolt)
+	manifest := largeManifest()
+	manifest["bindings"] = []Object{
+		{"id": "shared", "principal_id": "b-worker", "role_id": "ReadOnly", "scope": "account/a"},
+		{"id": "last", "principal_id": "p0", "role_id": "ReadOnly", "scope": "account/a/project/last"},
+	}
+	const step = "get object/resource/account/a/project/last"
+	g, done := r.first.holdApply(r.a, manifest, step)
+	NoError(t, r.first.patch(r.b, iam.Principals, "b-worker", Object{"description": "one"}))
+	g = r.first.advance(g, done, step)
+	NoError(t, r.first.patch(r.b, iam.Principals, "b-worker", Object{"description": "two"}))
+	close(g.opened)
+	NoError(t, <-done)
+}
+
+func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
+	off := Object{"enabled": false}
+	cases := map[string]struct {
+		meanwhile func(r *rig, n *node) error
+		refusal   api.Code
+	}{
+		"the author is disabled": {func(r *rig, n *node) error {
+			return n.patch(r.root, iam.Principals, "a-admin", off)
+		}, api.Unauthenticated},
+		"its key is deleted": {func(r *rig, n *node) error {
+			return n.remove(r.root, iam.APIKeys, "a-key")
+		}, api.Unauthenticated},
+		"its token is revoked": {func(r *rig, n *node) error {
+			return n.revoke(r.root, "", "jti", Claims(r.a.Bearer)["jti"].(string))
+		}, api.Unauthenticated},
+		"its principal is revoked": {func(r *rig, n *node) error {
+			return n.revoke(r.root, "", "principal", "a-admin")
+		}, api.Unauthenticated},
+		"its binding is deleted": {func(r *rig, n *node) error {
+			return n.remove(r.root, iam.Bindings, "a-binding")
+		}, api.Forbidden},
+		"its group is disabled": {func(r *rig, n *node) error {
+			return n.patch(r.root, iam.Principals, "a-admins", off)
+		}, api.Forbidden},
+		"its role is narrowed": {func(r *rig, n *node) error {
+			return n.patch(r.root, iam.Roles, "a-owner", Object{"access_policy": Allow("iam:*Resource")})
+		}, api.Forbidden},
+		"the system gets a guardrail": {func(r *rig, n *node) error {
+			return n.patch(r.root, iam.Accounts, "system", Object{"guardrails": Deny("true", "iam:CreatePrincipal")})
+		}, api.Forbidden},
+		"a stranger takes an id": {func(r *rig, n *node) error {
+			_, err := n.create(r.b, iam.Principals, Object{"id": "p7", "account_id": "b"})
+			return err
+		}, api.AlreadyExists},
+		"the quota fills": {func(r *rig, n *node) error {
+			r.first.SetQuotas(func(string) map[string]int { return map[string]int{"principals": 123} })
+			_, err := n.create(r.root, iam.Principals, Object{"account_id": "a"})
+			return err
+		}, api.LimitExceeded},
+	}
+	onEachBackend(t, func(t *testing.T, b backend) {
+		for name, c := range cases {
+			t.Run(name, func(t *testing.T) {
+				r := newRig(t, b)
+				// The plan is whole when it first looks for claims, and the other node does not need its lock.
+				g, done := r.first.holdApply(r.a, largeManifest(), "scan claim/")
+				NoError(t, c.meanwhile(r, r.second))
+				close(g.opened)
+				if err := <-done; api.CodeOf(err) != c.refusal {
+					t.Errorf("got %v, want %s", err, c.refusal)
+				}
+				_, err := r.first.Get(t.Context(), r.root, iam.Principals, "p0")
+				WantError(t, err, "there is no principal")
+			})
+		}
+	})
+}
+
+func TestARevocationOfWhatTheAuthorHoldsHasThePlanMadeAgain(t *testing.T) {
+	for _, c := range [][3]string{{"a", "role", "a-owner"}, {"", "role", "a-owner"}, {"a", "principal", "a-admins"}} {
+		r := newRig(t, onBolt)
+		g, done := r.first.holdApply(r.a, largeManifest(), "scan claim/")
+		NoError(t, r.second.revoke(r.root, c[0], c[1], c[2]))
+		close(g.opened)
+		if <-done == nil && r.first.store.count(lastStep) == 1 {
+			t.Errorf("the plan was committed unchecked after the revocation %q", c)
+		}
+	}
+}
+
+func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
+	r := newRig(t, onBolt)
+	Must(r.first.create(r.root, iam.Roles, Object{
+		"id": "deployer", "account_id": "a", "trust_policy": `principal.id == "a-admin"`, "access_policy": Allow("iam:*", "sts:*"),
+	}))
+	request := api.AssumeRoleRequest{PrincipalID: "a-admin", RoleID: "deployer", Audience: api.IAM}
+	session := sts.Caller{Bearer: Must(r.first.service.AssumeRole(t.Context(), r.a, request)).Token}
+	g, done := r.first.holdApply(session, largeManifest(), "scan claim/")
+	NoError(t, r.second.revoke(r.root, "a", "role", "deployer"))
+	close(g.opened)
+	WantError(t, <-done, "revoked")
+}
+
+func TestACreationIsCheckedAgainstItsAuthorsLatestRights(t *testing.T) {
+	r := newRig(t, onBolt)
+	g := r.first.store.hold("scan claim/")
+	done := inBackground(func() error {
+		_, err := r.first.create(r.a, iam.Resources, Object{"arn": "arn:trustee::a:kbs/key/k"})
+		return err
+	})
+	r.first.awaitGate(g, done)
+	NoError(t, r.second.remove(r.root, iam.Bindings, "a-binding"))
+	close(g.opened)
+	WantError(t, <-done, "iam:CreateResource is not allowed")
+}
+
+func TestWritesInDifferentAccountsCannotBreakARuleTogether(t *testing.T) {
+	r := newRig(t, onBolt)
+	Must(r.first.create(r.root, iam.Roles, Object{"id": "shared", "access_policy": Allow("iam:GetRole")}))
+	g := r.first.store.hold("scan claim/")
+	done := inBackground(func() error { return r.first.remove(r.root, iam.Roles, "shared") })
+	r.first.awaitGate(g, done)
+	Must(r.second.create(r.b, iam.Bindings, Object{"principal_id": "b-worker", "role_id": "shared", "scope": "account/b"}))
+	close(g.opened)
+	WantError(t, <-done, "is used by binding")
+}
+
+func TestAChangeWithoutAJournalEntryHasThePlanMadeAgain(t *testing.T) {
+	r := newRig(t, onBolt)
+	g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
+	Must(r.second.create(r.b, iam.Roles, Object{"id": "unnoted", "account_id": "b"}))
+	// As an older server's change would be.
+	entry := fmt.Sprintf("journal/%019d", r.second.audit.lastChange("unnoted").Revision)
+	Must(r.second.store.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: entry, Delete: true}}}))
+	Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+	close(g.opened)
+	NoError(t, <-done)
+	if plans := r.first.store.count(lastStep); plans != 2 {
+		t.Errorf("the manifest was planned %d times", plans)
+	}
+}
+
+func TestAChangeThatIsOvertakenTakesALaterSequence(t *testing.T) {
+	r := newRig(t, onBolt)
+	n := r.first
+	manifest := largeManifest()
+	next := n.audit.lastChange("b-key").Revision + 1
+	manifest["principals"] = append(manifest["principals"].([]Object),
+		Object{"id": "a-worker", "account_id": "a", "principal_type": "service", "attributes": Object{"sequence": next}})
+	g, done := n.holdApply(r.a, manifest, lastStep)
+	for _, id := range []string{"one", "two"} {
+		Must(n.create(r.b, iam.Roles, Object{"id": id, "account_id": "b"}))
+	}
+	close(g.opened)
+	NoError(t, <-done)
+
+	overtaking, applied := n.audit.lastChange("two").Revision, n.audit.lastChange("a-worker").Revision
+	if applied <= overtaking || n.store.count(lastStep) != 1 {
+		t.Fatalf("the change %d follows %d, after %d plans", applied, overtaking, n.store.count(lastStep))
+	}
+	// An explanation of a decision in between must see the principal as it was then.
+	for revision, want := range map[int64]string{overtaking: "<nil>", applied: fmt.Sprint(next)} {
+		then := Must(n.ObjectsOf(t.Context(), &sts.Record{Principal: "a-worker", Revision: revision}))
+		if then.Principal == nil || fmt.Sprint(then.Principal.Attributes["sequence"]) != want {
+			t.Errorf("at %d the principal was %+v", revision, then.Principal)
+		}
+	}
+}
+
+func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
+	r := newRig(t, onBolt)
+	n := r.first
+	key := Must(n.create(r.root, iam.APIKeys, Object{"principal_id": "a-worker"}))
+	var entry *iam.Entry
+	g := n.store.hold("get object/revocation/slow")
+	done := inBackground(func() (err error) {
+		entry, err = n.create(r.a, iam.Revocations, Object{"id": "slow", "account_id": "a", "claim": "principal", "value": "a-worker"})
+		return err
+	})
+	n.awaitGate(g, done)
+	// The token carries the sequence of this revocation, which the held one had meant to take.
+	NoError(t, n.revoke(r.a, "a", "principal", "a-worker"))
+	request := api.TokenRequest{Audience: api.IAM, Scopes: []string{api.IAM}}
+	token := Must(n.service.Mint(t.Context(), sts.Caller{Bearer: key.Secret}, request)).AccessToken
+	close(g.opened)
+	NoError(t, <-done)
+
+	stored := Must(n.Get(t.Context(), r.a, iam.Revocations, "slow"))
+	record := n.audit.lastChange("slow")
+	if string(entry.JSON) != string(stored.JSON) || entry.ETag != stored.ETag || string(record.After) != string(stored.JSON) {
+		t.Errorf("the answer has %s, the record %s, and the store %s", entry.JSON, record.After, stored.JSON)
+	}
+	Must(n.create(r.root, iam.Bindings, Object{"principal_id": "a-worker", "role_id": "ReadOnly", "scope": "account/a"}))
+	_, err := n.service.Authorize(t.Context(), sts.Caller{Bearer: token}, "iam:GetRole", sts.Target{ARN: sts.ObjectARN("a", "role", "x")})
+	WantError(t, err, `revocation "slow"`)
+}
+
+func TestABusyNodeCannotKeepAnotherFromCommitting(t *testing.T) {
+	// Only bbolt goes by the test's clock, by which the short claim of a commit does not expire.
+	r := newRig(t, onBolt)
+	const step = "put object/principal/p0"
+	g, done := r.first.holdApply(r.a, largeManifest(), step)
+	Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+	g = r.first.advance(g, done, step)
+
+	late := inBackground(func() error {
+		_, err := r.second.create(r.b, iam.Roles, Object{"id": "late", "account_id": "b"})
+		return err
+	})
+	Eventually(t, "the other node waits", func() bool { return r.second.store.count("poll") > 0 })
+	close(g.opened)
+	NoError(t, errors.Join(<-done, <-late))
+	if plans := r.first.store.count(lastStep); plans != 1 {
+		t.Errorf("the manifest was planned %d times", plans)
+	}
+}
+
+func TestAnAccountPlansOneLargeManifestAtATime(t *testing.T) {
+	r := newRig(t, onBolt)
+	g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
+	ended, cancel := context.WithCancel(t.Context())
+	cancel()
+	large := iam.ApplyRequest{Manifest: iam.Manifest{"roles": make([]json.RawMessage, 101)}, DryRun: true}
+	if _, err := r.first.Apply(ended, r.a, large); !errors.Is(err, context.Canceled) {
+		t.Errorf("a second manifest of the account got %v", err)
+	}
+	// Another account's gets as far as being read.
+	_, err := r.first.Apply(ended, r.b, large)
+	WantError(t, err, "roles[0]")
+	close(g.opened)
+	NoError(t, <-done)
+}
