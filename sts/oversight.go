@@ -4,6 +4,7 @@ import (
 	"cmp"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // Actions on records. Each is asked about an account's log, "iam/audit/log", and failing that about the record's resource.
@@ -24,6 +25,16 @@ func (a *Authority) remember(action, about string, can func() bool) bool {
 		a.oversight[key] = answer
 	}
 	return a.oversight[key]
+}
+
+// Refusal returns the code with which the caller would be refused an action, or none if it may do it.
+// Like [Authority.Can], it writes no record.
+func (a *Authority) Refusal(action string, target Target) (api.Code, error) {
+	_, v, err := a.decide(action, target, nil)
+	if err != nil {
+		return "", err
+	}
+	return api.CodeOf(v.err()), nil
 }
 
 // Oversees reports whether the caller holds an action on an account's records. The empty account is the system.

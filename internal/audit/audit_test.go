@@ -75,7 +75,8 @@ func (b *bench) edit(segment uint32, change func(lines []string) []string) {
 
 func (b *bench) walk(scan Scan) (ids []string) {
 	for {
-		walk := Must(Trail{Log: b.Log}.Walk(b.tb.Context(), scan, 1))
+		scan.Budget = Bytes{Own: 2 << 10, All: 8 << 10}
+		walk := Must(Trail{Log: b.Log}.Walk(b.tb.Context(), scan))
 		for r, err := range walk.Records(b.tb.Context()) {
 			ids = append(ids, Must(r, err).ID)
 		}

@@ -59,6 +59,11 @@ func (k *keys) id(log LogID, at position) string {
 	return hex.EncodeToString(block[:])
 }
 
+// salt is the id of a place that no log has, so nobody without the key can know it.
+func (k *keys) salt(log LogID, at position) string {
+	return k.id(log, position{at.segment, at.offset | 1<<48})
+}
+
 func (k *keys) locate(id string) (log LogID, at position, ok bool) {
 	block, err := hex.DecodeString(id)
 	if err != nil || len(block) != aes.BlockSize {

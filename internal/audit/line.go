@@ -34,6 +34,8 @@ type batch struct {
 	records []*sts.Record
 	bodies  []byte
 	parts   []part
+	// extractOf is set in a batch that has no records, and one extract in bodies.
+	extractOf string
 	// written is told the outcome, by whoever writes the batch.
 	written chan outcome
 }
@@ -45,7 +47,10 @@ type outcome struct {
 }
 
 // A part says where a record's members end in bodies, and which earlier records have its Shown and Context, or -1.
-type part struct{ end, shownIn, contextIn int }
+type part struct {
+	end, shownIn, contextIn int
+	salted                  bool
+}
 
 var batches = sync.Pool{New: func() any { return &batch{written: make(chan outcome, 1)} }}
 
@@ -71,6 +76,7 @@ func encode(records []*sts.Record) (b *batch, err error) {
 	}
 	for i, r := range records {
 		p := part{shownIn: earlier(i, unsafe.Pointer(r.Shown)), contextIn: earlier(i, reflect.ValueOf(r.Context).UnsafePointer())}
+		p.salted = spansAccounts(r)
 		m := strictjson.Members{Out: b.bodies}
 		if appendRecord(&m, r, p); m.Err != nil {
 			return nil, m.Err
@@ -137,16 +143,20 @@ func appendID(to []byte, member, id string) []byte {
 
 // layOut gives each record its id, and adds the lines and their hashes to the scratch. It needs mu.
 func (l *Log) layOut(b *batch) (err error) {
-	out, leaves, previous, from := l.scratch.lines, l.scratch.leaves, l.tree.Last, 0
-	if len(leaves) > 0 {
-		previous = leaves[len(leaves)-1]
+	if b.extractOf != "" {
+		l.endLine(append(l.beginLine(b.extractOf), b.bodies...))
+		return nil
 	}
+	from := 0
 	for i, r := range b.records {
-		start, p := len(out), b.parts[i]
-		r.ID = l.keys.id(l.id, position{l.at.segment, l.at.offset + int64(start)})
-		out = strconv.AppendInt(append(appendID(out, `{"id":"`, r.ID), `,"seq":`...), l.tree.Size+int64(len(leaves)), 10)
-		out = append(hex.AppendEncode(append(out, `,"prev":"`...), previous[:prevBytes]), '"')
-		out, from = append(out, b.bodies[from:p.end]...), p.end
+		p := b.parts[i]
+		at := position{l.at.segment, l.at.offset + int64(len(l.scratch.lines))}
+		r.ID = l.keys.id(l.id, at)
+		out := append(l.beginLine(r.ID), b.bodies[from:p.end]...)
+		from = p.end
+		if p.salted {
+			out = appendID(out, `,"salt":"`, l.keys.salt(l.id, at))
+		}
 		if p.shownIn >= 0 {
 			out = appendID(out, `,"shown_in":"`, b.records[p.shownIn].ID)
 		}
@@ -154,16 +164,52 @@ func (l *Log) layOut(b *batch) (err error) {
 			out = appendID(out, `,"context_in":"`, b.records[p.contextIn].ID)
 		}
 		if sharesSession(r) {
-			if out, err = l.appendSession(out, r); err != nil {
+			out, err = l.appendSession(out, r)
+			if err != nil {
 				return err
 			}
 		}
-		out = append(out, '}')
-		previous = tlog.RecordHash(out[start:])
-		out, leaves = append(out, '\n'), append(leaves, previous)
+		l.endLine(out)
 	}
-	l.scratch = scratch{out, leaves}
 	return nil
+}
+
+// beginLine returns the scratch's lines, followed by the id and the link of a new one.
+func (l *Log) beginLine(id string) []byte {
+	leaves := l.scratch.leaves
+	previous := l.tree.Last
+	if len(leaves) > 0 {
+		previous = leaves[len(leaves)-1]
+	}
+	out := appendID(l.scratch.lines, `{"id":"`, id)
+	out = append(out, `,"seq":`...)
+	out = strconv.AppendInt(out, l.tree.Size+int64(len(leaves)), 10)
+	out = append(out, `,"prev":"`...)
+	out = hex.AppendEncode(out, previous[:prevBytes])
+	return append(out, '"')
+}
+
+// endLine takes what beginLine returned, with the line's members appended, into the scratch.
+func (l *Log) endLine(out []byte) {
+	out = append(out, '}')
+	leaf := tlog.RecordHash(out[len(l.scratch.lines):])
+	l.scratch.leaves = append(l.scratch.leaves, leaf)
+	l.scratch.lines = append(out, '\n')
+}
+
+// spansAccounts reports whether a record has parties in several accounts. Each of them knows most of the line,
+// and finds its hash in the proof of a neighbouring one. Without a salt it could test guesses of the rest.
+func spansAccounts(r *sts.Record) bool {
+	first := r.Account
+	for _, account := range [...]string{r.RoleAccount, r.CallerAccount, accountOf(r.Resource)} {
+		if first == "" {
+			first = account
+		}
+		if account != "" && account != first {
+			return true
+		}
+	}
+	return false
 }
 
 func (l *Log) appendSession(out []byte, r *sts.Record) ([]byte, error) {

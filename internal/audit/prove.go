@@ -62,13 +62,17 @@ func (l *Log) Prove(ctx context.Context, id string) (*Proof, error) {
 	if _, err := l.Find(ctx, id); err != nil {
 		return nil, err
 	}
+	_, at, _ := l.keys.locate(id)
+	return l.proveAt(ctx, at)
+}
+
+func (l *Log) proveAt(ctx context.Context, at position) (*Proof, error) {
 	select {
 	case proving <- struct{}{}:
 		defer func() { <-proving }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
-	_, at, _ := l.keys.locate(id)
 	latest, err := l.checkpoint(ctx, nil)
 	if err != nil && !errors.Is(err, errNotStored) {
 		return nil, err

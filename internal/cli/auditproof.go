@@ -135,7 +135,13 @@ func auditCheckProofCommand() *cobra.Command {
 		if err != nil {
 			return no(err)
 		}
-		return say(cmd, "proven: %s", strings.Join(recordRow(record), "  "))
+		if err := say(cmd, "proven: %s", strings.Join(recordRow(record), "  ")); err != nil {
+			return err
+		}
+		if proof.ExtractedAt().IsZero() {
+			return nil
+		}
+		return say(cmd, "this is an extract, made at %s without what other accounts own", cell(proof.ExtractedAt()))
 	}
 	return cmd
 }

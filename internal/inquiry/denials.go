@@ -117,14 +117,15 @@ func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id s
 	if err != nil || !authority.Sees(sts.ActionReadAudit, record) {
 		return
 	}
-	if c.Cause = record.Reason; len(record.Risks) > 0 {
+	view := authority.View(sts.ActionReadAudit, record)
+	if c.Cause = view.Reason; len(record.Risks) > 0 {
 		c.Cause = fmt.Sprintf("the risk %q is not accepted", record.Risks[0])
 		return
-	} else if !record.Judged() {
-		c.Cause = "for example, " + record.Reason
+	} else if !view.Judged() {
+		c.Cause = "for example, " + view.Reason
 		return
 	}
-	e, err := o.explain(ctx, authority, record)
+	e, err := o.explain(ctx, authority, record, view)
 	if err != nil {
 		return
 	}

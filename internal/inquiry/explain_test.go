@@ -112,7 +112,7 @@ func TestEachOwnerSeesOnlyItsOwnPolicy(t *testing.T) {
 	has(t, vault.Do("GET "+pathOf(denial)), "vaults-value", "VaultsSid", "!acmes-", "!AcmesSid", "!env.measurement")
 	has(t, acme.Do("GET /audit"), theirs, "!VaultsSid", "!vaults-")
 	has(t, acme.Do("GET /denials"), "resource_denied", "!VaultsSid", "!vaults-")
-	has(t, vault.Do("GET "+pathOf(denial)+"/proof"), "checkpoint", "sts:AssumeRole")
+	has(t, vault.Do("GET "+pathOf(denial)+"/proof"), "checkpoint", digest(0x12), "!AcmesSid")
 
 	third.Do("GET "+pathOf(denial)).Want(404, "no such record")
 	third.Do("GET "+pathOf(denial)+"/proof").Want(404, "no such record")

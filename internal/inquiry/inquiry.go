@@ -1,12 +1,14 @@
 // Package inquiry answers questions about the past: what was decided, why, and what a change would have done.
 //
 // It guarantees that a caller sees only the records of the accounts and resources that it oversees,
-// and only its own policies in them; that one call does a bounded amount of work; and that an answer
-// says so if some server's records were out of reach. It decides nothing itself.
+// and of those only what [sts.Authority.View] leaves; that no filter or draft tests what is left out;
+// that one call does a bounded amount of work; and that an answer says so if a guardrail hid records,
+// a server was out of reach or a request could not be replayed. It decides nothing itself.
 package inquiry
 
 import (
 	"context"
+	"sync"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
@@ -21,6 +23,9 @@ type Office struct {
 	Registry *iam.Registry
 	Trail    audit.Trail
 	Now      func() time.Time
+
+	// proving has a channel for each account, with room for the one proof that it may wait for.
+	proving sync.Map
 }
 
 // A Decision is a record with its explanation.
@@ -48,36 +53,31 @@ func (o *Office) Explain(ctx context.Context, caller sts.Caller, id string) (*De
 	if err != nil {
 		return nil, err
 	}
-	e, err := o.explain(ctx, authority, record)
-	return &Decision{*present(authority, sts.ActionExplain, record), e}, err
-}
-
-func (o *Office) explain(ctx context.Context, authority *sts.Authority, record *sts.Record) (*sts.Explanation, error) {
-	var objects sts.Objects
-	var err error
-	if record.Judged() {
-		objects, err = o.Registry.ObjectsOf(ctx, record)
-	}
-	return authority.Conceal(record, record.Explain(objects)), err
-}
-
-// present leaves out of a record what may be another tenant's.
-func present(authority *sts.Authority, action string, record *sts.Record) *sts.Record {
-	r := *record
-	r.Facts, r.Bindings = nil, nil
-	ownRule := authority.Oversees(action, r.RoleAccount) && r.Code != api.ResourceDenied && r.Code != api.GuardrailDenied
-	if !ownRule && !authority.Oversees(action, "") {
-		r.Statement = ""
-	}
-	return &r
-}
-
-// Prove shows that a record is in the signed log.
-func (o *Office) Prove(ctx context.Context, caller sts.Caller, id string) (*audit.Proof, error) {
-	if _, _, err := o.find(ctx, caller, sts.ActionReadAudit, id); err != nil {
+	view := authority.View(sts.ActionExplain, record)
+	e, err := o.explain(ctx, authority, record, view)
+	if err != nil {
 		return nil, err
 	}
-	return o.Trail.Prove(ctx, id)
+	return &Decision{*present(view), e}, nil
+}
+
+// explain retraces a record, and says no more about its outcome than the reader's view of it does.
+func (o *Office) explain(ctx context.Context, authority *sts.Authority, record, view *sts.Record) (*sts.Explanation, error) {
+	if !view.Judged() {
+		return authority.Conceal(view, view.Explain(sts.Objects{})), nil
+	}
+	objects, err := o.Registry.ObjectsOf(ctx, record)
+	if err != nil {
+		return nil, err
+	}
+	return authority.Conceal(record, record.Explain(objects)), nil
+}
+
+// present drops from a view what is recorded only so that the request can be decided again.
+func present(view *sts.Record) *sts.Record {
+	view.Facts = nil
+	view.Bindings = nil
+	return view
 }
 
 // Checkpoints returns the latest of each server.

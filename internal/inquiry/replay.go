@@ -12,8 +12,11 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// One call reads up to replayPages of each log's own pages, and a replay keeps up to mostFlips groups.
-const replayPages, mostFlips = 64, 1000
+// replayBudget is what one call reads of each log.
+var replayBudget = audit.Bytes{Own: 48 << 20, All: 2 << 30}
+
+// mostFlips is how many groups a replay keeps.
+const mostFlips = 1000
 
 // A ReplayRequest asks what a manifest would have done to recorded decisions.
 type ReplayRequest struct {
@@ -117,7 +120,7 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 		return nil, err
 	}
 	filter := audit.Filter{Since: since, Kinds: []string{sts.KindAssumeRole, sts.KindEvaluate, sts.KindAuthorize}}
-	walk, err := o.walk(ctx, authority, audit.Scan{Filter: filter, After: req.PageToken, Limit: maxPageSize}, replayPages)
+	walk, err := o.walk(ctx, authority, audit.Scan{Filter: filter, After: req.PageToken, Limit: maxPageSize, Budget: replayBudget})
 	if err != nil {
 		return nil, err
 	}
@@ -125,7 +128,7 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 	for r, err := range walk.Records(ctx) {
 		if err != nil {
 			return nil, err
-		} else if !r.Judged() || !authority.Sees(sts.ActionReadAudit, r) {
+		} else if !r.Judged() {
 			continue
 		}
 		replay.Replayed, replay.Reached = replay.Replayed+1, r.Time

@@ -10,7 +10,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const previewSessions, previewPages = 1000, 1000
+const previewSessions = 1000
+
+// previewBudget is what a preview reads of each log.
+var previewBudget = audit.Bytes{Own: 1 << 30, All: 32 << 30}
 
 // An Impact is what a revocation would do, as far as the audit log shows.
 type Impact struct {
@@ -45,7 +48,7 @@ func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body 
 	drafted.Put(draft.Revocation)
 	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-iam.LongestSession), Warnings: draft.Warnings}
 	filter := audit.Filter{Since: impact.Since, Account: draft.Account, Allowed: new(true)}
-	walk, err := o.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize}, previewPages)
+	walk, err := o.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize, Budget: previewBudget})
 	if err != nil {
 		return nil, err
 	}
@@ -54,24 +57,46 @@ func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body 
 		if err != nil {
 			return nil, err
 		}
-		name, _ := arn.Parse(record.Resource) // in an assume-role it is the role; an opaque name has no account
-		if reached = record.Time; record.TokenID != "" && !hit[record.TokenID] && (draft.Account == "" || name.Account == draft.Account) &&
-			drafted.Ends(record, draft.Account) && !draft.Current.Ends(record, "", draft.Account) {
+		reached = record.Time
+		if record.TokenID == "" || hit[record.TokenID] || !usesAccount(record, draft.Account) {
+			continue
+		}
+		if drafted.Ends(record, draft.Account) && !draft.Current.Ends(record, "", draft.Account) {
 			hit[record.TokenID] = true
-			impact.add(record, now)
+			impact.add(hitSession(record, draft.Account), now)
 		}
 	}
-	if impact.Warnings = append(impact.Warnings, walk.Warnings...); walk.Token(false) != "" {
+	impact.Warnings = append(impact.Warnings, walk.Warnings...)
+	if walk.Token(false) != "" {
 		impact.Since = reached
+		impact.Warnings = append(impact.Warnings, "the log is too long to read a whole day; older sessions are left out")
 	}
 	return impact, nil
 }
 
-func (i *Impact) add(r *sts.Record, now time.Time) {
-	expiry, _ := sts.TokenExpiry(r.TokenID)
-	if !expiry.After(now) {
+// usesAccount reports whether a record is about a role or a resource of an account. All are about the system's.
+func usesAccount(r *sts.Record, account string) bool {
+	name, _ := arn.Parse(r.Resource) // an opaque name has no account
+	return account == "" || account == name.Account || account == r.RoleAccount
+}
+
+// hitSession describes a record's session to an account, or with none to the system.
+func hitSession(r *sts.Record, account string) HitSession {
+	s := HitSession{TokenID: r.TokenID, Account: r.Account, Principal: r.Principal, Role: r.Role, SeenAt: r.Time}
+	s.ExpiresAt, _ = sts.TokenExpiry(r.TokenID) // one that is not ours counts as expired
+	if account == "" || account == r.Account || account == r.RoleAccount {
+		s.SessionName = r.SessionName
+	}
+	return s
+}
+
+func (i *Impact) add(s HitSession, now time.Time) {
+	if !s.ExpiresAt.After(now) {
 		i.Expired++
-	} else if i.Live++; i.Live <= previewSessions {
-		i.Sessions = append(i.Sessions, HitSession{r.TokenID, r.Account, r.Principal, r.Role, r.SessionName, r.Time, expiry})
+		return
+	}
+	i.Live++
+	if i.Live <= previewSessions {
+		i.Sessions = append(i.Sessions, s)
 	}
 }

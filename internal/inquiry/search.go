@@ -18,9 +18,12 @@ import (
 
 const (
 	defaultPageSize, maxPageSize = 100, 1000
-	// One search reads up to searchPages of each log's own pages, and answers with up to pageBytes.
-	searchPages, pageBytes = 8, 16 << 20
+	// pageBytes bounds an answer.
+	pageBytes = 16 << 20
 )
+
+// searchBudget is what one search reads of each log. Other accounts' lines are not decoded, so it can pass many more.
+var searchBudget = audit.Bytes{Own: 256 << 20, All: 2 << 30}
 
 // Records are a page of a search. One with a token is not the last, even if it is empty.
 type Records struct {
@@ -44,11 +47,20 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 	if err != nil {
 		return nil, err
 	}
+	query, err = o.Registry.ResolveFilters(ctx, authority, query)
+	if err != nil {
+		return nil, err
+	}
 	scan, err := parseSearch(query, o.Now())
 	if err != nil {
 		return nil, err
 	}
-	walk, err := o.walk(ctx, authority, scan, searchPages)
+	gaps, err := o.Registry.AuditGaps(ctx, authority, scan.Account)
+	if err != nil {
+		return nil, err
+	}
+	scan.Budget = searchBudget
+	walk, err := o.walk(ctx, authority, scan)
 	if err != nil {
 		return nil, err
 	}
@@ -56,22 +68,37 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 	for record, err := range walk.Records(ctx) {
 		if err != nil {
 			return nil, err
-		} else if !authority.Sees(sts.ActionReadAudit, record) {
-			continue
 		}
-		page.Records = append(page.Records, present(authority, sts.ActionReadAudit, record))
-		if size += len(record.Before) + len(record.After) + strictjson.Size(record.Context); len(page.Records) == scan.Limit || size > pageBytes {
+		page.Records = append(page.Records, present(authority.View(sts.ActionReadAudit, record)))
+		size += len(record.Before) + len(record.After) + strictjson.Size(record.Context)
+		if len(page.Records) == scan.Limit || size > pageBytes {
 			break
 		}
 	}
-	page.NextToken, page.Warnings = walk.Token(query.Get("follow") == "true"), walk.Warnings
+	page.NextToken = walk.Token(query.Get("follow") == "true")
+	page.Warnings = append(gaps, walk.Warnings...)
 	return page, nil
 }
 
-// walk reads only the records of the accounts in which the caller may oversee something.
-func (o *Office) walk(ctx context.Context, authority *sts.Authority, scan audit.Scan, pages int) (*audit.Walk, error) {
+// walk yields whole records: those that the caller sees, and that match the filter as far as it sees them.
+func (o *Office) walk(ctx context.Context, authority *sts.Authority, scan audit.Scan) (*audit.Walk, error) {
 	scan.Accounts, _ = authority.Reaches(sts.ActionReadAudit)
-	return o.Trail.Walk(ctx, scan, pages)
+	walk, err := o.Trail.Walk(ctx, scan)
+	if err != nil {
+		return nil, err
+	}
+	walk.Keep = func(record *sts.Record) bool {
+		if !authority.Sees(sts.ActionReadAudit, record) {
+			return false
+		}
+		view := authority.View(sts.ActionReadAudit, record)
+		if view.Reason != record.Reason {
+			// The log is searched for the recorded reason, so a match in this one would tell of that.
+			view.Reason = ""
+		}
+		return scan.Matches(view)
+	}
+	return walk, nil
 }
 
 func parseSearch(query url.Values, now time.Time) (s audit.Scan, err error) {

@@ -1,0 +1,55 @@
+package audit
+
+import (
+	"bytes"
+	"context"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// A proof shows a line exactly, and a line may hold what its reader must not see. That reader gets the
+// proof of an extract: a new line with the record's id and time, and only the members that it may see.
+
+// extractMark follows the link in an extract's line.
+const extractMark = `,"extracted_at":`
+
+// isExtract reads only the start of a line. A record's "time" stands where an extract has its mark.
+func isExtract(text []byte) bool {
+	const longestHead = 128
+	head, _, _ := bytes.Cut(text[:min(len(text), longestHead)], []byte(`,"time":`))
+	return bytes.Contains(head, []byte(extractMark))
+}
+
+// ExtractedAt returns when the proven line was written, if it is an extract, and otherwise zero.
+func (p *Proof) ExtractedAt() time.Time {
+	var extract struct {
+		At time.Time `json:"extracted_at"`
+	}
+	_ = strictjson.UnmarshalOwn([]byte(p.Record), &extract) // Check reports a line that is no record
+	return extract.At
+}
+
+// ProveExtract appends an extract with the members of view, and proves that. Searches and counts pass over it.
+func (l *Log) ProveExtract(ctx context.Context, view *sts.Record) (*Proof, error) {
+	members := *view
+	members.ID = "" // the line's head has it
+	encoded, err := strictjson.Marshal(&members)
+	if err != nil {
+		return nil, err
+	}
+	m := strictjson.Members{}
+	m.Time(extractMark, l.options.Now().UTC())
+	body := append(m.Out, ',')
+	body = append(body, encoded[len("{"):len(encoded)-len("}")]...)
+
+	l.mu.Lock()
+	at := l.at
+	err = l.append(&batch{extractOf: view.ID, bodies: body})
+	l.mu.Unlock()
+	if err != nil {
+		return nil, err
+	}
+	return l.proveAt(ctx, at)
+}
