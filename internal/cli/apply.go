@@ -87,14 +87,17 @@ func summary(plan iam.Plan, dryRun bool) string {
 	}
 }
 
+// errIncompleteExport follows the output, so that a script does not take a part for the whole.
+var errIncompleteExport = no(errors.New("the export is incomplete"))
+
 func exportCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "export", Short: "Print the objects that you may list, as apply reads them", Args: takes(0, 0),
 		Long: "Print accounts, principals, roles, resources, reference sets and bindings. API keys, passwords, secrets and revocations are left out."}
 	account, asJSON := cmd.Flags().String("account", "", "only those of the account with this `id`"), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		lists := map[string]any{}
+		lists, warned := map[string]any{}, warner{}
 		for _, kind := range iam.ManifestKinds() {
-			all, err := exported(cmd, objects{kind}, *account)
+			all, err := exported(cmd, objects{kind}, *account, warned)
 			if err != nil {
 				return err
 			}
@@ -105,15 +108,21 @@ func exportCommand() *cobra.Command {
 			lists[kind.ListName()] = all
 		}
 		text, err := manifest.Encode(lists, *asJSON)
-		if err == nil {
-			_, err = cmd.OutOrStdout().Write(text)
+		if err != nil {
+			return err
 		}
-		return err
+		if _, err := cmd.OutOrStdout().Write(text); err != nil {
+			return err
+		}
+		if len(warned) > 0 {
+			return errIncompleteExport
+		}
+		return nil
 	}
 	return cmd
 }
 
-func exported(cmd *cobra.Command, o objects, account string) ([]any, error) {
+func exported(cmd *cobra.Command, o objects, account string, warned warner) ([]any, error) {
 	query, one := url.Values{"page_size": {"1000"}}, map[string]any{}
 	if account != "" && o.Kind == iam.Accounts {
 		err := call(cmd, apiclient.Call{Method: http.MethodGet, Path: o.path(account), Into: &one})
@@ -121,7 +130,7 @@ func exported(cmd *cobra.Command, o objects, account string) ([]any, error) {
 	} else if account != "" {
 		query.Set("account_id", account)
 	}
-	all, err := o.fetchAll(cmd, query)
+	all, err := o.fetchPages(cmd, query, warned)
 	if err != nil || o.Kind != iam.Accounts {
 		return all, err
 	}

@@ -27,8 +27,8 @@ func auditCommand() *cobra.Command {
 
 var auditFilters = [][2]string{
 	{"since", "from this `time`, or this long ago"}, {"until", "before this `time`, or this long ago"},
-	{"account", "in which the account with this `id` is a party"}, {"principal", "about, or by, the principal with this `id`"},
-	{"role", "about the role with this `id`"}, {"resource", "about this `ARN`, which may have stars"}, {"action", "about this `action`"},
+	{"account", "in which the account with this `id` is a party"}, {"principal", "about, or by, the principal with this `id` or account/name"},
+	{"role", "about the role with this `id` or account/name"}, {"resource", "about this `ARN`, which may have stars"}, {"action", "about this `action`"},
 	{"result", "`allow` or deny"}, {"code", "denied with this `code`"}, {"kind", "of this `kind`, such as evaluate or change"},
 	{"token", "about, or with, this `token`, whole or by its jti"}, {"api-key", "about, or with, the API key with this `id`"},
 	{"request-id", "with this X-Request-ID, trace `id` or traceparent"}, {"search", "that hold this `text`"},
@@ -64,16 +64,17 @@ func tokenID(given string) string {
 	return given
 }
 
-// eachRecord visits up to limit records, or with zero all. It reports whether some were out of reach.
+// eachRecord visits up to limit records, or with zero all. It reports whether some may have been left out.
 func eachRecord(cmd *cobra.Command, query url.Values, limit int, visit func(*sts.Record) error) (partial bool, err error) {
 	const largestPage = 1000
 	query.Set("page_size", fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage)))
+	warned := warner{}
 	for seen := 0; ; {
 		found, err := get[inquiry.Records](cmd, "/audit", query)
 		if err != nil {
 			return partial, err
 		}
-		printWarnings(cmd, found.Warnings)
+		warned.print(cmd, found.Warnings...)
 		partial = partial || len(found.Warnings) > 0
 		for _, record := range found.Records {
 			if seen++; limit == 0 || seen <= limit {
@@ -188,7 +189,7 @@ func auditExportCommand() *cobra.Command {
 		query.Set("order", "asc")
 		partial, err := eachRecord(cmd, query, 0, func(r *sts.Record) error { return printLine(cmd, r) })
 		if err == nil && partial {
-			return no(errors.New("the export is incomplete"))
+			return errIncompleteExport
 		}
 		return err
 	}

@@ -205,17 +205,6 @@ func (o objects) list() *cobra.Command {
 	return cmd
 }
 
-func (o objects) fetchAll(cmd *cobra.Command, query url.Values) (all []any, err error) {
-	client, err := adminClient()
-	for err == nil {
-		var page map[string]any
-		err = fromServer(client.Do(cmd.Context(), apiclient.Call{Method: http.MethodGet, Path: o.path() + "?" + query.Encode(), Into: &page}))
-		listed, _ := page[o.Member()+"s"].([]any)
-		next, _ := page["next_page_token"].(string)
-		if all = append(all, listed...); next == "" {
-			break
-		}
-		query.Set("page_token", next)
-	}
-	return all, err
+func (o objects) fetchAll(cmd *cobra.Command, query url.Values) ([]any, error) {
+	return o.fetchPages(cmd, query, warner{})
 }

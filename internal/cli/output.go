@@ -99,6 +99,18 @@ func printWarnings(cmd *cobra.Command, warnings []string) {
 	}
 }
 
+// A warner prints each warning once, for commands that get the same one with every page.
+type warner map[string]bool
+
+func (seen warner) print(cmd *cobra.Command, warnings ...string) {
+	for _, warning := range warnings {
+		if !seen[warning] {
+			seen[warning] = true
+			printWarnings(cmd, []string{warning})
+		}
+	}
+}
+
 // printBytes writes a resource exactly as it is, but keeps a terminal safe from it.
 func printBytes(cmd *cobra.Command, data []byte) error {
 	if isTerminal(cmd.OutOrStdout()) {

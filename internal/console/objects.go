@@ -96,6 +96,7 @@ type listPage struct {
 	Next, First   string
 	// Narrowed are the filters that a link has brought.
 	Narrowed []row
+	Warnings []string
 }
 
 func (v *visit) list() error {
@@ -130,6 +131,7 @@ func (v *visit) list() error {
 		found.Objects = slices.Insert(found.Objects, 0, system.JSON)
 	}
 	page.fill(found.Objects)
+	page.Warnings = found.Warnings
 	page.Next, page.First = v.pageLinks(found.NextToken)
 	if page.NewLabel = "New " + noun(k); page.View.Name != "guardrails" && page.View.Name != "secrets" && v.may(k.Action("Create")) {
 		page.New = link("edit", append([]string{"kind", k.Name}, filter...)...)

@@ -72,6 +72,7 @@ func (v *visit) auditCSV() error {
 	query.Set("page_size", "1000")
 	query.Del("page_token")
 	rows := [][]string{strings.Fields("time id kind result code account principal role action resource session_name measurement request_id token_id source_ip reason")}
+	var warnings []string
 	for pages := 1; ; pages++ {
 		found, err := v.Office.Search(v.ctx, v.caller, query)
 		if err != nil {
@@ -87,11 +88,16 @@ func (v *visit) auditCSV() error {
 			found.Warnings = append(found.Warnings, "there are older records; 'vouchsafe audit export' gives all")
 		}
 		for _, warning := range found.Warnings {
-			rows = append(rows, append([]string{"incomplete: " + warning}, make([]string, len(rows[0])-1)...))
+			if !slices.Contains(warnings, warning) {
+				warnings = append(warnings, warning)
+			}
 		}
 		if query.Set("page_token", found.NextToken); found.NextToken == "" || pages == mostPages {
 			break
 		}
+	}
+	for _, warning := range warnings {
+		rows = append(rows, append([]string{"incomplete: " + warning}, make([]string, len(rows[0])-1)...))
 	}
 	for _, cells := range rows {
 		for i := range cells {

@@ -114,7 +114,7 @@ func descriptions() map[string]description {
 			all["POST /api-keys/:id/rotate"] = says("Give an API key a new secret", iam.Rotation{}, saved)
 		}
 		all["POST "+many] = says("Create one "+kind.Name, sample, saved)
-		all["GET "+many] = says("List "+kind.Name+"s", nil, members{kind.ListName(): listOf{sample}, "next_page_token": ""}, kind.ListParameters()...)
+		all["GET "+many] = says("List "+kind.Name+"s", nil, members{kind.ListName(): listOf{sample}, "next_page_token": "", "warnings?": texts}, kind.ListParameters()...)
 		all["GET "+one] = says("Get one "+kind.Name+", with its ETag", nil, sample)
 		all["PUT "+one] = says("Replace one "+kind.Name, sample, sample).with("If-Match")
 		all["PATCH "+one] = says("Change one "+kind.Name+" by a JSON merge patch", anything, sample).with("If-Match")

@@ -51,7 +51,11 @@ func (o objects) list(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return map[string]any{o.kind.Member() + "s": page.Objects, "next_page_token": page.NextToken}, nil
+	answer := map[string]any{o.kind.ListName(): page.Objects, "next_page_token": page.NextToken}
+	if len(page.Warnings) > 0 {
+		answer["warnings"] = page.Warnings
+	}
+	return answer, nil
 }
 
 func (o objects) get(r *request) (any, error) {

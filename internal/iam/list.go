@@ -7,6 +7,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"iter"
+	"maps"
 	"net/url"
 	"slices"
 	"strconv"
@@ -26,6 +27,8 @@ type Page struct {
 	Objects []json.RawMessage
 	// NextToken is empty on the last page.
 	NextToken string
+	// Warnings name the accounts in which a guardrail hid objects from this page.
+	Warnings []string
 }
 
 // A listing is a parsed query.
@@ -52,29 +55,46 @@ func (r *Registry) List(ctx context.Context, caller sts.Caller, k *Kind, query u
 	if err != nil {
 		return nil, err
 	}
-	page, last := &Page{Objects: []json.RawMessage{}}, ""
+	page := &Page{Objects: []json.RawMessage{}}
 	if l.builtIn {
 		for _, id := range BuiltInRoles() {
 			page.Objects = append(page.Objects, builtIn[id].json())
 		}
 		return page, nil
 	}
-	for found, err := range r.visible(ctx, authority, k, l) {
-		var shown json.RawMessage
-		if err == nil {
-			shown, err = r.present(ctx, found.stored)
-		}
-		switch {
-		case err != nil:
+	action := k.Action("List")
+	hiddenIn := map[string]bool{}
+	last := ""
+	for found, err := range r.reachable(ctx, authority, k, l) {
+		if err != nil {
 			return nil, err
-		case !l.matches(shown):
-		case len(page.Objects) == l.size:
-			page.NextToken = base64.RawURLEncoding.EncodeToString([]byte(k.Name + "/" + last))
-			return page, nil
-		default:
-			page.Objects, last = append(page.Objects, shown), found.position
 		}
+		target := r.directory.target(k, found.object)
+		code, err := authority.Refusal(action, target)
+		if err != nil {
+			return nil, err
+		}
+		if code == api.GuardrailDenied {
+			hiddenIn[target.ARN.Account] = true
+		}
+		if code != "" || k == Accounts && found.object.meta().ID == sts.SystemAccount {
+			continue
+		}
+		shown, err := r.present(ctx, found.stored)
+		if err != nil {
+			return nil, err
+		}
+		if !l.matches(shown) {
+			continue
+		}
+		if len(page.Objects) == l.size {
+			page.NextToken = base64.RawURLEncoding.EncodeToString([]byte(k.Name + "/" + last))
+			break
+		}
+		page.Objects = append(page.Objects, shown)
+		last = found.position
 	}
+	page.Warnings = guardrailWarnings(action, "objects are left out", slices.Collect(maps.Keys(hiddenIn)))
 	return page, nil
 }
 
@@ -84,8 +104,8 @@ type listed struct {
 	position string
 }
 
-// visible yields, from where a listing left off, the objects that the caller may list. It reads only the accounts that the caller reaches.
-func (r *Registry) visible(ctx context.Context, authority *sts.Authority, k *Kind, l *listing) iter.Seq2[listed, error] {
+// reachable yields, from where a listing left off, the objects of the accounts in which the caller may list some.
+func (r *Registry) reachable(ctx context.Context, authority *sts.Authority, k *Kind, l *listing) iter.Seq2[listed, error] {
 	accounts, everywhere := authority.Reaches(k.Action("List"))
 	if l.account != "" && l.account != sts.SystemAccount && (everywhere || slices.Contains(accounts, l.account)) {
 		accounts = []string{l.account}
@@ -105,8 +125,7 @@ func (r *Registry) visible(ctx context.Context, authority *sts.Authority, k *Kin
 					yield(listed{}, err)
 					return
 				}
-				id := s.object.meta().ID
-				if (k != Accounts || id != sts.SystemAccount) && authority.Can(k.Action("List"), r.directory.target(k, s.object)) && !yield(listed{s, account + "/" + id}, nil) {
+				if !yield(listed{s, account + "/" + s.object.meta().ID}, nil) {
 					return
 				}
 			}
