@@ -43,7 +43,7 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 	if err != nil {
 		return nil, err
 	}
-	query, err = o.Registry.ResolveFilters(ctx, authority, query)
+	query, err = o.resolveNames(ctx, authority, query)
 	if err != nil {
 		return nil, err
 	}
@@ -99,6 +99,24 @@ func (o *Office) walk(ctx context.Context, authority *sts.Authority, scan audit.
 		return scan.Matches(view)
 	}
 	return walk, nil
+}
+
+// resolveNames puts ids in place of <account>/<name>. Records show another account's objects by id
+// only, so there the name must be the id: a match on any other name would reveal it.
+func (o *Office) resolveNames(ctx context.Context, authority *sts.Authority, query url.Values) (url.Values, error) {
+	resolved, err := o.Registry.ResolveFilters(ctx, authority, query)
+	if err != nil {
+		return nil, err
+	}
+	reached, everywhere := authority.Reaches(sts.ActionReadAudit)
+	for filter := range query {
+		account, name, _ := strings.Cut(strings.TrimSpace(query.Get(filter)), "/")
+		mayKnowNames := everywhere || account == authority.Account() || slices.Contains(reached, account)
+		if !mayKnowNames && resolved.Get(filter) != name {
+			resolved[filter] = query[filter]
+		}
+	}
+	return resolved, nil
 }
 
 func parseSearch(query url.Values, now time.Time) (s audit.Scan, err error) {
