@@ -14,6 +14,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
@@ -56,11 +57,12 @@ type Config struct {
 		Sync      string   `toml:"sync"`
 		Retention Duration `toml:"retention"`
 	} `toml:"audit"`
-	Quotas            Quotas             `toml:"quotas"`
-	Attestation       Attestation        `toml:"attestation"`
-	Issuers           []Issuer           `toml:"issuers"`
-	IdentityProviders []IdentityProvider `toml:"identity_providers"`
-	Forward           gateway.Config     `toml:"forward"`
+	Quotas             Quotas             `toml:"quotas"`
+	Attestation        Attestation        `toml:"attestation"`
+	Issuers            []Issuer           `toml:"issuers"`
+	IdentityProviders  []IdentityProvider `toml:"identity_providers"`
+	ReservedIdentities iam.Reservations   `toml:"reserved_identities"`
+	Forward            gateway.Config     `toml:"forward"`
 }
 
 // Default returns the settings of a server that was given none.
@@ -116,6 +118,7 @@ func (c *Config) CheckServing() error {
 	}
 	s := c.Server
 	faults = append(faults, c.Listening().Check(), c.Store.Check(), c.Quotas.Check())
+	faults = append(faults, c.checkReservations())
 	refuse(s.MintsPerSecond < 0, "server.mints_per_second must not be negative")
 	refuse(s.DataDir == "", "the data folder must have a name")
 	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")

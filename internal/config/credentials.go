@@ -12,6 +12,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
 )
 
@@ -59,13 +60,28 @@ func ReadPassphrase(path string) (string, error) {
 	return strings.TrimSpace(string(text)), err
 }
 
-// IdentityIssuers returns the issuers by which a principal's identity lets it sign in.
-func (c *Config) IdentityIssuers() (issuers []string) {
+// IdentityRules returns the issuers by which a principal can sign in, and the identities that are reserved.
+func (c *Config) IdentityRules() iam.IdentityRules {
+	rules := iam.IdentityRules{Reserved: c.ReservedIdentities}
 	for _, provider := range c.IdentityProviders {
-		issuers = append(issuers, provider.Issuer)
+		rules.Issuers = append(rules.Issuers, provider.Issuer)
 	}
 	if c.Server.ClientCAFile != "" {
-		issuers = append(issuers, iam.CertificateIssuer)
+		rules.Issuers = append(rules.Issuers, iam.CertificateIssuer)
 	}
-	return issuers
+	return rules
+}
+
+// checkReservations also refuses an unknown issuer, since a misspelt one would reserve nothing.
+func (c *Config) checkReservations() error {
+	faults := []error{c.ReservedIdentities.Check()}
+	known := append(c.IdentityRules().Issuers, iam.CertificateIssuer)
+	for i, reservation := range c.ReservedIdentities {
+		if !slices.Contains(known, reservation.Issuer) {
+			faults = append(faults, fmt.Errorf(
+				"reserved_identities[%d]: the issuer %q is not %q or among the identity_providers%s",
+				i, reservation.Issuer, iam.CertificateIssuer, suggest.Hint(reservation.Issuer, known)))
+		}
+	}
+	return errors.Join(faults...)
 }

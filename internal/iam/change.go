@@ -61,6 +61,11 @@ func (t *transaction) prepare(by author, k *Kind, o object, old *stored, amend f
 
 // finish checks a prepared object against the others and against its author, and stores it.
 func (t *transaction) finish(k *Kind, o object, c *checker) (*Entry, error) {
+	if p, isPrincipal := o.(*principal); isPrincipal {
+		if err := t.reclaimIdentities(p); err != nil {
+			return nil, err
+		}
+	}
 	if err := t.checkReferences(k, o, c); err != nil {
 		return nil, err
 	}

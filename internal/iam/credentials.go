@@ -32,12 +32,6 @@ func (r *Registry) Credentials(ctx context.Context, id string) (Credentials, err
 	return Credentials{}, err
 }
 
-// Identify returns the principal that has an identity, or "".
-func (r *Registry) Identify(ctx context.Context, issuer, subject string) (string, error) {
-	item, err := r.store.Get(ctx, identity{issuer, subject}.alias())
-	return string(item.Value), err
-}
-
 // A CredentialChange is one that the principal itself, an administrator or the operator makes.
 type CredentialChange struct {
 	// Action is for the audit log.

@@ -145,7 +145,7 @@ func (t *transaction) canSignIn(id string) (can bool, err error) {
 			can, err = t.canSignIn(member.object.meta().ID)
 			return !can, err
 		})
-	case s.Hidden.Password != "" && p.Type == "human", slices.ContainsFunc(p.Identities, func(i identity) bool { return t.issuers != nil && slices.Contains(t.issuers(), i.Issuer) }):
+	case s.Hidden.Password != "" && p.Type == "human", t.hasUsableIdentity(p):
 		return true, nil
 	default:
 		err = t.eachUser(reference{Principals, id}, APIKeys, func(s *stored) (bool, error) {

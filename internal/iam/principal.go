@@ -2,12 +2,10 @@ package iam
 
 import (
 	"cmp"
-	"crypto/sha256"
 	"fmt"
 	"maps"
 	"reflect"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
@@ -28,19 +26,6 @@ type principal struct {
 	Attributes attributes `json:"attributes"`
 	Enabled    *bool      `json:"enabled"`
 	Identities []identity `json:"identities,omitzero"`
-}
-
-// An identity is how an outside provider, or a client certificate, names a principal.
-type identity struct {
-	Issuer  string `json:"issuer"`
-	Subject string `json:"subject"`
-}
-
-// CertificateIssuer is the issuer of an identity that is a name in a client certificate.
-const CertificateIssuer = "x509"
-
-func (i identity) alias() string {
-	return fmt.Sprintf("%sidentity/%x", aliasPrefix, sha256.Sum256([]byte(strconv.Quote(i.Issuer)+i.Subject)))
 }
 
 const maxGroups, maxIdentities = 256, 16
@@ -69,11 +54,8 @@ func (p *principal) check(c *checker, old object) error {
 	if before, replaces := old.(*principal); replaces && (before.Type == "group") != (p.Type == "group") {
 		return invalid("a principal never becomes a group, nor a group anything else")
 	}
-	for _, i := range p.Identities {
-		if i.Issuer == "" || i.Subject == "" || i.Issuer == CertificateIssuer && p.Type != "service" {
-			return invalid("an identity needs an issuer and a subject, and only a service has the issuer %q", CertificateIssuer)
-		}
-		c.aliases = append(c.aliases, alias{i.alias(), "that identity"})
+	if err := p.checkIdentities(c, old); err != nil {
+		return err
 	}
 	return cmp.Or(checkProject(p.Project), p.join(c))
 }

@@ -29,7 +29,7 @@ type Registry struct {
 	directory *Directory
 	service   *sts.Service
 	auditor   sts.Auditor
-	issuers   func() []string
+	rules     func() IdentityRules
 	sealer    seal.Sealer
 	now       func() time.Time
 
@@ -46,8 +46,8 @@ type Config struct {
 	// Service is nil for a registry that only breaks the glass.
 	Service *sts.Service
 	Audit   sts.Auditor
-	// IdentityIssuers returns those by which a principal can sign in. It may be nil.
-	IdentityIssuers func() []string
+	// IdentityRules returns those that are in force. It may be nil.
+	IdentityRules func() IdentityRules
 	// DataKey has 32 bytes, and seals resources' secrets.
 	DataKey []byte
 	Now     func() time.Time
@@ -55,7 +55,16 @@ type Config struct {
 
 // NewRegistry returns a registry of the objects in a store.
 func NewRegistry(c Config) *Registry {
-	r := &Registry{store: c.Store, directory: c.Directory, service: c.Service, auditor: c.Audit, issuers: c.IdentityIssuers, sealer: seal.New(c.DataKey), now: c.Now, writers: newWriters()}
+	r := &Registry{
+		store:     c.Store,
+		directory: c.Directory,
+		service:   c.Service,
+		auditor:   c.Audit,
+		rules:     c.IdentityRules,
+		sealer:    seal.New(c.DataKey),
+		now:       c.Now,
+		writers:   newWriters(),
+	}
 	r.quotas = newQuotas()
 	r.lastUses, _ = lru.New[string, time.Time](16 << 10) // fails only on a size below 1
 	return r

@@ -105,12 +105,11 @@ func (t *transaction) match(k *Kind, wanted qualifiedName) ([]object, error) {
 // idsNamed returns the ids that have a name in the directory, or that this transaction has given it.
 func (t *transaction) idsNamed(k *Kind, wanted qualifiedName) ([]string, error) {
 	// Another node may just have acknowledged a change that this one has yet to see.
-	head, err := t.store.Get(t.ctx, headKey)
-	if err != nil {
-		return nil, err
-	}
-	if err := t.directory.await(t.ctx, head.Revision); err != nil {
-		return nil, err
+	if !t.namesCurrent {
+		if _, err := t.directory.current(t.ctx); err != nil {
+			return nil, err
+		}
+		t.namesCurrent = true
 	}
 	var ids []string
 	t.directory.read(func(v *view) { ids = slices.Clone(v.names[k].byName[wanted]) })

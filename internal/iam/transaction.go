@@ -57,6 +57,8 @@ type stored struct {
 type hidden struct {
 	Versions []keyVersion `json:"versions,omitzero"` // of an API key
 	Secret   []byte       `json:"secret,omitzero"`   // of a resource, sealed
+	// Registered has, by alias, the sequence of the change that gave a principal each of its identities.
+	Registered map[string]int64 `json:"registered,omitzero"`
 	Credentials
 }
 
@@ -102,7 +104,7 @@ type transaction struct {
 	store     store.Store
 	directory *Directory
 	now       time.Time
-	issuers   func() []string
+	rules     IdentityRules
 	quotas    *quotas
 	sequence  int64
 	pending   map[string]store.Op
@@ -118,6 +120,8 @@ type transaction struct {
 	weakens bool
 	// named indexes the objects that it has written. It is nil until there is one.
 	named map[*Kind]*nameIndex
+	// namesCurrent is set once the directory's names are known to be as new as the store's.
+	namesCurrent bool
 	// declared is how many objects its manifest has.
 	declared int
 
@@ -140,7 +144,7 @@ func (r *Registry) begin(ctx context.Context) *transaction {
 		store:       r.store,
 		directory:   r.directory,
 		now:         r.now().UTC(),
-		issuers:     r.issuers,
+		rules:       r.identityRules(),
 		quotas:      r.quotas,
 		pending:     map[string]store.Op{},
 		usesOf:      map[string][]string{},

@@ -6,10 +6,10 @@ import (
 )
 
 func (s *Server) openRegistry(auditor sts.Auditor) {
-	s.identityIssuers.Store(new(s.config.IdentityIssuers()))
+	s.identityRules.Store(new(s.config.IdentityRules()))
 	s.registry = iam.NewRegistry(iam.Config{
 		Store: s.store, Directory: s.directory, Service: s.service, Audit: auditor, DataKey: s.keys.Data, Now: s.now,
-		IdentityIssuers: func() []string { return *s.identityIssuers.Load() },
+		IdentityRules: func() iam.IdentityRules { return *s.identityRules.Load() },
 	})
 	s.registry.SetQuotas(s.config.Quotas.For)
 }

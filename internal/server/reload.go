@@ -7,8 +7,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 )
 
-// Reload takes from new settings the TLS certificates, the issuers, the identity providers and the quotas:
-// all, or with an error none.
+// Reload takes from new settings the TLS certificates, the issuers, the identity providers,
+// the reserved identities and the quotas: all, or with an error none.
 func (s *Server) Reload(next *config.Config) error {
 	if err := next.CheckServing(); err != nil {
 		return err
@@ -27,12 +27,13 @@ func (s *Server) Reload(next *config.Config) error {
 	useTLS()
 	useIssuers()
 	useProviders()
-	s.identityIssuers.Store(new(next.IdentityIssuers()))
+	s.identityRules.Store(new(next.IdentityRules()))
 	s.registry.SetQuotas(next.Quotas.For)
 
 	rest := *next
 	rest.Quotas = s.config.Quotas
 	rest.Issuers, rest.IdentityProviders = s.config.Issuers, s.config.IdentityProviders
+	rest.ReservedIdentities = s.config.ReservedIdentities
 	rest.Server.TLSCertFile, rest.Server.TLSKeyFile, rest.Server.ClientCAFile = s.config.Server.TLSCertFile, s.config.Server.TLSKeyFile, s.config.Server.ClientCAFile
 	if !reflect.DeepEqual(&rest, s.config) {
 		s.log.Warn("other settings have changed too, and need a restart")

@@ -57,17 +57,17 @@ type Server struct {
 	failed  chan error
 	closers []func() error // run in reverse
 
-	store           store.Store
-	keys            *keyring.Keyring
-	directory       *iam.Directory
-	audit           *audit.Log
-	registry        *iam.Registry
-	verifier        *attestation.Verifier
-	service         *sts.Service
-	desk            *signin.Desk
-	metrics         *metrics.Metrics
-	listener        *serving.Listener
-	identityIssuers atomic.Pointer[[]string]
+	store         store.Store
+	keys          *keyring.Keyring
+	directory     *iam.Directory
+	audit         *audit.Log
+	registry      *iam.Registry
+	verifier      *attestation.Verifier
+	service       *sts.Service
+	desk          *signin.Desk
+	metrics       *metrics.Metrics
+	listener      *serving.Listener
+	identityRules atomic.Pointer[iam.IdentityRules]
 }
 
 // Start opens the data folder, and serves until [Server.Stop].

@@ -134,30 +134,32 @@ func (d *Desk) byProvider(ctx context.Context, token string) (credential sts.Sig
 	return credential, err
 }
 
-// byCertificate goes by the URI and DNS names or, if there are none, by the common name.
 func (d *Desk) byCertificate(ctx context.Context, certificate *x509.Certificate) (sts.SignIn, error) {
-	credential, names := sts.SignIn{Method: sts.MethodCertificate, NotAfter: certificate.NotAfter}, slices.Clone(certificate.DNSNames)
+	credential := sts.SignIn{Method: sts.MethodCertificate, NotAfter: certificate.NotAfter}
+	names := namesIn(certificate)
+	id, err := d.Registry.Identify(ctx, iam.CertificateIssuer, names...)
+	if err != nil {
+		return credential, err
+	}
+	if id == "" {
+		return credential, refuse("no principal has the identity %.200q of %q", names[0], iam.CertificateIssuer)
+	}
+	credential.Principal = id
+	// A connection can outlast its certificate.
+	if !d.Now().Before(certificate.NotAfter) {
+		return credential, refuse("the client certificate has expired")
+	}
+	return credential, nil
+}
+
+// namesIn returns a certificate's DNS names and URIs or, if it has none, its common name.
+func namesIn(certificate *x509.Certificate) []string {
+	names := slices.Clone(certificate.DNSNames)
 	for _, uri := range certificate.URIs {
 		names = append(names, uri.String())
 	}
-	if names == nil {
-		names = []string{certificate.Subject.CommonName}
+	if len(names) == 0 {
+		return []string{certificate.Subject.CommonName}
 	}
-	for _, name := range names {
-		id, err := d.Registry.Identify(ctx, iam.CertificateIssuer, name)
-		if err != nil {
-			return credential, err
-		} else if id != "" && cmp.Or(credential.Principal, id) != id {
-			return sts.SignIn{Method: credential.Method}, refuse("the names in the client certificate belong to several principals")
-		}
-		credential.Principal = cmp.Or(credential.Principal, id)
-	}
-	switch {
-	case credential.Principal == "":
-		return credential, refuse("no principal has the identity %.200q of %q", names[0], iam.CertificateIssuer)
-	case !d.Now().Before(certificate.NotAfter): // a connection can outlast it
-		return credential, refuse("the client certificate has expired")
-	default:
-		return credential, nil
-	}
+	return names
 }

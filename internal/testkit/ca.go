@@ -33,8 +33,9 @@ func NewCA(tb testing.TB) *CA {
 }
 
 // Issue makes a certificate for a server or a client, whose name is an IP address or a URI.
-func (ca *CA) Issue(name string) (certFile, keyFile string) {
+func (ca *CA) Issue(name string, dnsNames ...string) (certFile, keyFile string) {
 	template := &x509.Certificate{Subject: pkix.Name{CommonName: "leaf"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}}
+	template.DNSNames = dnsNames
 	if ip := net.ParseIP(name); ip != nil {
 		template.IPAddresses = []net.IP{ip}
 	} else {
