@@ -23,6 +23,9 @@ type member struct {
 	*clientv3.Client
 	endpoint, username, password string
 	token                        atomic.Pointer[string]
+	// tokenInDoubt is set when a call has run out of time. Etcd's simple tokens name a place in its log, and
+	// after a restore it does not refuse an old one: it waits for the log to get that far again.
+	tokenInDoubt atomic.Bool
 	// unreachable is why the last call found no connection. The client reports only that time ran out.
 	unreachable atomic.Pointer[string]
 }
@@ -65,7 +68,7 @@ func (m *member) call(ctx context.Context, patience time.Duration, work func(con
 		defer cancel()
 		return work(ctx)
 	}
-	needsToken := m.username != "" && m.token.Load() == nil
+	needsToken := m.username != "" && (m.tokenInDoubt.Swap(false) || m.token.Load() == nil)
 	if !needsToken {
 		err = limited(patience, work)
 		// Etcd has refused the call, so it can be made again.
@@ -78,7 +81,12 @@ func (m *member) call(ctx context.Context, patience time.Duration, work func(con
 	}
 	if err == nil {
 		return nil
-	} else if cause := m.unreachable.Swap(nil); cause != nil {
+	}
+	if isOutage(err) {
+		m.tokenInDoubt.Store(true)
+	}
+	cause := m.unreachable.Swap(nil)
+	if cause != nil {
 		return fmt.Errorf("etcd at %s: %w: %s", m.endpoint, err, *cause)
 	}
 	return fmt.Errorf("etcd at %s: %w", m.endpoint, err)
