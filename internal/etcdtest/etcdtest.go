@@ -3,12 +3,14 @@ package etcdtest
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync"
 	"syscall"
@@ -25,25 +27,36 @@ func Binary(tb testing.TB) string {
 	if path := os.Getenv("TEST_ETCD"); path != "" {
 		return path
 	}
+	return build(tb, "etcd", "go.etcd.io/etcd/server/v3")
+}
+
+// build returns the path of a program in bin, and builds it first if it is missing.
+func build(tb testing.TB, name, pkg string) string {
 	building.Lock()
 	defer building.Unlock()
 	root := testkit.Root(tb)
-	path := filepath.Join(root, "bin", "etcd")
-	if _, err := os.Stat(path); err != nil {
-		own := fmt.Sprint(path, ".", os.Getpid()) // other packages' tests may be building it too
-		if out, err := exec.CommandContext(tb.Context(), "go", "-C", filepath.Join(root, ".ci", "etcd"), "build", "-o", own, "go.etcd.io/etcd/server/v3").CombinedOutput(); err != nil {
-			tb.Fatalf("building etcd: %v\n%s", err, out)
-		}
-		testkit.NoError(tb, os.Rename(own, path))
+	path := filepath.Join(root, "bin", name)
+	if _, err := os.Stat(path); err == nil {
+		return path
 	}
+	own := fmt.Sprint(path, ".", os.Getpid()) // other packages' tests may be building it too
+	cmd := exec.CommandContext(tb.Context(), "go", "-C", filepath.Join(root, ".ci", "etcd"), "build", "-o", own, pkg)
+	if out, err := cmd.CombinedOutput(); err != nil {
+		tb.Fatalf("building %s: %v\n%s", name, err, out)
+	}
+	testkit.NoError(tb, os.Rename(own, path))
 	return path
 }
 
 // A Member is one process.
 type Member struct {
-	URL  string
-	args []string
-	cmd  *exec.Cmd
+	URL string
+
+	address, dataDir string
+	// identity are the flags that a restore needs too.
+	identity []string
+	args     []string
+	cmd      *exec.Cmd
 }
 
 // A Cluster stops with its test.
@@ -51,27 +64,39 @@ type Cluster []*Member
 
 // Start returns once each member listens. With a flag --cert-file, they serve TLS.
 func Start(tb testing.TB, size int, flags ...string) (c Cluster) {
-	scheme := map[bool]string{true: "https://", false: "http://"}[strings.Contains(strings.Join(flags, " "), "--cert-file")]
+	scheme := "http://"
+	if slices.Contains(flags, "--cert-file") {
+		scheme = "https://"
+	}
 	var peers []string
 	for i := range size {
 		peers = append(peers, fmt.Sprintf("m%d=http://%s", i, testkit.FreeAddress(tb)))
 	}
 	for _, peer := range peers {
 		name, peerURL, _ := strings.Cut(peer, "=")
-		m := &Member{URL: scheme + testkit.FreeAddress(tb)}
-		m.args = append([]string{
-			Binary(tb), "--name", name, "--data-dir", filepath.Join(tb.TempDir(), name), "--initial-cluster", strings.Join(peers, ","),
-			"--listen-peer-urls", peerURL, "--initial-advertise-peer-urls", peerURL, "--listen-client-urls", m.URL, "--advertise-client-urls", m.URL,
+		m := &Member{address: testkit.FreeAddress(tb), dataDir: filepath.Join(tb.TempDir(), name)}
+		m.URL = scheme + m.address
+		m.identity = []string{
+			"--name", name, "--data-dir", m.dataDir,
+			"--initial-cluster", strings.Join(peers, ","), "--initial-advertise-peer-urls", peerURL,
+		}
+		settings := []string{
+			"--listen-peer-urls", peerURL, "--listen-client-urls", m.URL, "--advertise-client-urls", m.URL,
 			"--heartbeat-interval", "50", "--election-timeout", "500",
-		}, flags...)
+		}
+		m.args = slices.Concat([]string{Binary(tb)}, m.identity, settings, flags)
 		m.Start()
 		tb.Cleanup(m.Kill)
 		c = append(c, m)
 	}
-	for _, m := range c {
-		testkit.Eventually(tb, "etcd listens", func() bool { return testkit.Listens(tb, strings.TrimPrefix(m.URL, scheme)) })
-	}
+	c.awaitListening(tb)
 	return c
+}
+
+func (c Cluster) awaitListening(tb testing.TB) {
+	for _, m := range c {
+		testkit.Eventually(tb, "etcd listens", func() bool { return testkit.Listens(tb, m.address) })
+	}
 }
 
 // URLs returns the endpoints.
@@ -104,6 +129,18 @@ func (m *Member) Start() {
 
 // Signal sends one to the process.
 func (m *Member) Signal(signal syscall.Signal) { _ = m.cmd.Process.Signal(signal) }
+
+// Freeze stops the process until it gets SIGCONT. Sending SIGSTOP is not enough: the threads stop one by
+// one, and some may answer a call meanwhile.
+func (m *Member) Freeze() {
+	m.Signal(syscall.SIGSTOP)
+	for {
+		_, err := syscall.Wait4(m.cmd.Process.Pid, nil, syscall.WUNTRACED, nil)
+		if !errors.Is(err, syscall.EINTR) {
+			return
+		}
+	}
+}
 
 // Kill ends the process, if it runs.
 func (m *Member) Kill() {

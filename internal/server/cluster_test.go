@@ -76,7 +76,7 @@ func TestAStaleNodeAnswers503AndRecovers(t *testing.T) {
 	t.Parallel()
 	a, b, members := pair(t)
 	token := a.Session()
-	members[0].Signal(syscall.SIGSTOP)
+	members[0].Freeze()
 	b.Evaluate(token).Allowed() // so it makes no call to etcd
 	b.Clock.Advance(11 * time.Second)
 	b.Evaluate(token).Want(503, "not current")

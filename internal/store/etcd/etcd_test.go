@@ -7,7 +7,6 @@ import (
 	"errors"
 	"fmt"
 	"strings"
-	"syscall"
 	"testing"
 	"time"
 
@@ -82,7 +81,7 @@ func TestALargeCommitIsOneRevisionOrRefused(t *testing.T) {
 func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
 	t.Parallel()
 	cluster := etcdtest.Start(t, 3)
-	s := open(t, Options{Endpoints: cluster.URLs(), Prefix: "/"})
+	s := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"})
 	updates := make(chan string, 10)
 	go func() {
 		_ = s.Watch(t.Context(), "w/", func(u store.Update) error {
@@ -111,8 +110,8 @@ func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
 	put(t, s, "w/a")
 	until("true w/a w/b")
 
-	cluster[s.turn().index].Signal(syscall.SIGSTOP)
-	Eventually(t, "another member answers", func() bool { _, err := s.Get(t.Context(), "x"); return err == nil })
+	// The commit goes to the frozen member first, as one does that is made just as a member fails.
+	cluster[s.turn().index].Freeze()
 	put(t, s, "w/c")
 	until("false w/c")
 }

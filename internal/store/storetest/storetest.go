@@ -31,7 +31,7 @@ func Run(t *testing.T, open func(*testing.T) Backend) {
 	for name, test := range map[string]func(*testing.T, Backend){
 		"get": testGet, "scan": testScan, "conditions": testConditions, "contention": testContention,
 		"expiry": testExpiry, "watch": testWatch, "reopen": testReopen, "format": testFormat, "ledger": testLedger, "snapshot": testSnapshot,
-		"values": testValueConditions,
+		"values": testValueConditions, "restored ledger": testRestoredLedger,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, open(t)) })
 	}
@@ -233,6 +233,32 @@ func testLedger(t *testing.T, s Backend) {
 	if wg.Wait(); firsts.Load() != 4 {
 		t.Errorf("four ids were spent %d times", firsts.Load())
 	}
+}
+
+func testRestoredLedger(t *testing.T, s Backend) {
+	ledger, noon := store.Ledger{Store: s}, testkit.NewClock().Now()
+	spend := func(id string, made time.Duration, wantFirst, wantForgotten bool) {
+		t.Helper()
+		first, forgotten, err := ledger.SpendMadeAt(t.Context(), id, time.Hour, noon.Add(made))
+		if first != wantFirst || forgotten != wantForgotten || err != nil {
+			t.Errorf("%s: first is %v, forgotten is %v, and the error is %v", id, first, forgotten, err)
+		}
+	}
+	note := func(lastSeen, now, want time.Duration) {
+		t.Helper()
+		got := testkit.Must(ledger.NoteRestore(t.Context(), noon.Add(lastSeen), noon.Add(now)))
+		if !got.Equal(noon.Add(want)) {
+			t.Errorf("the ledger is complete from %v, want %v after noon", got, want)
+		}
+	}
+	spend("remembered", 0, true, false)
+	note(0, 10*time.Second, 11*time.Second)
+	spend("remembered", 0, false, false)
+	spend("earlier", 10*time.Second, false, true)
+	spend("later", 11*time.Second, true, false)
+	spend("later", 11*time.Second, false, false)
+	note(0, time.Minute, 11*time.Second)              // another node notices the same restore
+	note(20*time.Second, time.Minute, 61*time.Second) // a second restore
 }
 
 func testSnapshot(t *testing.T, s Backend) {
