@@ -10,7 +10,7 @@ import (
 	"github.com/expr-lang/expr/ast"
 )
 
-// child compiles parent.name. The zero node is the group of the four roots.
+// child compiles parent.name. The zero node is the group of the roots.
 func (c *compiler) child(parent *node, name string) *node {
 	if parent.eval != nil {
 		return c.index(parent, constant(name, stringType))
@@ -23,10 +23,14 @@ func (c *compiler) child(parent *node, name string) *node {
 	if !isField {
 		return &node{path: path}
 	}
-	c.read(sourcesOf(path, f))
-	n := &node{eval: func(fr *frame) (any, error) { return f.get(fr.in), nil }, typ: f.typ, optional: true, path: path, field: path}
-	if path == "principal.authenticated" {
-		n.ifTrue = authenticated
+	from := sourcesOf(path, f)
+	c.read(from)
+	n := &node{eval: reader(path, from, f.get), typ: f.typ, optional: true, path: path, field: path}
+	if from.has(fromSignIn) {
+		n.ifTrue = signedIn
+	}
+	if from.has(fromPrincipal) {
+		c.principalReads = append(c.principalReads, n)
 	}
 	return n
 }
@@ -55,6 +59,10 @@ func (c *compiler) index(parent, key *node) *node {
 		n.path = join(parent.path, name)
 	} else if parent.path != "" {
 		n.path = fmt.Sprintf("%s[%v]", parent.path, cmp.Or(key.value, any(key.describe())))
+	}
+	// A statement that reads one attribute does not depend on the others.
+	if last := len(c.principalReads) - 1; last >= 0 && c.principalReads[last] == parent && key.constant {
+		c.principalReads[last] = n
 	}
 	if key.typ.spelling != nil {
 		parent = c.respell(c.require(parent), key.typ, true)

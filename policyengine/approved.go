@@ -61,9 +61,9 @@ func indexClaim(path env.Path, releases []Release) *claimIndex {
 	return index
 }
 
-// match reports whether a live release matches in all its claims. If none does,
-// but one would with a claim that is absent, doubt names that claim.
-func (s *ReferenceSet) match(in *Input) (matches bool, doubt string, err error) {
+// match reports whether a live release matches in all its claims. If none does, but one would
+// with a claim that is absent, doubt names that claim. counts, if not nil, chooses among the releases.
+func (s *ReferenceSet) match(in *Input, counts func(release int) bool) (matches bool, doubt string, err error) {
 	type test struct{ allowing, indifferent bitset }
 	tests, absentOnes := make([]test, 0, 16), make([]*claimIndex, 0, 16)
 	from, to := 0, (len(s.releases)+63)/64
@@ -85,7 +85,11 @@ func (s *ReferenceSet) match(in *Input) (matches bool, doubt string, err error) 
 			candidates &= tests[i].allowing.word(w) | tests[i].indifferent.word(w)
 		}
 		for ; candidates != 0; candidates &= candidates - 1 {
-			r, bit := &s.releases[64*w+bits.TrailingZeros64(candidates)], candidates&-candidates
+			position := 64*w + bits.TrailingZeros64(candidates)
+			if counts != nil && !counts(position) {
+				continue
+			}
+			r, bit := &s.releases[position], candidates&-candidates
 			if now.IsZero() && !r.Revoked && (!r.NotBefore.IsZero() || !r.ExpiresAt.IsZero()) {
 				err = absent("request.time")
 			} else if r.retired(now) != "" {
@@ -100,6 +104,25 @@ func (s *ReferenceSet) match(in *Input) (matches bool, doubt string, err error) 
 	return false, doubt, err
 }
 
+// matchesFirmwareOnly reports whether the set approves a guest, but by no release that says more than
+// which firmware it has. shared is set if that firmware is known to be a cloud's.
+func (s *ReferenceSet) matchesFirmwareOnly(in *Input, shared bool) bool {
+	matches, _, _ := s.match(in, nil) // with an error approved() was not true
+	if !matches {
+		return false
+	}
+	saysMore, _, _ := s.match(in, func(i int) bool {
+		if s.releases[i].MeasuresKernel && mayMeasureKernel(in.Env) {
+			return true
+		}
+		return s.depths[i].tiesBoot || s.depths[i].narrows && !shared
+	})
+	return !saysMore
+}
+
+// cost is that of one match, in steps.
+func (s *ReferenceSet) cost() int { return len(s.indexes) + len(s.releases)/64 }
+
 func (c *compiler) approved(call *ast.CallNode) *node {
 	name := c.literal(c.typed(call.Arguments[0], stringKind), "the name of a reference set")
 	if c.options.Sets == nil {
@@ -110,20 +133,19 @@ func (c *compiler) approved(call *ast.CallNode) *node {
 	if !slices.Contains(c.sets, id) {
 		c.sets = append(c.sets, id)
 	}
-	c.read(fromCaller)
+	c.read(fromRequest)
 	falseDenies := c.falseDenies[call]
-	return &node{typ: boolType, ifTrue: pinned | beyondFirmware, eval: func(f *frame) (any, error) {
-		i := slices.IndexFunc(f.in.Sets, func(s *ReferenceSet) bool { return s.id == id })
-		if i < 0 {
+	return &node{typ: boolType, ifTrue: guaranteeOf(&fact{set: id}), eval: func(f *frame) (any, error) {
+		set := f.in.set(id)
+		if set == nil {
 			return nil, absent(fmt.Sprintf("the reference set %q", name))
 		}
-		set := f.in.Sets[i]
 		f.trace.noteNearest(set, f.in)
-		matches, doubt, err := set.match(f.in)
-		if doubt != "" && !falseDenies {
+		matches, doubt, err := set.match(f.in, nil)
+		if doubt != "" && (!falseDenies || f.in.GuardsDeny) {
 			err = absent("env." + doubt)
 		}
-		return matches, cmp.Or(err, f.spend(len(set.indexes)+len(set.releases)/64))
+		return matches, cmp.Or(err, f.spend(set.cost()))
 	}}
 }
 

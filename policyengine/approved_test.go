@@ -116,7 +116,7 @@ func TestReleasesAreCheckedOnSaving(t *testing.T) {
 	}
 	set := Must(compileSet("s", `[{"claims": {"env.measurement": ["0xAB`+register(1)[2:]+`", "abcd"]}}, {"claims": {`+m+`, "tee_type": "sev-snp", "snp.vmpl": "0"}}]`))
 	if got := fmt.Sprint(set.Releases()[0].Claims, set.Releases()[1].Claims["tee_type"], set.Warnings()); !strings.HasPrefix(got, "map[measurement:[ab00") ||
-		!strings.Contains(got, "[SNP]") || !strings.Contains(got, "impossible length") || strings.Count(got, "measurement alone") != 1 {
+		!strings.Contains(got, "[SNP]") || !strings.Contains(got, "impossible length") || strings.Count(got, "measurement alone") != 2 {
 		t.Errorf("got %s", got)
 	}
 	for expression, says := range map[string]string{`approved(request.context.set)`: "must be written out", `approved("s")`: `no reference set "s"`, `aproved("s")`: `did you mean "approved"`} {

@@ -24,10 +24,13 @@ type node struct {
 
 	constant bool
 	value    any
+	literals []string // the values that a loop's variable takes, if the policy spells them out
 
 	sources         sources // of the values that it may depend on
-	ifTrue, ifFalse facts
+	ifTrue, ifFalse *guarantee
 	comparison      *comparison
+	// estimate is set for a condition that is made of others.
+	estimate func(*estimator) estimate
 }
 
 func constant(value any, t typ) *node {
@@ -67,8 +70,10 @@ type compiler struct {
 	options  Options
 	warnings []Problem
 	sets     []string // ids
-	// outdated is set once the current statement has a mistake that only a stored policy may have.
-	outdated bool
+	// outdated is the current statement's mistake, if it has one that only a stored policy may have.
+	outdated string
+	// principalReads are the parts of the principal that the current statement reads.
+	principalReads []*node
 
 	where       string
 	source      []rune // of the current expression
@@ -127,8 +132,8 @@ func (c *compiler) refuseOnSaving(result typ, format string, args ...any) *node 
 		c.fail(format, args...)
 	}
 	c.warn(format, args...)
-	c.outdated = true
 	err := fmt.Errorf(format, args...)
+	c.outdated = err.Error()
 	return &node{typ: result, eval: func(*frame) (any, error) { return nil, err }}
 }
 
@@ -304,6 +309,7 @@ func (c *compiler) name(name string) *node {
 func (c *compiler) declare(name string, like node) int {
 	slot := c.slots
 	c.slots++
+	like.estimate = nil
 	like.eval = func(f *frame) (any, error) { return f.slots[slot], nil }
 	c.scope = append(c.scope, variable{name, &like})
 	return slot
@@ -324,14 +330,17 @@ func (c *compiler) let(tree *ast.VariableDeclaratorNode) *node {
 	}
 	slot := c.declare(tree.Name, *value)
 	body := c.value(tree.Expr)
-	return &node{typ: body.typ, ifTrue: body.ifTrue, ifFalse: body.ifFalse, eval: func(f *frame) (any, error) {
+	n := &node{typ: body.typ, ifTrue: body.ifTrue, ifFalse: body.ifFalse}
+	n.estimate = func(e *estimator) estimate { return e.let(slot, value, body) }
+	n.eval = func(f *frame) (any, error) {
 		v, err := value.eval(f)
 		if err != nil {
 			return nil, err
 		}
 		f.set(slot, v)
 		return body.eval(f)
-	}}
+	}
+	return n
 }
 
 // valueOrGroup is value, but lets a group such as env.tdx pass.

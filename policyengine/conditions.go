@@ -21,9 +21,12 @@ func (c *compiler) condition(given conditionJSON) *node {
 	if given.Values == nil {
 		c.fail(`it needs "values"`)
 	}
+	outer := c.sources
+	c.sources = 0
 	subject := c.conditionKey(given.Key)
 	values, wants := slices.Clone(given.Values), stringKind
-	n := &node{typ: boolType}
+	n := &node{typ: boolType, sources: c.sources}
+	c.sources |= outer
 	var holds func(v any) bool
 	switch strings.ToLower(given.Operator) {
 	case "stringequals":
@@ -110,7 +113,11 @@ func (c *compiler) conditionKey(key string) *node {
 		return n
 	}
 	// The original knows a resource only if it is registered.
+	c.read(fromRegistration)
 	return &node{typ: n.typ, path: n.path, optional: true, eval: func(f *frame) (any, error) {
+		if f.in.Boundary.HideRegistration {
+			return nil, hidden("resource.registered")
+		}
 		if registered := f.in.Resource.Registered; registered != nil && !*registered {
 			return nil, nil
 		}

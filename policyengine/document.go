@@ -4,7 +4,6 @@ import (
 	"bytes"
 	"encoding/json"
 	"fmt"
-	"slices"
 	"strings"
 	"time"
 
@@ -24,6 +23,7 @@ type statementJSON struct {
 	Effect     string          `json:"effect"`
 	Actions    json.RawMessage `json:"actions"`
 	Resources  json.RawMessage `json:"resources"`
+	Accounts   json.RawMessage `json:"accounts"`
 	When       json.RawMessage `json:"when"`
 	Conditions json.RawMessage `json:"conditions"`
 	Enabled    json.RawMessage `json:"enabled"`
@@ -33,9 +33,9 @@ type statementJSON struct {
 
 func (c *compiler) document(data []byte) []*statement {
 	if data = bytes.TrimSpace(data); !bytes.HasPrefix(data, []byte("{")) {
-		s := &statement{name: "the expression"}
+		s := &statement{name: bareExpression}
 		c.when(s, data)
-		c.checkPin(s)
+		c.analyze(s)
 		return []*statement{s}
 	}
 	var doc struct {
@@ -56,6 +56,7 @@ func (c *compiler) document(data []byte) []*statement {
 func (c *compiler) when(s *statement, raw json.RawMessage) {
 	text := c.expressionText(raw)
 	s.conditions, s.source = append(s.conditions, c.expression(text, s.deny)), append(s.source, strings.TrimSpace(text))
+	s.size += c.nodes
 }
 
 // expressionText also takes true and false, which YAML does not leave as text.
@@ -72,7 +73,7 @@ func (c *compiler) expressionText(raw json.RawMessage) string {
 }
 
 func (c *compiler) statement(where string, given statementJSON) *statement {
-	s := &statement{name: where, deny: strings.EqualFold(given.Effect, "Deny")}
+	s := &statement{name: where, where: where, deny: strings.EqualFold(given.Effect, "Deny")}
 	if given.SID != "" {
 		s.name = fmt.Sprintf("statement %.100q", given.SID)
 	}
@@ -91,9 +92,12 @@ func (c *compiler) statement(where string, given statementJSON) *statement {
 		}
 	}
 	s.actions, s.resources = c.patterns(where+".actions", given.Actions), c.patterns(where+".resources", given.Resources)
+	s.patternSources = c.sources
+	s.accounts = c.accounts(where+".accounts", given.Accounts)
 
 	var conditions []conditionJSON
 	c.member(where+".conditions", given.Conditions, &conditions)
+	s.size = len(conditions)
 	for i, condition := range conditions {
 		c.moveTo(fmt.Sprintf("%s.conditions[%d]", where, i))
 		s.conditions, s.source = append(s.conditions, c.condition(condition)), append(s.source, condition.String())
@@ -101,8 +105,7 @@ func (c *compiler) statement(where string, given statementJSON) *statement {
 	if c.member(where+".when", given.When, new(any)) {
 		c.when(s, given.When)
 	}
-	c.moveTo(where)
-	c.checkPin(s)
+	c.analyze(s)
 	return s
 }
 
@@ -139,27 +142,23 @@ func (c *compiler) patterns(where string, raw json.RawMessage) []*pattern {
 	return patterns
 }
 
-// checkPin records whether a statement says which workload it admits, and warns if it should.
-func (c *compiler) checkPin(s *statement) {
-	var known facts
-	for _, condition := range s.conditions {
-		known |= condition.ifTrue
-	}
-	if s.pins = known&pinned != 0; c.options.Kind == Guardrail && !s.deny {
+// analyze records what is known of a statement whose parts have been compiled, and warns if it should.
+func (c *compiler) analyze(s *statement) {
+	c.moveTo(s.where) // what follows is about all of it, not a line
+	if c.options.Kind == Guardrail && !s.deny {
 		c.fail(`guardrails only deny: write {"statements": [{"effect": "Deny", …}]}`)
 	}
-	c.moveTo(c.where) // these warnings are about all of it, not a line
-	mayAssume := c.options.Kind == Trust || c.options.Kind == AnyKind
-	if s.actions != nil && !slices.ContainsFunc(s.actions, func(p *pattern) bool { return len(p.variables) > 0 || p.Match(AssumeRole) }) {
-		if mayAssume = false; c.options.Kind == Trust && len(s.actions) > 0 {
-			c.warn("it never applies: a trust policy is asked only about the action %s", AssumeRole)
-		}
+	for _, condition := range s.conditions {
+		s.guarantee = allOf(s.guarantee, condition.ifTrue)
 	}
-	switch {
-	case s.deny || s.disabled:
-	case s.pins && known&beyondFirmware == 0:
-		c.warn("it pins env.measurement alone, which on TDX and on Azure covers only the firmware; also pin RTMRs, PCRs or init data, or require env.tee_type == \"SNP\"")
-	case mayAssume && !s.pins && known&authenticated == 0:
-		c.warn("it does not pin a workload, so in a trust policy it raises the risk \"unpinned\": anyone can rent a TEE; use approved(…), or tie env.measurement or env.image_digest to known values")
-	}
+	s.pins = s.guarantee.implies((*fact).pins)
+	s.pinsForAnyone = s.guarantee.implies(func(f *fact) bool { return f.pins() && !f.sources.has(fromPrincipal) })
+	c.collectNames(s)
+
+	// The compiler has gathered these since the last statement.
+	s.sources, c.sources = c.sources, 0
+	s.principalReads, c.principalReads = c.principalReads, nil
+	s.outdated, c.outdated = c.outdated, ""
+
+	c.warnAbout(s)
 }

@@ -12,7 +12,7 @@ type Explanation struct {
 	Result
 	Statements []*StatementTrace
 
-	spare   int // the steps spent on clauses that decided nothing
+	spare   *int // the steps spent on clauses that decided nothing
 	nearest map[*ReferenceSet]*Nearest
 }
 
@@ -25,6 +25,10 @@ type StatementTrace struct {
 	// Skipped says why its conditions were not looked at.
 	Skipped string `json:"skipped,omitzero"`
 	Error   string `json:"error,omitzero"`
+	// Unnamed is the other account, if the statement was skipped or saw less because it does not name it.
+	Unnamed string `json:"unnamed_account,omitzero"`
+	// LineToAdd says how the statement would name that account.
+	LineToAdd string `json:"line_to_add,omitzero"`
 	// Clauses are the operands of && and ||, in order.
 	Clauses []*Clause `json:"clauses,omitzero"`
 
@@ -56,7 +60,10 @@ type Seen struct {
 
 // Explain is [Policy.Evaluate], with the same code, but takes notes on the way.
 func (p *Policy) Explain(in *Input) *Explanation {
-	e := &Explanation{nearest: map[*ReferenceSet]*Nearest{}}
+	e := &Explanation{nearest: map[*ReferenceSet]*Nearest{}, spare: new(int)}
+	if in.Budget != nil {
+		e.spare = &in.Budget.spare
+	}
 	e.Result = p.run(in, e)
 	return e
 }
@@ -84,23 +91,46 @@ const (
 	skipDisabled = "it is not enabled"
 	skipAction   = "it does not cover the action"
 	skipResource = "it does not cover the resource"
+	skipUnnamed  = "it does not name the other account, and pins no workload"
+	skipAccount  = "it does not list the principal's account"
 	skipEarly    = "it is not yet in force"
 	skipExpired  = "it has expired"
 )
 
-func (t *StatementTrace) skip(why string) (bool, error) {
-	if t != nil {
-		t.Skipped = why
-	}
-	return false, nil
-}
-
-func (t *StatementTrace) end(applies bool, err error) {
+func (t *StatementTrace) end(skipped string, applies bool, err error) {
 	if t == nil {
 		return
 	}
-	if t.Applies = applies; err != nil {
-		t.Applies, t.Error = t.Effect == "Deny", err.Error()
+	t.Skipped = skipped
+	t.Applies = applies
+	if err != nil {
+		t.Applies = t.Effect == "Deny"
+		t.Error = err.Error()
+	}
+}
+
+// noteUnnamed records the account that an Allow would have to name, if not naming it may be why it does not apply.
+func (t *StatementTrace) noteUnnamed(s *statement, in *Input, kind Kind, admitted admission) {
+	if t == nil || s.deny || t.Applies {
+		return
+	}
+	switch {
+	case t.Skipped == skipUnnamed:
+		t.Unnamed = in.outsider(kind)
+	case t.Skipped == skipAccount:
+		t.Unnamed = in.Principal.Account
+	case t.Skipped == "" && !admitted.seesProfile && s.sources.has(fromProfile|fromSignIn):
+		t.Unnamed = in.Principal.Account
+	default:
+		return
+	}
+	if t.Unnamed == in.Principal.Account && s.accounts == nil && in.Boundary.Owner != "" {
+		// A new list must not shut the owner's own principals out.
+		t.LineToAdd = s.lineToName(in.Boundary.Owner, t.Unnamed)
+	} else if t.Unnamed != in.Principal.Account && in.Principal.Account != "" {
+		t.LineToAdd = s.lineToName(in.Principal.Account, t.Unnamed)
+	} else {
+		t.LineToAdd = s.lineToName(t.Unnamed)
 	}
 }
 
@@ -113,8 +143,8 @@ func (f *frame) lookAhead(passed ...*node) {
 	}
 	if !t.ahead {
 		steps := f.steps
-		t.ahead, f.steps = true, t.of.spare
-		defer func() { t.ahead, t.of.spare, f.steps = false, f.steps, steps }()
+		t.ahead, f.steps = true, *t.of.spare
+		defer func() { t.ahead, *t.of.spare, f.steps = false, f.steps, steps }()
 	}
 	for _, n := range passed {
 		_, _ = n.test(f) // the clauses keep what comes of it

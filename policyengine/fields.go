@@ -45,6 +45,8 @@ var fields = withClaims(map[string]field{
 	"request.source_ip": {stringType, func(in *Input) any { return present(in.Request.SourceIP) }, false},
 	"request.audience":  {stringType, func(in *Input) any { return present(in.Request.Audience) }, false},
 	"request.context":   {mapOf(anyType), func(in *Input) any { return unlessNil(in.Request.Context, in.Request.Context == nil) }, false},
+
+	"session.key_bound": {boolType, func(in *Input) any { return pointee(in.Session.KeyBound) }, false},
 })
 
 func withClaims(all map[string]field) map[string]field {

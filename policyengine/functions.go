@@ -58,7 +58,7 @@ func (c *compiler) arity(name string, args []ast.Node, least, most int) {
 func (c *compiler) has(tree ast.Node) *node {
 	path := c.compile(tree)
 	if path.eval == nil {
-		c.read(fromCaller)
+		c.read(fromRequest)
 		return &node{typ: boolType, eval: func(f *frame) (any, error) { return groupPresent(path.path, f.in), f.spend(100) }}
 	}
 	if !path.optional {

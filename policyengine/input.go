@@ -17,10 +17,34 @@ type Input struct {
 	Env       *env.Env  `json:"env,omitzero"`
 	Resource  Resource  `json:"resource"`
 	Request   Request   `json:"request"`
+	Session   Session   `json:"session,omitzero"`
 	// Sets are those that the policy asks about.
 	Sets []*ReferenceSet `json:"-"`
 	// Now decides which statements and releases are in force, if that is not the request's time.
 	Now time.Time `json:"-"`
+	// Boundary keeps the policy from believing what other accounts have written.
+	Boundary Boundary `json:"-"`
+	// Budget, if not nil, is shared with the request's other evaluations.
+	Budget *Budget `json:"-"`
+	// GuardsDeny is set if the policy is a condition whose being false would lift a Deny.
+	// approved() on an absent claim is then an error, as it is in a Deny itself.
+	GuardsDeny bool `json:"-"`
+}
+
+// set returns the reference set with an id, or nil.
+func (in *Input) set(id string) *ReferenceSet {
+	for _, set := range in.Sets {
+		if set.id == id {
+			return set
+		}
+	}
+	return nil
+}
+
+// A Session is what is known of the token.
+type Session struct {
+	// KeyBound is true if attestation has named the key that the session is bound to.
+	KeyBound *bool `json:"key_bound,omitzero"`
 }
 
 // A Principal is who asks.
@@ -74,11 +98,12 @@ func ParseInput(data []byte) (*Input, error) {
 		Env       map[string]any `json:"env"`
 		Resource  Resource       `json:"resource"`
 		Request   Request        `json:"request"`
+		Session   Session        `json:"session"`
 	}
 	if err := strictjson.UnmarshalKnown(data, &given); err != nil {
 		return nil, err
 	}
-	in := &Input{Principal: given.Principal, Resource: given.Resource, Request: given.Request}
+	in := &Input{Principal: given.Principal, Resource: given.Resource, Request: given.Request, Session: given.Session}
 	in.Principal.Attributes, in.Resource.Attributes = Attributes(in.Principal.Attributes), Attributes(in.Resource.Attributes)
 	var err error
 	if in.Env, err = env.FromClaims(given.Env); err != nil {

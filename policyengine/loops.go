@@ -54,7 +54,11 @@ func (c *compiler) loop(name string, args []ast.Node) *node {
 		c.fail("loops nested more than twice could run long")
 	}
 	defer func(outer int) { c.scope, c.loops = c.scope[:outer], c.loops-1 }(len(c.scope))
-	elementSlot := c.declare("#", node{typ: list.typ.element(), optional: true, sources: list.sources})
+	element := node{typ: list.typ.element(), optional: true, sources: list.sources}
+	if list.constant {
+		element.literals = literalsOf(list)
+	}
+	elementSlot := c.declare("#", element)
 	indexSlot := c.declare("#index", node{typ: numberType, sources: list.sources})
 	accSlot := indexSlot
 	if name == "reduce" {

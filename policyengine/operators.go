@@ -16,7 +16,10 @@ func isOr(operator string) bool  { return operator == "||" || operator == "or" }
 
 func (c *compiler) unary(tree *ast.UnaryNode) *node {
 	if tree.Operator == "!" || tree.Operator == "not" {
-		return negate(c.boolean(tree.Node))
+		operand := c.boolean(tree.Node)
+		n := negate(operand)
+		n.estimate = func(e *estimator) estimate { return e.of(operand).negated() }
+		return n
 	}
 	return c.arithmetic(tree.Operator, constant(int64(0), numberType), c.typed(tree.Node, numberKind))
 }
@@ -64,9 +67,15 @@ func (c *compiler) binary(tree *ast.BinaryNode) *node {
 
 // logical is || or &&: each stops at the value that decides it.
 func logical(decisive bool, left, right *node) *node {
-	n := &node{typ: boolType, ifTrue: left.ifTrue | right.ifTrue, ifFalse: left.ifFalse & right.ifFalse}
+	n := &node{typ: boolType}
 	if decisive {
-		n.ifTrue, n.ifFalse = left.ifTrue&right.ifTrue, left.ifFalse|right.ifFalse
+		n.ifTrue = oneOf(left.ifTrue, right.ifTrue)
+		n.ifFalse = allOf(left.ifFalse, right.ifFalse)
+		n.estimate = func(e *estimator) estimate { return choose(e.of(left), surelyTrue, e.of(right)) }
+	} else {
+		n.ifTrue = allOf(left.ifTrue, right.ifTrue)
+		n.ifFalse = oneOf(left.ifFalse, right.ifFalse)
+		n.estimate = func(e *estimator) estimate { return choose(e.of(left), e.of(right), surelyFalse) }
 	}
 	n.eval = func(f *frame) (any, error) {
 		holds, err := left.test(f)
@@ -88,9 +97,10 @@ func (c *compiler) choice(tree *ast.ConditionalNode) *node {
 	t := either(then.typ, otherwise.typ)
 	then, otherwise = c.respell(then, t, false), c.respell(otherwise, t, false)
 	return &node{
-		typ:     t,
-		ifTrue:  (cond.ifTrue | then.ifTrue) & (cond.ifFalse | otherwise.ifTrue),
-		ifFalse: (cond.ifTrue | then.ifFalse) & (cond.ifFalse | otherwise.ifFalse),
+		typ:      t,
+		ifTrue:   oneOf(allOf(cond.ifTrue, then.ifTrue), allOf(cond.ifFalse, otherwise.ifTrue)),
+		ifFalse:  oneOf(allOf(cond.ifTrue, then.ifFalse), allOf(cond.ifFalse, otherwise.ifFalse)),
+		estimate: func(e *estimator) estimate { return choose(e.of(cond), e.of(then), e.of(otherwise)) },
 		eval: func(f *frame) (any, error) {
 			if holds, err := cond.test(f); err != nil {
 				return nil, err
@@ -158,7 +168,7 @@ func (c *compiler) equals(left, right *node) *node {
 	c.comparable(left, right, left.typ, right.typ)
 	left, right = c.respell(left, right.typ, false), c.respell(right, left.typ, false)
 	n := both(left, right, equal).compares(left, "==", right)
-	n.ifTrue = tie(left, right) | tie(right, left)
+	n.ifTrue = allOf(tie(left, right), tie(right, left))
 	for _, sides := range [][2]*node{{left, right}, {right, left}} {
 		if condition, literal := sides[0], sides[1].value; literal == true {
 			n.ifTrue, n.ifFalse = condition.ifTrue, condition.ifFalse

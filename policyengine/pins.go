@@ -3,69 +3,115 @@ package policyengine
 import (
 	"slices"
 	"strings"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
 
-// facts are what must be so whenever a condition has a given value. They are
-// gathered bottom-up: both sides of && count, and only what || has on each side.
-type facts uint8
+// Anyone can rent a confidential VM, so a policy must say which workload it trusts. We call that a pin.
+// This file decides whether a statement has one, and whether it covers more than firmware.
+
+// A pin is how well a statement says which workload it admits.
+type pin int
 
 const (
-	// pinned: the measurement or image digest is one of some values that the caller did not supply.
-	pinned facts = 1 << iota
-	// beyondFirmware: more than firmware is fixed, or the guest is SNP, whose measurement can cover the kernel.
-	beyondFirmware
-	// authenticated: the principal showed a credential of its own.
-	authenticated
-
-	// impossible is what follows from a value that the condition never has.
-	impossible = ^facts(0)
+	noPin pin = iota
+	// firmwarePin fixes a measurement that is, or may be, shared with other workloads.
+	firmwarePin
+	workloadPin
 )
 
-// tie returns what follows from subject being equal to, or among, the values of other.
-func tie(subject, other *node) facts {
-	if other.sources.has(fromCaller) {
-		return 0
-	}
-	switch field := subject.field; {
-	case field == "env.measurement":
-		return pinned
-	case field == "env.image_digest":
-		return pinned | beyondFirmware
-	case other.constant && onlyZeros(other.value): // a register that nothing has extended says nothing
-		return 0
-	case field == "env.tee_type" && other.constant && !mentions(other.value, "TDX"):
-		return beyondFirmware
-	case field == "env.init_data", field == "env.tdx.mr_config_id":
-		return beyondFirmware
-	default:
-		// RTMR0 and PCR0 are the firmware's own.
-		for _, prefix := range []string{"env.tdx.rtmr", "env.tpm.pcr", "env.boot.", "env.snp."} {
-			if strings.HasPrefix(field, prefix) && field != "env.tdx.rtmr0" && field != "env.tpm.pcr0" {
-				return beyondFirmware
-			}
-		}
-		return 0
-	}
+// bootClaims tell a guest from the others on a cloud's firmware: the image, the init data,
+// and the PCRs that measure the boot loader, the kernel and its command line.
+var bootClaims = []string{
+	"env.image_digest",
+	"env.init_data", "env.tdx.mr_config_id", "env.snp.host_data",
+	"env.tpm.pcr4", "env.tpm.pcr8", "env.tpm.pcr9", "env.tpm.pcr11",
 }
 
-func mentions(value any, s string) bool {
-	switch value := value.(type) {
-	case []any:
-		for _, element := range value {
-			if element == s {
-				return true
-			}
-		}
-	case map[string]any:
-		return value[s] != nil
-	}
-	return value == s
+// directBootClaims do so too, but only where the firmware itself starts the guest.
+var directBootClaims = []string{
+	"env.tdx.rtmr1", "env.tdx.rtmr2", "env.tdx.rtmr3",
+	"env.boot.kernel", "env.boot.initrd", "env.boot.cmdline",
 }
 
-func onlyZeros(value any) bool {
-	if list, isList := value.([]any); isList {
-		return slices.ContainsFunc(list, onlyZeros)
-	}
-	text, _ := value.(string)
+// pins reports whether the fact fixes the code that the guest started with.
+// Registers never do, because whoever chooses the firmware can set them to anything.
+func (f *fact) pins() bool {
+	return f.isApproval() || f.field == "env.measurement" || f.field == "env.image_digest"
+}
+
+// tiesBoot reports whether the fact ties one of the [bootClaims].
+func (f *fact) tiesBoot() bool {
+	return slices.Contains(bootClaims, f.field) && !slices.ContainsFunc(f.literals, onlyZeros)
+}
+
+// narrows reports whether the fact says more about a guest than which firmware it has.
+func (f *fact) narrows() bool {
+	return f.tiesBoot() || slices.Contains(directBootClaims, f.field) && !slices.ContainsFunc(f.literals, onlyZeros)
+}
+
+// mayNarrow is narrows on saving. A release gets its own warning, so approved() passes.
+func (f *fact) mayNarrow() bool {
+	return f.isApproval() || f.narrows()
+}
+
+// onlyZeros finds a register that nothing has extended, or init data that nobody has set.
+func onlyZeros(text string) bool {
 	return text != "" && strings.Trim(text, "0") == ""
+}
+
+// hasSharedFirmware reports whether a guest's measurement is known to be a cloud's firmware.
+// The last two tests are for tokens and records that were made before the claim existed.
+func hasSharedFirmware(e *env.Env) bool {
+	if e == nil {
+		return false
+	}
+	return e.SharedFirmware != nil && *e.SharedFirmware || e.TPM != nil || e.SNP.Signer == "vlek"
+}
+
+// mayMeasureKernel reports whether a guest's measurement could cover its kernel.
+func mayMeasureKernel(e *env.Env) bool {
+	if e == nil || e.TEEType == env.TypeTDX || e.TPM != nil {
+		return false
+	}
+	return !hasSharedFirmware(e) || e.SNP.Signer == "vlek"
+}
+
+// pinFor returns how well a statement that applies pins this guest. Values that are stored on the
+// principal count only if trustsPrincipal is set, since the principal's account writes them.
+func (s *statement) pinFor(f *frame, trustsPrincipal bool) pin {
+	if !s.pins || !trustsPrincipal && !s.pinsForAnyone {
+		return noPin
+	}
+	shared := hasSharedFirmware(f.in.Env)
+	if !shared && !f.in.Boundary.StrictPins {
+		return workloadPin
+	}
+	fixesMore := s.guarantee.implies(func(known *fact) bool {
+		if f.spend(1) != nil || known.sources.has(fromPrincipal) && !trustsPrincipal {
+			return false
+		}
+		return known.fixesMoreThanFirmware(f, shared)
+	})
+	if fixesMore {
+		return workloadPin
+	}
+	return firmwarePin
+}
+
+// fixesMoreThanFirmware is narrows, or on shared firmware tiesBoot, for one guest.
+func (f *fact) fixesMoreThanFirmware(fr *frame, shared bool) bool {
+	if f.isApproval() {
+		set := fr.in.set(f.set)
+		return set != nil && fr.spend(2*set.cost()) == nil && !set.matchesFirmwareOnly(fr.in, shared)
+	}
+	if !f.narrows() || shared && !f.tiesBoot() {
+		return false
+	}
+	if f.literals != nil {
+		return true
+	}
+	// The value is in a tag or an attribute, so only now can we see whether it is zeros.
+	value, _ := fields[f.field].get(fr.in).(string)
+	return !onlyZeros(value)
 }

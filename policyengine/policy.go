@@ -2,16 +2,16 @@
 //
 // It guarantees that Deny wins and order never matters; that a missing value or
 // a comparison of unlike types is an error, and an error never allows; and that
-// evaluation is bounded and pure, with no I/O and no clock.
+// evaluation is bounded and pure, with no I/O and no clock. Given a [Boundary], an
+// Allow admits another account only if it names it, lists "*", or pins a workload.
 //
 // Expressions are parsed by expr, and compiled here to closures. Expr's own
 // machine cannot give these guarantees: to it, nil != true.
 package policyengine
 
 import (
-	"cmp"
-	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 )
@@ -45,6 +45,11 @@ type Options struct {
 	// Stored is set for a policy that was saved before. What only an earlier release accepted
 	// is then a warning, and an error in each evaluation that reaches it.
 	Stored bool
+	// Account is the policy's owner, or "system". Without it there are no warnings about other accounts.
+	Account string
+	// Find returns the account of the "account", "principal" or "role" with an id that the policy spells out.
+	// The account is empty if it is the system, or not known. Without Find, every id is taken to exist.
+	Find func(kind, id string) (account string, exists bool)
 }
 
 // A Problem is a mistake or a doubt about one place in a policy.
@@ -105,6 +110,11 @@ func (p *Policy) Sets() []string {
 	return p.sets
 }
 
+// HasDeny reports whether the policy has a Deny that is enabled.
+func (p *Policy) HasDeny() bool {
+	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool { return s.deny && !s.disabled })
+}
+
 // Warnings returns what is allowed in the policy, but probably not meant.
 func (p *Policy) Warnings() []Problem {
 	if p == nil {
@@ -120,6 +130,15 @@ type Result struct {
 	Denied bool
 	// Pinned is set when an Allow applied that says which workload it must be.
 	Pinned bool
+	// FirmwareOnly is set, in place of Pinned, when the pin covers only firmware that other workloads may share.
+	FirmwareOnly bool
+	// Unnamed is set when the request crosses the [Boundary], and no Allow that applied names the other account.
+	Unnamed bool
+	// Closed is set when the request would cross the [Boundary], and no Allow for it admits the other account.
+	// That account must then learn nothing more, not even that there is a policy.
+	Closed bool
+	// Until is when the Allow that decided expires, if it does.
+	Until time.Time
 	// Statement names the statement that decided or, with no verdict, the first that erred.
 	Statement string
 	// Err is that statement's error, if it had one.
@@ -147,142 +166,87 @@ func (p *Policy) Evaluate(in *Input) Result {
 	return p.run(in, nil)
 }
 
-// Each statement has its own budget, so that one cannot starve another, and
-// their sum is capped. Neither depends on their order.
-const (
-	statementSteps = 100_000
-	policySteps    = 500_000
-)
-
-var errPolicyBudget = fmt.Errorf("its statements together exceed the budget of %d steps", policySteps)
-
 func (p *Policy) run(in *Input, explanation *Explanation) Result {
 	if p == nil {
 		return Result{}
 	}
-	var allow, deny, doubt Result
-	f, spent := &frame{in: in}, 0
+	var allow bestAllow
+	var deny, doubt Result
+	f := &frame{in: in}
+	spent := 0
+	// open is set once an Allow that may apply to this principal covers the request.
+	open := false
 	for _, s := range p.statements {
-		f.steps, f.trace = 0, explanation.begin(s)
-		applies, err := s.applies(f, p.kind)
-		f.trace.end(applies, err)
-		if spent += f.steps; spent > policySteps {
-			return Result{Denied: true, Statement: "the policy", Err: errPolicyBudget}
+		admitted := s.admit(in, p.kind)
+		f.steps = 0
+		f.seesProfile = admitted.seesProfile
+		f.trace = explanation.begin(s)
+
+		skipped, err := s.skipReason(f, p.kind, admitted)
+		applies := false
+		if skipped == "" && err == nil && !in.Budget.Exhausted() {
+			applies, err = s.holds(f)
 		}
+		if applies && !s.deny {
+			allow.consider(s, admitted, s.pinFor(f, admitted.trustsPrincipal))
+		}
+		f.trace.end(skipped, applies, err)
+		f.trace.noteUnnamed(s, in, p.kind, admitted)
+
+		spent += f.steps
+		in.Budget.charge(1 + f.steps + len(s.actions) + len(s.resources))
+		open = open || !s.deny && skipped == ""
 		switch {
+		case in.Budget.Exhausted():
+			return Result{Denied: true, Statement: "the policy", Err: errRequestBudget}
+		case spent > policySteps:
+			return Result{Denied: true, Statement: "the policy", Err: errPolicyBudget, Closed: !open && in.outsider(p.kind) != ""}
 		case s.deny && (applies || err != nil) && !deny.Denied:
 			deny = Result{Denied: true, Statement: s.name, Err: err}
 		case !s.deny && err != nil && doubt.Err == nil:
 			doubt = Result{Statement: s.name, Err: err}
-		case !s.deny && err == nil && applies && !allow.Pinned && (s.pins || !allow.Allowed):
-			allow = Result{Allowed: true, Pinned: s.pins, Statement: s.name}
 		}
 	}
+	if allow.Allowed && !deny.Denied {
+		return allow.Result
+	}
+	refusal := doubt
+	if deny.Denied {
+		refusal = deny
+	}
+	refusal.Closed = !open && in.outsider(p.kind) != ""
+	return refusal
+}
+
+// A bestAllow gathers the Allows that apply. It reports the one that leaves the least risk.
+type bestAllow struct {
+	Result
+	rank  int
+	named bool
+}
+
+func (b *bestAllow) consider(s *statement, admitted admission, p pin) {
+	var rank int
 	switch {
-	case deny.Denied:
-		return deny
-	case allow.Allowed:
-		return allow
+	case p == workloadPin:
+		rank = 4
+	case !admitted.unnamed:
+		rank = 3
+	case p == noPin:
+		rank = 2
 	default:
-		return doubt
+		rank = 1
 	}
-}
-
-type statement struct {
-	name                 string
-	deny, disabled, pins bool
-	notBefore, expiresAt time.Time
-	actions, resources   []*pattern // nil matches everything
-	conditions           []*node    // the original conditions, then `when`
-	source               []string   // of each of those
-}
-
-func (s *statement) applies(f *frame, kind Kind) (bool, error) {
-	if s.disabled {
-		return f.trace.skip(skipDisabled)
-	}
-	if matches, err := s.coversAction(f, kind); err != nil {
-		return false, err
-	} else if !matches {
-		return f.trace.skip(skipAction)
-	}
-	if matches, err := s.coversResource(f); err != nil {
-		return false, err
-	} else if !matches {
-		return f.trace.skip(skipResource)
-	}
-	if !s.notBefore.IsZero() || !s.expiresAt.IsZero() {
-		switch now := cmp.Or(f.in.Now, f.in.Request.Time); {
-		case now.IsZero():
-			return false, absent("request.time")
-		case now.Before(s.notBefore):
-			return f.trace.skip(skipEarly)
-		case !s.expiresAt.IsZero() && !now.Before(s.expiresAt):
-			return f.trace.skip(skipExpired)
+	if rank > b.rank {
+		b.rank = rank
+		b.Result = Result{
+			Allowed:      true,
+			Pinned:       p == workloadPin,
+			FirmwareOnly: p == firmwarePin,
+			Statement:    s.name,
+			Until:        s.expiresAt,
 		}
 	}
-	for i, condition := range s.conditions {
-		if holds, err := condition.test(f); err != nil || !holds {
-			f.lookAhead(s.conditions[i+1:]...)
-			return false, err
-		}
-	}
-	return true, nil
+	b.named = b.named || !admitted.unnamed
+	b.Unnamed = !b.named
 }
-
-func (s *statement) coversAction(f *frame, kind Kind) (bool, error) {
-	action, prefix := f.in.Request.Action, ""
-	if kind == Access && !s.deny && OwnAction(action) || kind == Guardrail && action == AssumeRole {
-		prefix = action[:len("iam:")]
-	}
-	if s.actions == nil {
-		return prefix == "", nil
-	}
-	return matchAny(f, s.actions, prefix, "request.action", action)
-}
-
-func (s *statement) coversResource(f *frame) (bool, error) {
-	if s.resources == nil {
-		return true, nil
-	}
-	matches, err := matchAny(f, s.resources, "", "request.resource", f.in.Request.Resource)
-	for _, alias := range f.in.Resource.Aliases {
-		if matches {
-			break
-		}
-		matches, err = matchAny(f, s.resources, "", "request.resource", alias)
-	}
-	return matches, err
-}
-
-var errStatementBudget = fmt.Errorf("it exceeds the budget of %d steps", statementSteps)
-
-// A frame is the state of one evaluation.
-type frame struct {
-	in    *Input
-	steps int
-	slots []any // of `let` and of loops
-	trace *StatementTrace
-}
-
-// spend must be called before any work that grows with the data. Straight code
-// is bounded by the size of an expression, and costs nothing.
-func (f *frame) spend(steps int) error {
-	if f.steps += min(steps, statementSteps+1); f.steps > statementSteps {
-		f.steps = statementSteps + 1
-		return errStatementBudget
-	}
-	return nil
-}
-
-// spendText is spend for reading or making so many bytes.
-func (f *frame) spendText(length int) error { return f.spend(length / 32) }
-
-func (f *frame) set(slot int, v any) {
-	for len(f.slots) <= slot {
-		f.slots = append(f.slots, nil)
-	}
-	f.slots[slot] = v
-}
-
-func absent(what string) error { return errors.New(what + " is absent") }

@@ -412,7 +412,7 @@ env.tee_type == "TDX" => does not pin
 env.measurement == $MRTD => covers only the firmware
 env.measurement == $MRTD && env.tdx.rtmr0 == $OTHER => covers only the firmware
 env.measurement == $MRTD && env.tdx.rtmr1 == $OTHER => none
-env.measurement == $MRTD && env.tee_type == "sev-snp" => none
+env.measurement == $MRTD && env.tee_type == "sev-snp" => covers only the firmware
 env.image_digest == $IMAGE => none
 principal.authenticated && principal.id == "x" => none
 env.image_digest == "sha256:abcd" => impossible length: 4 hex digits, not 64

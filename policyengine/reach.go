@@ -65,7 +65,7 @@ func (p *Policy) AlwaysAllows(r Reach) bool {
 }
 
 func (s *statement) always() bool {
-	return s.notBefore.IsZero() && s.expiresAt.IsZero() && !slices.ContainsFunc(s.conditions, func(n *node) bool { return !n.constant || n.value != true })
+	return s.accounts == nil && s.notBefore.IsZero() && s.expiresAt.IsZero() && !slices.ContainsFunc(s.conditions, func(n *node) bool { return !n.constant || n.value != true })
 }
 
 // MayAllow reports whether an access policy could allow any of r, whatever its conditions.
@@ -111,6 +111,8 @@ type Terms struct {
 	Effect    string `json:"effect"`
 	// Actions are patterns, in which a variable shows as a wildcard.
 	Actions []string `json:"actions"`
+	// Accounts, if set, are those whose principals it applies to.
+	Accounts []string `json:"accounts,omitzero"`
 	// Conditions must all hold.
 	Conditions []string  `json:"conditions,omitzero"`
 	NotBefore  time.Time `json:"not_before,omitzero"`
@@ -123,13 +125,11 @@ func (p *Policy) Terms(r Reach, now time.Time) (all []Terms) {
 		return nil
 	}
 	for _, s := range p.statements {
-		terms := Terms{Statement: s.name, Effect: s.effect(), NotBefore: s.notBefore, ExpiresAt: s.expiresAt}
-		for _, action := range patternsOf(s.actions) {
-			if action.MayOverlap(r.Action) && (r.Own() || !OwnAction(action.Prefix())) {
-				terms.Actions = append(terms.Actions, action.String())
-			}
+		terms := Terms{
+			Statement: s.name, Effect: s.effect(), Actions: s.actionsIn(r, now), Accounts: slices.Clone(s.accounts),
+			NotBefore: s.notBefore, ExpiresAt: s.expiresAt,
 		}
-		if s.disabled || terms.Actions == nil || !s.expiresAt.IsZero() && !now.Before(s.expiresAt) || !slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap) {
+		if terms.Actions == nil {
 			continue
 		}
 		terms.Conditions = slices.DeleteFunc(slices.Clone(s.source), func(text string) bool { return text == "true" })
@@ -138,8 +138,25 @@ func (p *Policy) Terms(r Reach, now time.Time) (all []Terms) {
 	return all
 }
 
+// actionsIn returns the patterns of actions by which a statement could apply to any of r, now or later.
+func (s *statement) actionsIn(r Reach, now time.Time) (actions []string) {
+	expired := !s.expiresAt.IsZero() && !now.Before(s.expiresAt)
+	if s.disabled || expired || !slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap) {
+		return nil
+	}
+	for _, action := range patternsOf(s.actions) {
+		if action.MayOverlap(r.Action) && (r.Own() || !OwnAction(action.Prefix())) {
+			actions = append(actions, action.String())
+		}
+	}
+	return actions
+}
+
 func (t Terms) String() string {
 	text := t.Effect + " " + strings.Join(t.Actions, ", ")
+	if t.Accounts != nil {
+		text += " for the accounts " + strings.Join(t.Accounts, ", ")
+	}
 	if len(t.Conditions) > 0 {
 		text += " when " + strings.Join(strings.Fields(strings.Join(t.Conditions, ", and ")), " ")
 	}

@@ -23,6 +23,8 @@ type Release struct {
 	NotBefore time.Time         `json:"not_before,omitzero"`
 	ExpiresAt time.Time         `json:"expires_at,omitzero"`
 	Revoked   bool              `json:"revoked"`
+	// MeasuresKernel says that the measurement covers the kernel, as in an SNP direct boot.
+	MeasuresKernel bool `json:"measures_kernel,omitzero"`
 }
 
 // Values are written as a list, or as just one.
@@ -83,13 +85,17 @@ func (r *Release) retired(now time.Time) string {
 type ReferenceSet struct {
 	id       string
 	releases []Release
+	depths   []depth // of each release
 	indexes  []*claimIndex
 	warnings []Problem
 }
 
+// A depth is what a release says beyond the firmware. See the methods of [fact] with these names.
+type depth struct{ narrows, tiesBoot bool }
+
 // CompileSet checks and indexes releases. Its error is a [*Problem].
 func CompileSet(id string, releases []Release) (set *ReferenceSet, err error) {
-	c, set := new(compiler), &ReferenceSet{id: id, releases: make([]Release, len(releases))}
+	c, set := new(compiler), &ReferenceSet{id: id, releases: make([]Release, len(releases)), depths: make([]depth, len(releases))}
 	defer func() {
 		if err = asProblem(recover()); err != nil {
 			set = nil
@@ -104,7 +110,8 @@ func CompileSet(id string, releases []Release) (set *ReferenceSet, err error) {
 		if c.moveTo(where); given.Name != "" && names[given.Name] {
 			c.fail("another release has the name %.100q", given.Name)
 		}
-		names[given.Name], set.releases[i] = true, c.release(where, given, paths)
+		names[given.Name] = true
+		set.releases[i], set.depths[i] = c.release(where, given, paths)
 	}
 	if c.moveTo("releases"); len(paths) > maxSetClaims {
 		c.fail("they list %d different claims, and the limit is %d", len(paths), maxSetClaims)
@@ -125,12 +132,12 @@ func (s *ReferenceSet) Releases() []Release { return s.releases }
 // Warnings returns what is allowed in the set, but probably not meant.
 func (s *ReferenceSet) Warnings() []Problem { return slices.Clone(s.warnings) }
 
-func (c *compiler) release(where string, given Release, paths map[string]env.Path) Release {
+func (c *compiler) release(where string, given Release, paths map[string]env.Path) (Release, depth) {
 	r := given
 	if r.Claims = map[string]Values{}; !r.ExpiresAt.IsZero() && !r.ExpiresAt.After(r.NotBefore) {
 		c.fail("expires_at must be after not_before")
 	}
-	var known facts
+	var known *guarantee
 	for _, name := range slices.Sorted(maps.Keys(given.Claims)) {
 		c.moveTo(where + ".claims")
 		path, err := env.ParsePath(name)
@@ -143,15 +150,21 @@ func (c *compiler) release(where string, given Release, paths map[string]env.Pat
 		}
 		values := c.releaseValues(path, given.Claims[name])
 		paths[path.String()], r.Claims[path.String()] = path, values
-		known |= tie(&node{field: "env." + path.String()}, &node{constant: true, value: []any(values)})
+		known = allOf(known, tie(&node{field: "env." + path.String()}, constant([]any(values), anyType)))
 	}
-	switch c.moveTo(where); {
-	case known&pinned == 0:
+	d := depth{narrows: known.implies((*fact).narrows), tiesBoot: known.implies((*fact).tiesBoot)}
+	c.moveTo(where)
+	switch {
+	case !known.implies((*fact).pins):
 		c.fail("it must list measurement or image_digest: whoever chooses the firmware can set all other registers")
-	case known&beyondFirmware == 0 && !r.Revoked:
-		c.warn(`it lists measurement alone, which on TDX and on Azure covers only the firmware; also list RTMRs, PCRs or init data, or the tee_type "SNP"`)
+	case r.Revoked, d.narrows:
+	case !r.MeasuresKernel:
+		c.warn("it lists measurement alone, " + firmwareWarning + "; also list " + narrowingClaims +
+			", or set measures_kernel if this is an SNP direct boot that measures the kernel")
+	case slices.Contains(r.Claims["tee_type"], any(env.TypeTDX)):
+		c.warn("it lists measurement alone, and measures_kernel has no effect on TDX; also list RTMR 1 and 2, or init data")
 	}
-	return r
+	return r, d
 }
 
 func (c *compiler) releaseValues(path env.Path, given Values) (values Values) {

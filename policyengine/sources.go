@@ -7,21 +7,30 @@ import (
 )
 
 // sources says where the values that a part of an expression reads come from.
-type sources uint8
+type sources uint16
 
 const (
-	// fromCaller marks what the caller chooses: the request, its claims and its session.
-	fromCaller sources = 1 << iota
+	// fromRequest marks the request, its claims and its session.
+	fromRequest sources = 1 << iota
+	// fromResourceName marks the resource's ARN, type and name.
+	fromResourceName
+	// fromResourceAccount marks the account in that ARN.
+	fromResourceAccount
+	// fromRegistration marks what the resource's owner has stored about it.
+	fromRegistration
 	// fromPrincipal marks any field of the principal.
 	fromPrincipal
 	// fromProfile marks the fields that the principal's own account fills in as it likes.
 	fromProfile
-	// fromPrincipalID marks principal.id, which that account chooses among the free ids.
-	fromPrincipalID
-	// fromRegistration marks what the resource's owner has stored about it.
-	fromRegistration
+	// fromChosenID marks principal.id and principal.role, which an account chooses among the free ids.
+	fromChosenID
+	// fromSignIn marks principal.authenticated.
+	fromSignIn
 	// fromHex marks a claim that is hex text.
 	fromHex
+
+	// fromCaller is all that the caller chooses.
+	fromCaller = fromRequest | fromResourceName | fromResourceAccount
 
 	allSources = ^sources(0)
 )
@@ -34,15 +43,21 @@ func sourcesOf(path string, f field) sources {
 	claim, isClaim := strings.CutPrefix(path, "env.")
 	switch {
 	case isClaim && env.Lookup(claim).IsHex():
-		return fromCaller | fromHex
+		return fromRequest | fromHex
+	case path == "resource.account":
+		return fromResourceAccount
+	case !f.stored && strings.HasPrefix(path, "resource."):
+		return fromResourceName
 	case !f.stored:
-		return fromCaller
+		return fromRequest
 	case !strings.HasPrefix(path, "principal."):
 		return fromRegistration
-	case path == "principal.id":
-		return fromPrincipal | fromPrincipalID
-	case path == "principal.account", path == "principal.role", path == "principal.authenticated":
+	case path == principalField, path == roleField:
+		return fromPrincipal | fromChosenID
+	case path == accountField:
 		return fromPrincipal
+	case path == "principal.authenticated":
+		return fromPrincipal | fromSignIn
 	default:
 		return fromPrincipal | fromProfile
 	}

@@ -27,7 +27,7 @@ func (t *StatementTrace) distance() (d int) {
 		return 3 * far
 	case skipResource:
 		return 2 * far
-	case skipDisabled, skipEarly, skipExpired:
+	case skipDisabled, skipEarly, skipExpired, skipUnnamed, skipAccount:
 		return far
 	}
 	for _, c := range t.Clauses {
@@ -50,6 +50,8 @@ func WayOut(statements []*StatementTrace) (ways []string) {
 		return []string{fmt.Sprintf("%s denies this, and no Allow outweighs it: narrow or remove it", s.Name)}
 	case s.Applies:
 		return nil
+	case s.Unnamed != "":
+		return []string{fmt.Sprintf("%s does not name account %q; if you trust that account's administrators, %s", s.Name, s.Unnamed, s.LineToAdd)}
 	case s.Skipped != "":
 		return []string{fmt.Sprintf("change %s, since %s; or add one that allows this", s.Name, s.Skipped)}
 	default:

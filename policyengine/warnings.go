@@ -1,0 +1,101 @@
+package policyengine
+
+import "slices"
+
+// This file has the warnings about a whole statement.
+
+// The parts of the warning about a measurement alone, which statements and releases share.
+const (
+	firmwareWarning = "which on TDX, on Azure and on a cloud's SNP covers only the firmware, which others share"
+	narrowingClaims = "RTMR 1 and 2, a PCR that measures the boot (4, 8, 9 or 11), init data or an image"
+)
+
+func (c *compiler) warnAbout(s *statement) {
+	kind := c.options.Kind
+	if kind == Trust && len(s.actions) > 0 && !s.mayCoverAssuming() {
+		c.warn("it never applies: a trust policy is asked only about the action %s", AssumeRole)
+	}
+	if s.disabled {
+		return
+	}
+	if !s.deny {
+		c.warnAboutPin(s)
+	}
+	switch c.options.Account {
+	case "":
+	case systemAccount:
+		c.warnAboutTenantFields(s)
+	default:
+		c.warnAboutStrangers(s)
+	}
+}
+
+func (s *statement) mayCoverAssuming() bool {
+	return s.actions == nil || slices.ContainsFunc(s.actions, func(p *pattern) bool {
+		return len(p.variables) > 0 || p.Match(AssumeRole)
+	})
+}
+
+func (s *statement) pinsMeasurementAlone() bool {
+	return s.pins && !s.guarantee.implies((*fact).mayNarrow)
+}
+
+func (c *compiler) warnAboutPin(s *statement) {
+	mayAssume := (c.options.Kind == Trust || c.options.Kind == AnyKind) && s.mayCoverAssuming()
+	switch {
+	case s.pinsMeasurementAlone():
+		c.warn("it pins env.measurement alone, " + firmwareWarning + "; also pin " + narrowingClaims +
+			", or use a release that is marked measures_kernel")
+	case mayAssume && !s.pins && !s.guarantee.implies((*fact).isSignIn):
+		c.warn(`it does not pin a workload, so in a trust policy it raises the risk "unpinned": anyone can rent a TEE; ` +
+			"use approved(…), or tie env.measurement or env.image_digest to known values")
+	}
+}
+
+// warnAboutStrangers is for an account's policy.
+func (c *compiler) warnAboutStrangers(s *statement) {
+	kind, own := c.options.Kind, c.options.Account
+	if s.deny || kind != Trust && kind != OnResource {
+		return
+	}
+	admits := s.admitsUnnamed(own)
+	switch {
+	case admits && s.listsAnyAccount():
+		c.warn(`it admits every account, since "accounts" has "*"; list the accounts that you mean`)
+	case admits:
+		c.warn("it admits any account that runs the pinned workload; to admit only your own, %s", s.lineToName(own))
+	case s.listsAnyAccount() && !s.namesEveryone:
+		c.warn(`it admits no other account: with "*" it sees only the id, account and role of their principals`)
+	}
+}
+
+// admitsUnnamed reports whether an Allow of an account's policy could apply to an account that it does not name.
+func (s *statement) admitsUnnamed(owner string) bool {
+	if s.namesEveryone || !s.listsAnyAccount() && !s.pinsForAnyone {
+		return false
+	}
+	return s.mayHoldForStranger(owner, false)
+}
+
+// warnAboutTenantFields is for a system role or guardrail, which sees every field of every tenant.
+func (c *compiler) warnAboutTenantFields(s *statement) {
+	const profile = "the name, type, project, groups or attributes of a principal"
+	onlyOperator := len(s.accounts) == 1 && s.accounts[0] == systemAccount
+	kind := c.options.Kind
+	switch {
+	case onlyOperator:
+	case kind == Guardrail && s.sources.has(fromProfile):
+		c.warn("it reads %s, which tenants write, so a tenant can get past it; test principal.account instead", profile)
+	case kind == Guardrail && s.sources.has(fromRegistration):
+		c.warn("it reads what tenants write about their resources, so a tenant can get past it; test the ARN instead")
+	case kind == Guardrail, s.namesEveryone:
+	case s.sources.has(fromProfile):
+		c.warn("it trusts %s, which any tenant can write; to trust one account, %s", profile, s.lineToName("<account>"))
+	case kind == Trust && !s.deny && s.reads(principalField):
+		c.warn("it trusts principal.id, which any tenant can choose; to trust one account, %s", s.lineToName("<account>"))
+	}
+}
+
+func (s *statement) reads(field string) bool {
+	return slices.ContainsFunc(s.principalReads, func(n *node) bool { return n.field == field })
+}
