@@ -3,10 +3,9 @@ package sts
 import (
 	"cmp"
 	"context"
-	"errors"
+	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -41,50 +40,100 @@ func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeR
 	if err != nil {
 		return nil, err
 	}
+	// From here on a name that moves to another object must not matter.
+	req.PrincipalID, req.RoleID = current.Principal.ID, current.Objects.Role.ID
+
 	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
-	if current.proven = p != nil; err != nil || current.checkProof() != nil { // before a nonce is spent on it
-		return nil, cmp.Or(err, current.checkProof())
+	if err != nil {
+		return nil, err
 	}
-	var attested attestation.Result
+	current.proven = p != nil
+	// Refuse now, so that a missing proof does not use up the guest's nonce.
+	// An outsider must first pass the trust policy, to learn anything about the role.
+	if err := current.checkProof(); err != nil && !current.isOutsider() {
+		return nil, err
+	}
+	evidence := new(attested)
 	if req.AttestationToken != "" {
-		result, err := s.attest(ctx, caller, req.AttestationToken, p, Target{ARN: ObjectARN(current.Objects.Role.Account, "role", req.RoleID)})
+		target := Target{ARN: ObjectARN(current.roleAccount(), "role", req.RoleID)}
+		evidence, err = s.attest(ctx, caller, req.AttestationToken, p, target)
 		if err != nil {
 			return nil, err
 		}
-		attested, record.Env = *result, result.Env
+		record.Env = evidence.Env
 	}
+	thumbprint := evidence.KeyThumbprint
 	// Without a key of the TEE, a token is bound to whichever key the caller holds, as in plain DPoP.
-	if p != nil && attested.Key == nil && (attested.Env == nil || !current.Objects.Role.RequireProof) {
-		attested.KeyThumbprint = p.Key.Thumbprint()
+	if p != nil && thumbprint == "" && (evidence.Env == nil || !current.Objects.Role.RequireProof) {
+		thumbprint = p.Key.Thumbprint()
 	}
-	if err := s.spendProof(ctx, p, attested.KeyThumbprint); err != nil {
+	if err := s.spendProof(ctx, p, thumbprint); err != nil {
 		return nil, err
 	}
+
 	// Verifying takes time, in which the objects may have changed.
-	if current, err = s.findParties(req, self, record); err != nil {
+	current, err = s.findParties(req, self, record)
+	if err != nil {
 		return nil, err
 	}
 	t := current.token
-	t.Env, t.TEEPubKey, t.Confirmation.Thumbprint, t.SourceIP = attested.Env, attested.Key, attested.KeyThumbprint, caller.SourceIP
-	current.env, current.causes, current.proven = attested.Env, attested.Causes, p != nil
-	if err := cmp.Or(current.stands(), current.checkProof()); err != nil {
-		return nil, err
-	}
+	t.Env = evidence.Env
+	t.VouchedIn = evidence.vouchedIn
+	t.TEEPubKey = evidence.Key
+	t.KeyBound = evidence.Key == nil && evidence.KeyThumbprint != ""
+	t.Confirmation.Thumbprint = thumbprint
+	t.SourceIP = caller.SourceIP
+	current.env = evidence.Env
+	current.causes = evidence.Causes
+	current.proven = p != nil
+	return s.issueRoleToken(current, self, record)
+}
+
+// issueRoleToken decides about a session that has all its credentials, and signs its token.
+func (s *Service) issueRoleToken(current *session, self *token, record *Record) (*api.Session, error) {
+	t := current.token
 	v := current.decideAssuming()
+	// An outsider that the role does not trust learns nothing of what the role's account requires or has revoked.
+	if !current.isOutsider() || v.code != api.TrustDenied {
+		if err := s.checkNotRevoked(current, self); err != nil {
+			return nil, err
+		}
+		if err := current.checkProof(); err != nil {
+			return nil, err
+		}
+	}
 	record.Time, record.Session = current.now.UTC(), t.sessionFacts()
-	if current.record(v, record); !v.allowed() {
+	current.record(v, record)
+	if !v.allowed() {
 		return nil, v.err()
 	}
 	signed, err := s.tokens.sign(t)
 	if err != nil {
 		return nil, err
 	}
-	record.TokenID, record.Epoch = t.ID, t.Epoch
+	record.TokenID, record.Epoch, record.APIKeyID = t.ID, t.Epoch, t.APIKeyID
 	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC()}
 	if current.Objects.Role.RequireProof {
 		answer.TokenType = "DPoP"
 	}
 	return answer, nil
+}
+
+// checkNotRevoked checks a new session, and the caller's own token if it is exchanged for it.
+// An account that has revoked that token must not see it turned into a new one.
+func (s *Service) checkNotRevoked(current *session, self *token) error {
+	if self != nil {
+		own := &session{token: self, Objects: current.Objects, now: current.now}
+		if err := s.checkValid(own); err != nil {
+			return err
+		}
+		revokedIn, err := s.revokedIn(own)
+		if err != nil {
+			return err
+		}
+		current.RevokedIn = revokedIn
+	}
+	return s.checkValid(current)
 }
 
 // ownToken returns the caller's token if it shows that the caller is the
@@ -99,8 +148,13 @@ func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Re
 	}
 	record.calledWith(t)
 	req.PrincipalID = cmp.Or(req.PrincipalID, t.Subject)
+	named, err := s.lookup(Query{Principal: req.PrincipalID})
+	if err != nil {
+		return nil, err
+	}
+	isSelf := named.Principal != nil && named.Principal.ID == t.Subject
 	// A role token must not count, or a guest could renew it without attesting again.
-	if t.Role != "" || t.Subject != req.PrincipalID || !covers(t.Scopes, policyengine.AssumeRole) {
+	if !isSelf || t.Role != "" || !covers(t.Scopes, policyengine.AssumeRole) {
 		return nil, nil
 	}
 	return t, nil
@@ -109,92 +163,65 @@ func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Re
 // findParties returns a session, with a token that is not yet signed, if the
 // caller may ask for one.
 func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Record) (*session, error) {
+	record.Principal = req.PrincipalID
+	objects, err := s.lookupParties(req, self)
+	if err != nil {
+		return nil, err
+	}
+	principal, role, now := objects.Principal, objects.Role, s.config.Now()
+	record.Principal, record.Account = principal.ID, principal.Account
+	record.Role, record.RoleAccount = role.ID, role.Account
+	record.Resource = ObjectARN(role.Account, "role", role.ID).String()
+
+	longest := cmp.Or(role.MaxDuration, defaultMaxDuration)
+	asked := time.Duration(min(req.RequestedDurationSeconds, uint64(longest/time.Second))) * time.Second
+	life := min(cmp.Or(asked, s.config.DefaultDuration), longest)
+	t := s.tokens.begin(objects, cmp.Or(req.Audience, api.DefaultAudience), now, life)
+	t.SessionName, t.Custom = req.SessionName, orEmpty(req.Context)
+	if self != nil {
+		t.Authenticated = true
+		t.APIKeyID, t.APIKeyVersion = self.APIKeyID, self.APIKeyVersion
+	}
+
+	current := &session{token: t, Objects: objects, now: now}
+	if !principal.Enabled {
+		return nil, api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
+	}
+	if v := current.mayBeNamed(); !v.allowed() {
+		return nil, v.err()
+	}
+	if !t.Authenticated && req.AttestationToken == "" {
+		return nil, api.Errorf(api.Unauthenticated, "the request has neither an attestation_token nor a bearer token of principal %q", principal.ID)
+	}
+	return current, nil
+}
+
+// lookupParties returns the principal and the role of a request, with their accounts.
+func (s *Service) lookupParties(req api.AssumeRoleRequest, self *token) (Objects, error) {
 	query := Query{Principal: req.PrincipalID, Role: req.RoleID}
 	if self != nil {
 		query.APIKey = self.APIKeyVersion
 	}
 	objects, err := s.lookup(query)
-	record.Principal = req.PrincipalID
-	switch {
-	case err != nil:
-		return nil, err
-	case objects.Principal == nil:
-		return nil, api.Errorf(api.NotFound, "there is no principal %q", req.PrincipalID)
-	case objects.Role == nil:
-		return nil, api.Errorf(api.NotFound, "there is no role %q", req.RoleID)
+	if err != nil {
+		return Objects{}, err
 	}
-	if query.Place.Account = objects.Role.Account; query.Place.Account != "" && query.Place.Account != objects.Principal.Account {
-		if objects, err = s.lookup(query); err != nil || objects.Principal == nil || objects.Role == nil { // for that account's guardrails
-			return nil, cmp.Or(err, error(api.Errorf(api.NotFound, "the principal or the role has just been deleted")))
-		}
+	// Anyone may ask, and must not be able to test which people an account has.
+	byName := self == nil && strings.Contains(req.PrincipalID, "/")
+	if objects.Principal == nil || byName && objects.Principal.Type != "runtime" {
+		return Objects{}, api.Errorf(api.NotFound, "there is no principal %q", req.PrincipalID)
 	}
-	principal, role, now := objects.Principal, objects.Role, s.config.Now()
-	record.Account, record.RoleAccount, record.Resource = principal.Account, role.Account, ObjectARN(role.Account, "role", role.ID).String()
-
-	longest := cmp.Or(role.MaxDuration, defaultMaxDuration)
-	asked := time.Duration(min(req.RequestedDurationSeconds, uint64(longest/time.Second))) * time.Second
-	t := s.tokens.begin(objects, cmp.Or(req.Audience, api.DefaultAudience), now, min(cmp.Or(asked, s.config.DefaultDuration), longest))
-	t.SessionName, t.Custom = req.SessionName, orEmpty(req.Context)
-	if self != nil {
-		// An account that has revoked the caller's token must not see it turned into a new one.
-		own := session{token: self, Objects: objects, now: now}
-		if err := own.stands(); err != nil {
-			return nil, err
-		}
-		t.Authenticated = true
+	if objects.Role == nil {
+		return Objects{}, api.Errorf(api.NotFound, "there is no role %q", req.RoleID)
 	}
-
-	current := &session{token: t, Objects: objects, now: now}
-	switch v := current.mayBeNamed(); {
-	case !principal.Enabled:
-		return nil, api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
-	case !v.allowed():
-		return nil, v.err()
-	case !t.Authenticated && req.AttestationToken == "":
-		return nil, api.Errorf(api.Unauthenticated, "the request has neither an attestation_token nor a bearer token of principal %q", principal.ID)
-	default:
-		return current, nil
+	if objects.Role.Account == "" || objects.Role.Account == objects.Principal.Account {
+		return objects, nil
 	}
-}
-
-// attest verifies an attestation token. Whether the caller may assert bare claims, or is a key broker, is decided for target.
-func (s *Service) attest(ctx context.Context, caller Caller, attestationToken string, p *proof, target Target) (result *attestation.Result, err error) {
-	err = s.throttled(ctx, caller.SourceIP, attestationToken, func() error {
-		result, err = s.config.Verifier.Verify(ctx, attestationToken, s.attestationCaller(ctx, caller, p, target))
-		switch {
-		case errors.Is(err, attestation.ErrMalformed):
-			return api.Errorf(api.InvalidRequest, "%v", err)
-		case errors.Is(err, attestation.ErrInvalid):
-			return &api.Error{Code: api.AttestationInvalid, Message: err.Error(), Genuine: errors.Is(err, attestation.ErrVerdict)}
-		default:
-			return err
-		}
-	})
-	return result, err
-}
-
-func (s *Service) attestationCaller(ctx context.Context, caller Caller, p *proof, target Target) attestation.Caller {
-	holds := func(action string) (bool, error) {
-		if caller.Unvouched {
-			return false, nil
-		}
-		return s.holds(ctx, caller, action, target)
+	// The guardrails of the role's account apply too.
+	query.Principal, query.Role, query.Place.Account = objects.Principal.ID, objects.Role.ID, objects.Role.Account
+	objects, err = s.lookup(query)
+	if err == nil && (objects.Principal == nil || objects.Role == nil) {
+		err = api.Errorf(api.NotFound, "the principal or the role has just been deleted")
 	}
-	return attestation.Caller{
-		Redeem: s.redeem, ProvenKey: p.key(), Peer: caller.SourceIP,
-		Issued: func(nonce string) bool {
-			_, ours := s.issued(nonce)
-			return ours
-		},
-		IsBroker: func() (bool, error) { return holds(ActionRelayAttestation) },
-		MayAssert: func() error {
-			if may, err := holds(ActionAssertEnv); may || err != nil {
-				return err
-			}
-			if caller.Unvouched {
-				return api.Errorf(api.Unauthenticated, "bare claims in a header are the client's own word, unless they come from one of the server's asserting_proxies")
-			}
-			return api.Errorf(api.Unauthenticated, "bare claims prove nothing, and count only from a caller whose bearer token holds %s; send evidence instead", ActionAssertEnv)
-		},
-	}
+	return objects, err
 }

@@ -133,7 +133,7 @@ func TestUnpinned(t *testing.T) {
 	s.Admin("PATCH", "/roles/reader", Object{"trust_policy": `env.tee_type == "TDX"`, "accept_risks": []string{"simulated", "asserted"}}).Want(200, "does not pin")
 	s.Assume(s.Attest(Healthy)).Want(401, "risk_not_accepted", `"unpinned"`, "env.measurement")
 	s.Assume(Bare(Object{"tee_type": "TDX"}), Object{"bearer": s.AdminToken()}).Want(200)
-	s.Assume(s.Attest(Healthy), Object{"principal_id": "root", "bearer": s.AdminToken()}).Want(200)
+	s.Assume(s.Attest(Healthy), Object{"principal_id": "app", "bearer": s.User("app", "acme").Token()}).Want(200)
 
 	s.Patch("/roles/reader", Object{"accept_risks": []string{"simulated", "unpinned"}})
 	token := s.Session()

@@ -53,11 +53,13 @@ var errNoBearer = api.Errorf(api.Unauthenticated, "this needs a bearer token; %s
 
 // An Authority is what a caller holds at one moment. It is not safe for concurrent use.
 type Authority struct {
-	service   *Service
-	caller    Caller
-	token     *token
-	now       time.Time
-	held      *session // with all its bindings, once they are needed
+	service *Service
+	caller  Caller
+	token   *token
+	now     time.Time
+	held    *session // with all its bindings, once they are needed
+	// budget, if set, is shared by all its decisions. Otherwise each has its own.
+	budget    *policyengine.Budget
 	oversight map[[2]string]bool
 }
 
@@ -110,8 +112,8 @@ func (a *Authority) session(query Query) (*session, error) {
 	if err != nil {
 		return nil, err
 	}
-	current := &session{token: a.token, Objects: objects, env: a.token.Env, now: a.now}
-	if err = current.stands(); err == nil && current.checkProof() != nil {
+	current := &session{token: a.token, Objects: objects, env: a.token.Env, now: a.now, budget: a.budget}
+	if err = a.service.checkValid(current); err == nil && current.checkProof() != nil {
 		err = errors.New("its role requires proofs, and Vouchsafe's own API takes none")
 	}
 	if err != nil {
@@ -176,7 +178,8 @@ func (a *Authority) CanUnder(draft *Account, sets []*policyengine.ReferenceSet, 
 	return err == nil && v.allowed()
 }
 
-// bindings returns all that the caller holds. A role token counts as one binding, as wide as the role's account.
+// bindings returns all that the caller holds. A role token counts as one binding, as wide as the
+// role's account, which lasts as long as the token and the statement that admitted it.
 func (a *Authority) bindings() []Binding {
 	if a.held == nil {
 		query := a.token.query()
@@ -186,12 +189,25 @@ func (a *Authority) bindings() []Binding {
 			return nil
 		}
 	}
-	if role := a.held.Objects.Role; role == nil {
+	role := a.held.Objects.Role
+	if role == nil {
 		return slices.DeleteFunc(slices.Clone(a.held.Bindings), func(b Binding) bool { return !b.liveAt(a.now) })
-	} else if a.held.admit().allowed() {
-		return []Binding{{Role: role, Scope: Scope{Account: role.Account}}}
 	}
-	return nil
+	if !a.held.checkStillAdmitted().allowed() {
+		return nil
+	}
+	end := time.Unix(a.token.ExpiresAt, 0)
+	until := a.held.admission.Until
+	if !until.IsZero() && until.Before(end) {
+		end = until
+	}
+	return []Binding{{Role: role, Scope: Scope{Account: role.Account}, ExpiresAt: end}}
+}
+
+// MayAssume reports whether the caller's token could be exchanged for a role that trusts its principal.
+func (a *Authority) MayAssume() bool {
+	a.bindings()
+	return a.token.Role == "" && a.covers(policyengine.AssumeRole)
 }
 
 func (a *Authority) covers(action string) bool {
@@ -248,8 +264,13 @@ func mayMeet(a, b Scope) bool {
 }
 
 // holds is [Service.Authorize] for a right that the caller may well lack.
-func (s *Service) holds(ctx context.Context, caller Caller, action string, target Target) (bool, error) {
-	_, err := s.Authorize(ctx, caller, action, target)
+func (s *Service) holds(_ context.Context, caller Caller, action string, target Target) (bool, error) {
+	return s.holdsWithin(nil, caller, action, target)
+}
+
+// holdsWithin is holds as a part of a request that has a budget.
+func (s *Service) holdsWithin(budget *policyengine.Budget, caller Caller, action string, target Target) (bool, error) {
+	_, err := s.authorize(budget, caller, action, target)
 	if code := api.CodeOf(err); code == api.Unauthenticated || code == api.Forbidden {
 		return false, nil
 	}
@@ -258,10 +279,15 @@ func (s *Service) holds(ctx context.Context, caller Caller, action string, targe
 
 // Authorize decides, as [Service.Evaluate] does, whether the caller may do one of Vouchsafe's own actions.
 func (s *Service) Authorize(_ context.Context, caller Caller, action string, target Target) (*Authority, error) {
+	return s.authorize(nil, caller, action, target)
+}
+
+func (s *Service) authorize(budget *policyengine.Budget, caller Caller, action string, target Target) (*Authority, error) {
 	a, err := s.Authority(caller)
 	if err != nil {
 		return nil, err
 	}
+	a.budget = budget
 	current, v, err := a.decide(action, target, nil)
 	if err != nil {
 		return nil, err

@@ -38,6 +38,10 @@ type Objects struct {
 	APIKey    *APIKey
 	// The accounts of the system, the principal and the Place.
 	SystemAccount, PrincipalAccount, ResourceAccount *Account
+	// RoleAccount is the account of Role, which is the system's for a system role.
+	RoleAccount *Account
+	// Groups are the ids of the groups that the principal has joined. [Principal.Groups] may have other words too.
+	Groups []string
 	// Bindings are the principal's own, and those of its groups, in a stable order.
 	Bindings []Binding
 	// Sets are the reference sets that the policies of all these ask about.
@@ -51,6 +55,8 @@ type Account struct {
 	ID string
 	// Guardrails may be nil.
 	Guardrails *policyengine.Policy
+	// StrictPins makes a pin on a measurement alone count as none, in the account's roles and resources.
+	StrictPins bool
 }
 
 // A Binding gives a role that has no trust policy to a principal.
@@ -127,7 +133,7 @@ type Resource struct {
 	CreatedBy  string            `json:"created_by,omitzero"`
 	Tags       map[string]string `json:"tags,omitzero"`
 	Attributes map[string]any    `json:"attributes,omitzero"`
-	// Policy is nil if the resource has none. AcceptRisks counts only with one.
+	// Policy is nil if the resource has none. Of AcceptRisks, only "plaintext" counts without one.
 	Policy      *policyengine.Policy `json:"-"`
 	AcceptRisks []env.Risk           `json:"-"`
 }

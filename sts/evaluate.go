@@ -10,6 +10,7 @@ import (
 	"sync"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -86,19 +87,32 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 	}
 	first := NewRecord(KindEvaluate, caller, s.config.Now())
 	first.Action, first.Resource = accesses[0].Action, redactText(accesses[0].Resource)
-	reader, err := s.admitAsker(ctx, caller, req, accesses, closed, first)
+	// One budget covers the checks of the caller too.
+	budget := new(policyengine.Budget)
+	asker, err := s.admitAsker(ctx, caller, req, accesses, closed, budget)
+	if err != nil {
+		return nil, err
+	}
+	if asker != nil {
+		asker.Sign(first)
+	}
+	reader, err := s.admitReader(ctx, caller, req, accesses)
 	if err != nil {
 		return nil, err
 	}
 	current := sessions.Get().(*session)
 	defer current.release()
+	current.budget = budget
 	if err := s.identify(current, req, first); err != nil {
 		return nil, s.conclude(first, err)
 	}
-	key, err := s.takeCredentials(ctx, caller, req, current, first)
+	key, err := s.takeCredentials(ctx, caller, req, accesses, current, first)
 	if err != nil {
 		return nil, s.conclude(first, err)
 	}
+	current.plaintext = current.env != nil && key == nil
+	// A service could read a principal's fields from the verdicts of policies that it has written itself.
+	profileIsSecret := current.unscoped && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
 
 	decisions, records, outer := make([]api.Decision, len(accesses)), make([]*Record, len(accesses)), redact(req.Context)
 	var consulted []Objects
@@ -109,7 +123,8 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if current.Objects, err = s.lookup(query); err != nil || ctx.Err() != nil {
 			return nil, cmp.Or(err, ctx.Err())
 		}
-		errStands := cmp.Or(current.stands(), current.checkProof())
+		current.hideProfile = profileIsSecret && a.arn.Account != current.Tenant
+		errStands := cmp.Or(s.checkValid(current), current.checkProof())
 		if errStands != nil && !current.unscoped {
 			return nil, s.conclude(first, errStands)
 		}
@@ -120,7 +135,7 @@ func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateR
 		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; a.ownContext {
 			r.Context = redact(a.Context)
 		}
-		if r.Facts, err = s.presume(ctx, caller, req.Register, a, current); err != nil {
+		if r.Facts, err = s.presume(caller, req.Register, a, current); err != nil {
 			return nil, err
 		}
 		if errStands == nil {
@@ -155,30 +170,32 @@ func (r *Record) decision(teeKey json.RawMessage) api.Decision {
 	return d
 }
 
-// admitAsker checks whatever the request needs of its caller, and names the caller in the record.
-// It returns the caller's authority if explanations are wanted.
-func (s *Service) admitAsker(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool, record *Record) (*Authority, error) {
-	var asker *Authority
-	var err error
+// admitAsker checks whatever the request needs of its caller. It returns nil for one that is anonymous, and may be.
+func (s *Service) admitAsker(
+	ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool, budget *policyengine.Budget,
+) (*Authority, error) {
 	switch {
 	case req.PrincipalID != "":
-		asker, err = s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses)
+		return s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses, budget)
 	case closed:
-		asker, err = s.authorizeAsking(ctx, caller, ActionEvaluate, accesses)
+		return s.authorizeAsking(ctx, caller, ActionEvaluate, accesses, budget)
 	case caller.Bearer != "" && caller.Bearer != req.Token:
-		asker, _ = s.Authority(caller) // it needs none
-	}
-	if asker != nil {
-		asker.Sign(record)
-	}
-	switch {
-	case err != nil || !req.Explain:
-		return nil, err
-	case len(accesses) > maxExplained:
-		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit with explain is %d", len(accesses), maxExplained)
+		asker, _ := s.Authority(caller) // it needs none
+		return asker, nil
 	default:
-		return s.AuthorizeAnywhere(ctx, caller, ActionExplain)
+		return nil, nil
 	}
+}
+
+// admitReader returns the caller's authority if it wants explanations, and may have some.
+func (s *Service) admitReader(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access) (*Authority, error) {
+	if !req.Explain {
+		return nil, nil
+	}
+	if len(accesses) > maxExplained {
+		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit with explain is %d", len(accesses), maxExplained)
+	}
+	return s.AuthorizeAnywhere(ctx, caller, ActionExplain)
 }
 
 var sessions = sync.Pool{New: func() any { return new(session) }}
@@ -216,11 +233,14 @@ func (s *Service) identify(current *session, req api.EvaluateRequest, record *Re
 }
 
 // authorizeAsking requires that the caller holds an action on each resource that it asks about.
-func (s *Service) authorizeAsking(ctx context.Context, caller Caller, action string, accesses []access) (*Authority, error) {
+func (s *Service) authorizeAsking(
+	ctx context.Context, caller Caller, action string, accesses []access, budget *policyengine.Budget,
+) (*Authority, error) {
 	authority, err := s.Authority(caller)
 	if err != nil {
 		return nil, err
 	}
+	authority.budget = budget
 	for _, a := range accesses {
 		target := Target{ARN: ObjectARN("", "service", "evaluate")}
 		if a.arn.Account != "" {
@@ -230,21 +250,29 @@ func (s *Service) authorizeAsking(ctx context.Context, caller Caller, action str
 			}
 			target = ResourceTarget(a.arn, objects.Resource)
 		}
-		if !authority.Can(action, target) { // only a refusal gets a record of its own
-			if _, err := s.Authorize(ctx, caller, action, target); err != nil {
-				return nil, err
-			}
+		if authority.Can(action, target) {
+			continue
+		}
+		if budget.Exhausted() {
+			return nil, overBudget.err()
+		}
+		// Only a refusal gets a record of its own.
+		if _, err := s.Authorize(ctx, caller, action, target); err != nil {
+			return nil, err
 		}
 	}
 	return authority, nil
 }
 
 // presume gives the session the resource that the caller is about to register, if it may, and returns that for the record.
-func (s *Service) presume(ctx context.Context, caller Caller, r *api.Registration, a access, current *session) (*Resource, error) {
+func (s *Service) presume(caller Caller, r *api.Registration, a access, current *session) (*Resource, error) {
 	if r == nil || current.Resource != nil || current.ResourceAccount == nil || strings.HasPrefix(a.arn.Type+"/", "iam/") {
 		return nil, nil
 	}
-	may, err := s.holds(ctx, caller, ActionRegister, ResourceTarget(a.arn, &Resource{Tags: r.Tags}))
+	if current.budget.Exhausted() {
+		return nil, nil
+	}
+	may, err := s.holdsWithin(current.budget, caller, ActionRegister, ResourceTarget(a.arn, &Resource{Tags: r.Tags}))
 	if may {
 		current.Resource = &Resource{Tags: r.Tags}
 	}

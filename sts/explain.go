@@ -9,6 +9,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -48,12 +49,13 @@ type Step struct {
 const (
 	stepRequest, stepRisks, stepTrust, stepBinding = "request", "risks", "trust", "binding"
 	stepAccess, stepResource, stepGuardrail        = "access", "resource", "guardrail"
+	stepCrossAccount                               = "cross-account"
 )
 
 // deciding maps the codes that objects can cause to their steps.
 var deciding = map[api.Code]string{
 	api.RiskNotAccepted: stepRisks, api.TrustDenied: stepTrust, api.ScopeDenied: "scopes", api.AccessDenied: stepAccess,
-	api.ResourceDenied: stepResource, api.CrossAccountDenied: "cross-account", api.GuardrailDenied: stepGuardrail,
+	api.ResourceDenied: stepResource, api.CrossAccountDenied: stepCrossAccount, api.GuardrailDenied: stepGuardrail,
 }
 
 func (r *Role) step(name string) Step {
@@ -78,6 +80,13 @@ func (s *session) note(step Step) {
 		noted := step
 		noted.Account = cmp.Or(noted.Account, SystemAccount)
 		s.explanation.Steps = append(s.explanation.Steps, &noted)
+	}
+}
+
+// renameLastStep changes the name under which the last policy that was consulted is explained.
+func (s *session) renameLastStep(name string) {
+	if s.explanation != nil {
+		s.explanation.Steps[len(s.explanation.Steps)-1].Name = name
 	}
 }
 
@@ -110,16 +119,19 @@ func (r *Record) Judged() bool {
 func (r *Record) redo(objects Objects, now time.Time, e *Explanation) verdict {
 	query, facts := r.Query(), r.Session
 	if objects.Principal == nil || !objects.Principal.Enabled || query.Role != "" && objects.Role == nil {
-		return deny(api.InvalidToken, policyengine.Result{}, "the principal is disabled, or it or the role does not exist")
+		return refuse(api.InvalidToken, "the principal is disabled, or it or the role does not exist")
 	}
 	t := &token{
 		ID: r.TokenID, Subject: r.Principal, Role: query.Role, Epoch: r.Epoch, Env: r.Env, Audience: facts.Audience, IssuedAt: facts.IssuedAt.Unix(),
 		SourceIP: facts.SourceIP, Authenticated: facts.Authenticated, Scopes: facts.Scopes, Custom: facts.Context,
+		Tenant: objects.Principal.Account, KeyBound: facts.KeyBound, VouchedIn: facts.VouchedIn,
 	}
 	if objects.APIKey != nil {
 		t.APIKeyID = objects.APIKey.ID
 	}
 	s := &session{token: t, Objects: objects, env: r.Env, unscoped: facts.Unscoped, now: now, asked: r.Time, explanation: e}
+	s.plaintext, s.hideProfile = r.Plaintext, r.ProfileHidden
+	s.shownVouchedIn, s.shownKeyBound = r.ShownVouchedIn, r.ShownKeyBound
 	if r.Kind == KindAssumeRole {
 		return s.decideAssuming()
 	}
@@ -146,7 +158,8 @@ func (r *Record) Explain(objects Objects) *Explanation {
 	if objects.Revocations = nil; r.Judged() { // none applied then, or the code would say so
 		if v = r.redo(objects, r.Time, e); v.code != r.Code {
 			e.Steps, v = nil, verdict{}
-			e.Note = "the steps cannot be retraced: the objects of that time are no longer kept, or a value that a policy read was kept out of the log"
+			e.Note = "the steps cannot be retraced: the objects of that time are no longer kept, " +
+				"a value that a policy read was kept out of the log, or an upgrade has corrected a rule"
 		}
 	}
 	e.settle(r, v)
@@ -158,6 +171,9 @@ func (r *Record) Try(objects Objects, now time.Time) *Explanation {
 	e, tried := new(Explanation), *r
 	v := r.redo(objects, now, e)
 	tried.Allowed, tried.Code = v.allowed(), v.code
+	if objects.Principal != nil && v.role != nil {
+		tried.Account, tried.RoleAccount = objects.Principal.Account, v.role.Account
+	}
 	e.Allowed, e.Code, e.Reason = v.allowed(), v.code, cmp.Or(v.reason, "allowed")
 	e.settle(&tried, v)
 	return e
@@ -227,6 +243,10 @@ var waysOut = map[api.Code]string{
 func (e *Explanation) findWayOut(r *Record) {
 	switch step := e.Decisive(); {
 	case e.Allowed:
+	case step.Name == stepCrossAccount && step.Kind != "" && policyengine.Closest(step.Statements) == nil:
+		// This depends on nothing of the owner's, so anyone may read it.
+		accounts, _ := strictjson.Marshal(slices.Compact([]string{r.Account, r.RoleAccount})) // strings always encode
+		e.WayOut = []string{fmt.Sprintf(`%s, in a statement with "accounts": %s`, waysOut[e.Code], accounts)}
 	case step.Hidden:
 		e.WayOut = []string{fmt.Sprintf("ask an administrator of account %q, who can explain decision %s", step.Account, r.ID)}
 	case step.Risks != nil:

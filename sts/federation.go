@@ -78,7 +78,7 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	}
 	in := current.assumingInput()
 	in.Request.Action, in.Request.Audience, in.Request.Time = actionFederate, req.Audience, record.Time
-	if err := current.guard(in, verdict{}).err(); err != nil {
+	if err := current.checkGuardrails(in).err(); err != nil {
 		return nil, err
 	}
 	now := record.Time.Unix()

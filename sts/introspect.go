@@ -31,7 +31,7 @@ func (s *Service) openSession(signed string, now time.Time) (*session, error) {
 			return current, err
 		}
 	}
-	if err := current.stands(); err != nil || t.Role == "" {
+	if err := s.checkValid(current); err != nil || t.Role == "" {
 		return current, err
 	}
 	return current, current.admit().err()

@@ -49,7 +49,8 @@ func (s *Service) mint(caller Caller, req api.TokenRequest, record *Record) (*ap
 			return nil, api.Errorf(api.Forbidden, "the API key does not have the scope %q", scope)
 		}
 	}
-	return s.issue(objects, req, &token{Method: MethodAPIKey, APIKeyID: key.ID, APIKeyVersion: key.Version}, key.ExpiresAt, record)
+	origin := &token{Method: MethodAPIKey, APIKeyID: key.ID, APIKeyVersion: key.Version, Epoch: objects.Revocations.latest()}
+	return s.issue(objects, req, origin, key.ExpiresAt, record)
 }
 
 func (k *APIKey) liveAt(now time.Time) bool {
@@ -95,7 +96,7 @@ func CheckScopes(scopes []string) (err error) {
 	return err
 }
 
-// issue signs a token that has the credential of origin, and ends no later than notAfter unless that is zero.
+// issue signs a token that has the credential and the epoch of origin, and ends no later than notAfter unless that is zero.
 func (s *Service) issue(objects Objects, req api.TokenRequest, origin *token, notAfter time.Time, record *Record) (*api.TokenResponse, error) {
 	life := cmp.Or(time.Duration(req.TTLSeconds)*time.Second, min(s.config.DefaultDuration, defaultMaxDuration))
 	if !notAfter.IsZero() {
@@ -104,6 +105,7 @@ func (s *Service) issue(objects Objects, req api.TokenRequest, origin *token, no
 	t := s.tokens.begin(objects, req.Audience, record.Time, life)
 	t.Authenticated, t.Scopes, t.AuthTime = true, req.Scopes, cmp.Or(origin.AuthTime, t.IssuedAt)
 	t.Method, t.APIKeyID, t.APIKeyVersion = origin.Method, origin.APIKeyID, origin.APIKeyVersion
+	t.Epoch, t.RevokedIn = origin.Epoch, origin.RevokedIn
 	signed, err := s.tokens.sign(t)
 	if err != nil {
 		return nil, err
@@ -137,7 +139,8 @@ func (s *Service) SignIn(_ context.Context, caller Caller, credential SignIn, re
 	if record.Detail = credential.Method; objects.Principal != nil { // an unknown name may be a password in the wrong field
 		record.Principal, record.Account = objects.Principal.ID, objects.Principal.Account
 	}
-	epoch := objects.Revocations.epoch(credential.Principal, "")
+	// The epoch is from before the check, so that a revocation during the check ends the token.
+	origin := &token{Method: credential.Method, Subject: record.Principal, Epoch: objects.Revocations.latest()}
 	var answer *api.TokenResponse
 	dear := credential.Method == MethodPassword
 	if dear { // so it counts as failed until it is known, or a whole queue of them would pass on one try's share
@@ -147,10 +150,11 @@ func (s *Service) SignIn(_ context.Context, caller Caller, credential SignIn, re
 	}
 	switch err = credential.Check(); {
 	case err != nil:
-	case objects.Principal == nil || !objects.Principal.Enabled || objects.Revocations.epoch(credential.Principal, "") != epoch:
+	case objects.Principal == nil || !objects.Principal.Enabled ||
+		objects.Revocations.find(holder{token: origin}, nil, "", objects.Principal.Account) != nil:
 		err = api.Errorf(api.Unauthenticated, "the principal is disabled, or its tokens have just been revoked")
 	default:
-		answer, err = s.issue(objects, req, &token{Method: credential.Method}, credential.NotAfter, record)
+		answer, err = s.issue(objects, req, origin, credential.NotAfter, record)
 	}
 	if failed := api.CodeOf(err) == api.Unauthenticated; failed && !dear {
 		_ = s.failures.Take(caller.SourceIP, record.Time) // the next attempt meets the limit
@@ -188,15 +192,23 @@ func (s *Service) renew(ctx context.Context, caller Caller, record *Record) (*ap
 		return nil, api.Errorf(api.Forbidden, "this token is not renewed: attest again, or show the provider's token or the certificate again")
 	case old.ExpiresAt >= end.Unix():
 		return nil, api.Errorf(api.Forbidden, "a sign-in lasts at most %v; sign in again", longestSignIn)
-	case old.Revocations.namesToken(old.token):
-		return nil, badBearer(errors.New("an account has revoked it"))
+	}
+	// The new epoch comes first, so that no revocation falls between the old token's check and the new token.
+	origin := *old.token
+	origin.Epoch = old.Revocations.latest()
+	if err := s.checkValid(old); err != nil {
+		return nil, badBearer(err)
+	}
+	origin.RevokedIn, err = s.revokedIn(old)
+	if err != nil {
+		return nil, err
 	}
 	if err := s.mints.Take(cmp.Or(old.APIKeyID, "principal/"+old.Subject), record.Time); err != nil {
 		return nil, err
 	}
 	record.Detail = "renews " + old.ID
 	req := api.TokenRequest{Audience: old.Audience, Scopes: old.Scopes, TTLSeconds: uint64(old.ExpiresAt - old.IssuedAt)}
-	answer, err := s.issue(old.Objects, req, old.token, end, record)
+	answer, err := s.issue(old.Objects, req, &origin, end, record)
 	if err != nil {
 		return nil, err
 	}

@@ -80,6 +80,13 @@ type Record struct {
 	// Shown is the attestation that came with an evaluation.
 	Shown   *env.Env       `json:"shown,omitzero"`
 	Context map[string]any `json:"context,omitzero"`
+	// ShownVouchedIn and ShownKeyBound are for Shown what [SessionFacts] has for the token's claims.
+	ShownVouchedIn []string `json:"shown_vouched_in,omitzero"`
+	ShownKeyBound  bool     `json:"shown_key_bound,omitzero"`
+	// Plaintext is set if a secret was asked for with attestation, and with no key to encrypt it to.
+	Plaintext bool `json:"plaintext,omitzero"`
+	// ProfileHidden is set if a service asked about a principal of an account in which it may not read them.
+	ProfileHidden bool `json:"profile_hidden,omitzero"`
 
 	// Before and After are the object in a change.
 	Before json.RawMessage `json:"before,omitzero"`
@@ -96,6 +103,10 @@ type SessionFacts struct {
 	Context       map[string]any `json:"context,omitzero"`
 	// Unscoped is set where a service asked about a principal, with no token.
 	Unscoped bool `json:"unscoped,omitzero"`
+	// KeyBound is session.key_bound.
+	KeyBound bool `json:"key_bound,omitzero"`
+	// VouchedIn is the account, or "system", in which a caller vouched for the token's claims, if one had to.
+	VouchedIn string `json:"vouched_in,omitzero"`
 }
 
 // NewRecord begins the record of a request.
@@ -117,6 +128,7 @@ func (r *Record) about(t *token) {
 func (t *token) sessionFacts() *SessionFacts {
 	return &SessionFacts{
 		Audience: t.Audience, IssuedAt: time.Unix(t.IssuedAt, 0).UTC(), SourceIP: t.SourceIP, Authenticated: t.Authenticated, Scopes: t.Scopes, Context: redact(t.Custom),
+		KeyBound: t.keyBound(), VouchedIn: t.VouchedIn,
 	}
 }
 
@@ -136,6 +148,8 @@ func (s *session) record(v verdict, r *Record) {
 	}
 	r.Proven = s.proven
 	r.Revision = max(s.Revision, 1)
+	r.Plaintext = s.plaintext && r.Action == actionGetSecret
+	r.ProfileHidden = s.hideProfile
 	for i := range s.Bindings {
 		r.Bindings = append(r.Bindings, s.Bindings[i].ID)
 	}

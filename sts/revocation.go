@@ -12,8 +12,6 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/policyengine"
-	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // What a [Revocation] can name besides a path in env.
@@ -31,7 +29,8 @@ type Revocation struct {
 	// Claim is as [env.Path.String] gives it, and Value as [fmt.Sprint] does.
 	Claim, Value string
 	// Sequence is above that of every earlier revocation. One of a principal or
-	// role ends only the tokens that were issued before it.
+	// role ends only the tokens that were issued before it. That includes the
+	// tokens of a group's members, and those that hold a role through a binding.
 	Sequence int64
 	// Spares, if set, is the id of one token that it does not end.
 	Spares string
@@ -44,6 +43,11 @@ type Revocations struct {
 	byValue map[claimValue]map[string][]*Revocation // and then by account
 	paths   []revokedPath                           // the typed claims that any revocation names
 	extras  int                                     // how many name a path below "claims"
+
+	// lastSequence is the highest that a revocation of a principal or role has had.
+	lastSequence int64
+	// lastOfRole is the same for roles alone, by the account that revoked.
+	lastOfRole map[string]int64
 }
 
 type claimValue struct{ claim, value string }
@@ -60,6 +64,7 @@ func (x *Revocations) Put(r Revocation) {
 	defer x.mu.Unlock()
 	if x.remove(r.ID); x.byID == nil {
 		x.byID, x.byValue = map[string]*Revocation{}, map[claimValue]map[string][]*Revocation{}
+		x.lastOfRole = map[string]int64{}
 	}
 	key := claimValue{r.Claim, r.Value}
 	if x.byValue[key] == nil {
@@ -67,6 +72,12 @@ func (x *Revocations) Put(r Revocation) {
 	}
 	x.byID[r.ID], x.byValue[key][r.Account] = &r, append(x.byValue[key][r.Account], &r)
 	x.count(r.Claim, 1)
+	if r.Claim == ClaimPrincipal || r.Claim == ClaimRole {
+		x.lastSequence = max(x.lastSequence, r.Sequence)
+	}
+	if r.Claim == ClaimRole {
+		x.lastOfRole[r.Account] = max(x.lastOfRole[r.Account], r.Sequence)
+	}
 }
 
 // Len returns how many there are.
@@ -112,37 +123,50 @@ func (x *Revocations) count(claim string, change int) {
 	}
 }
 
-// epoch returns what a token that is issued now must carry to outlive the revocations of its principal and role.
-func (x *Revocations) epoch(principal, role string) (latest int64) {
+// latest returns what a token that is issued now must carry to outlive the revocations of principals and roles.
+// It covers them all, since a binding or a group can bring the token any of them later.
+func (x *Revocations) latest() int64 {
 	if x == nil {
 		return 0
 	}
 	x.mu.RLock()
 	defer x.mu.RUnlock()
-	for _, key := range []claimValue{{ClaimPrincipal, principal}, {ClaimRole, role}} {
-		for _, revocations := range x.byValue[key] {
-			for _, r := range revocations {
-				latest = max(latest, r.Sequence)
-			}
-		}
-	}
-	return latest
+	return x.lastSequence
 }
 
-// namesToken reports whether any account has revoked a token, by its id or its principal.
-func (x *Revocations) namesToken(t *token) bool {
+// revokesRoleAfter reports whether one of the accounts may have revoked some role since an epoch.
+func (x *Revocations) revokesRoleAfter(epoch int64, accounts ...string) bool {
 	if x == nil {
 		return false
 	}
 	x.mu.RLock()
-	accounts := slices.Concat(
-		slices.Collect(maps.Keys(x.byValue[claimValue{ClaimTokenID, t.ID}])), slices.Collect(maps.Keys(x.byValue[claimValue{ClaimPrincipal, t.Subject}])))
-	x.mu.RUnlock()
-	return x.find(t, nil, accounts...) != nil
+	defer x.mu.RUnlock()
+	return slices.ContainsFunc(accounts, func(account string) bool { return x.lastOfRole[account] > epoch })
 }
 
-// find returns a revocation, by one of the accounts, of a token or of the given claims.
-func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revocation {
+// accountsNaming returns the accounts that have revoked a holder's token, principal or groups at any time.
+func (x *Revocations) accountsNaming(h holder) []string {
+	if x == nil {
+		return nil
+	}
+	x.mu.RLock()
+	defer x.mu.RUnlock()
+	accounts := slices.Collect(maps.Keys(x.byValue[claimValue{ClaimTokenID, h.ID}]))
+	for _, id := range append([]string{h.Subject}, h.groups...) {
+		accounts = slices.AppendSeq(accounts, maps.Keys(x.byValue[claimValue{ClaimPrincipal, id}]))
+	}
+	return accounts
+}
+
+// A holder is all that a revocation can name of a session, besides its claims.
+type holder struct {
+	*token
+	groups   []string
+	bindings []Binding
+}
+
+// find returns a revocation, by one of the accounts, of a holder or of the given claims.
+func (x *Revocations) find(h holder, claims *env.Env, accounts ...string) *Revocation {
 	if x == nil {
 		return nil
 	}
@@ -151,10 +175,18 @@ func (x *Revocations) find(t *token, claims *env.Env, accounts ...string) *Revoc
 	if len(x.byID) == 0 {
 		return nil
 	}
-	s := search{x: x, accounts: accounts, tokenID: t.ID}
-	s.look(ClaimTokenID, t.ID, 0)
-	s.look(ClaimPrincipal, t.Subject, t.Epoch)
-	s.look(ClaimRole, t.Role, t.Epoch)
+	s := search{x: x, accounts: accounts, tokenID: h.ID}
+	if x.lastSequence > h.Epoch {
+		for _, group := range h.groups {
+			s.look(ClaimPrincipal, group, h.Epoch)
+		}
+		for i := range h.bindings {
+			s.look(ClaimRole, h.bindings[i].Role.ID, h.Epoch)
+		}
+	}
+	s.look(ClaimTokenID, h.ID, 0)
+	s.look(ClaimPrincipal, h.Subject, h.Epoch)
+	s.look(ClaimRole, h.Role, h.Epoch)
 	for _, path := range x.paths {
 		s.walk(path.name, path.Value(claims))
 	}
@@ -204,26 +236,16 @@ func (s *search) walk(claim string, value any) {
 
 // Ends reports whether a revocation by one of the accounts names the session in an audit record. The system is the empty account.
 func (x *Revocations) Ends(r *Record, accounts ...string) bool {
-	t := &token{ID: r.TokenID, Subject: r.Principal, Role: r.Query().Role, Epoch: r.Epoch}
-	return x.find(t, r.Env, accounts...) != nil || r.Shown != nil && x.find(t, r.Shown, accounts...) != nil
+	return x.EndsWith(r, Objects{}, accounts...)
 }
 
-// checkRevoked looks for a revocation by one of the accounts. The system is the empty account.
-func (s *session) checkRevoked(accounts ...string) verdict {
-	r := s.Revocations.find(s.token, s.env, accounts...)
-	if r == nil && s.shown != nil {
-		r = s.Revocations.find(s.token, s.shown, accounts...)
+// EndsWith is [Revocations.Ends] given the principal's groups and bindings, through which a revocation can name it too.
+func (x *Revocations) EndsWith(r *Record, objects Objects, accounts ...string) bool {
+	h := holder{token: &token{ID: r.TokenID, Subject: r.Principal, Role: r.Role, Epoch: r.Epoch}, groups: objects.Groups}
+	if r.Query().Role == "" {
+		h.bindings = objects.Bindings
 	}
-	if r == nil {
-		return verdict{}
-	}
-	what := map[string]string{
-		ClaimTokenID: "the token is revoked", ClaimPrincipal: "the principal's earlier tokens are revoked", ClaimRole: "the role's earlier tokens are revoked",
-	}[r.Claim]
-	if what == "" {
-		what = "a value of env." + r.Claim + " is revoked"
-	}
-	return deny(api.Revoked, policyengine.Result{}, "%s, by revocation %q", what, r.ID)
+	return x.find(h, r.Env, accounts...) != nil || r.Shown != nil && x.find(h, r.Shown, accounts...) != nil
 }
 
 // newTokenID returns a UUID of version 8 that begins with the token's expiry, so that a revocation knows when it may go.

@@ -75,7 +75,7 @@ func TestAnAccountsRevocationCoversItsRolesAndResources(t *testing.T) {
 	s := Start(t).Tenant()
 	const theirs = "arn:trustee::owner:kbs/key/k"
 	s.Create("accounts", Object{"id": "owner"})
-	s.Create("resources", Object{"arn": theirs, "policy": "true", "accept_risks": []string{"simulated"}})
+	s.Create("resources", Object{"arn": theirs, "policy": `principal.account == "acme"`, "accept_risks": []string{"simulated"}})
 	token, idle := s.Session(), s.Session()
 	s.Evaluate(token, Object{"resource": theirs}).Allowed()
 	revocation := Object{"account_id": "owner", "claim": "measurement", "value": strings.Repeat("12", 48)}
@@ -176,12 +176,16 @@ func TestWhichSetsAPolicySees(t *testing.T) {
 	s.Admin("DELETE", "/reference-sets/systems", nil).Want(409, `role "reader"`)
 	s.Admin("PATCH", "/reference-sets/systems", Object{"name": "renamed"}).Want(409, "cannot be renamed")
 
-	// A later set of the same name changes nothing until the policy is saved again.
+	// A later set of the same name changes nothing until the policy itself is edited.
 	s.Create("reference-sets", Object{"id": "own", "name": "base", "account_id": "acme"})
 	s.Admin("POST", "/reference-sets", Object{"name": "own", "account_id": "acme"}).Want(409, `"own" already has`)
 	NoError(t, s.Restart())
 	token := s.Session()
 	s.Patch("/roles/reader", Object{"description": "saved again"})
+	s.Evaluate(token).Allowed()
+	s.Patch("/roles/reader", Object{"access_policy": `approved("base")`})
+	s.Evaluate(token).Allowed()
+	s.Patch("/roles/reader", Object{"trust_policy": `(approved("base"))`, "access_policy": "true"})
 	s.Evaluate(token).Denied("trust_denied")
 	s.Admin("DELETE", "/reference-sets/systems", nil).Want(204)
 }

@@ -11,7 +11,6 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -19,7 +18,9 @@ import (
 
 // takeCredentials adds to a session the proof and the attestation that came with
 // an evaluation, and returns the key to encrypt to.
-func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.EvaluateRequest, current *session, record *Record) (json.RawMessage, error) {
+func (s *Service) takeCredentials(
+	ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, current *session, record *Record,
+) (json.RawMessage, error) {
 	t := current.token
 	p, err := s.verifyProof(cmp.Or(req.Proof, caller.Proof), cmp.Or(req.ProofMethod, caller.Method), cmp.Or(req.ProofURL, caller.URL), req.Token)
 	if err != nil {
@@ -34,13 +35,16 @@ func (s *Service) takeCredentials(ctx context.Context, caller Caller, req api.Ev
 	case attested == nil:
 	case t.Env != nil:
 		// The trust policy has judged the token's claims and not these, so these add risks and give no key.
-	case thumbprint != "" && attested.Key != nil && attested.KeyThumbprint != thumbprint:
+	case thumbprint != "" && attested.KeyThumbprint != "" && attested.KeyThumbprint != thumbprint:
 		return nil, api.Errorf(api.AttestationInvalid, "the attestation names another key than the token is bound to")
 	default:
 		key, thumbprint = attested.Key, cmp.Or(thumbprint, attested.KeyThumbprint)
+		current.shownKeyBound = attested.KeyThumbprint != ""
 	}
 	if current.proven = p != nil; attested != nil {
 		current.causes, record.Shown = attested.Causes, attested.Env
+		current.shownVouchedIn = s.vouchingScopes(caller, attested, accesses)
+		record.ShownVouchedIn, record.ShownKeyBound = current.shownVouchedIn, current.shownKeyBound
 		current.show(attested.Env)
 	}
 	return key, s.spendProof(ctx, p, thumbprint)
@@ -59,7 +63,7 @@ func (s *session) show(claims *env.Env) {
 }
 
 // attestAgain verifies the attestation that came with an evaluation, if any did.
-func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token, p *proof) (*attestation.Result, error) {
+func (s *Service) attestAgain(ctx context.Context, caller Caller, req api.EvaluateRequest, t *token, p *proof) (*attested, error) {
 	attestationToken := req.AttestationToken
 	if bare, given := req.Context["env"].(map[string]any); given {
 		encoded, err := strictjson.Marshal(bare)

@@ -14,6 +14,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -37,8 +38,10 @@ type token struct {
 	SubjectIncarnation string `json:"sub_inc,omitzero"`
 	RoleIncarnation    string `json:"role_inc,omitzero"`
 	Authenticated      bool   `json:"authenticated,omitzero"`
-	// Epoch is the sequence of the last revocation of the principal or role before this token.
+	// Epoch is the sequence of the last revocation of any principal or role before this token.
 	Epoch int64 `json:"epoch,omitzero"`
+	// RevokedIn are the other accounts that had revoked the token which this one was exchanged for.
+	RevokedIn []string `json:"revoked_in,omitzero"`
 
 	Role         string          `json:"role,omitzero"`
 	SessionName  string          `json:"session_name,omitzero"`
@@ -47,6 +50,10 @@ type token struct {
 	SourceIP     string          `json:"source_ip,omitzero"`
 	Confirmation confirmation    `json:"cnf,omitzero"`
 	TEEPubKey    json.RawMessage `json:"tee_pubkey,omitzero"`
+	// KeyBound is set if attestation named the key in Confirmation, and TEEPubKey does not show that.
+	KeyBound bool `json:"key_bound,omitzero"`
+	// VouchedIn is the account, or "system", in which the caller held the right to assert or relay Env.
+	VouchedIn string `json:"vouched_in,omitzero"`
 
 	Scopes        []string `json:"scopes,omitzero"`
 	APIKeyID      string   `json:"api_key_id,omitzero"`
@@ -91,7 +98,7 @@ func (t *tokens) begin(objects Objects, audience string, now time.Time, life tim
 	if role := objects.Role; role != nil {
 		claims.Role, claims.RoleIncarnation, claims.RequireProof = role.ID, role.Incarnation, role.RequireProof
 	}
-	claims.Epoch = objects.Revocations.epoch(claims.Subject, claims.Role)
+	claims.Epoch = objects.Revocations.latest()
 	return claims
 }
 
@@ -164,9 +171,16 @@ func (t *token) stands(objects Objects, now time.Time) error {
 		return fmt.Errorf("its role %q was deleted", t.Role)
 	case t.APIKeyID != "" && !objects.APIKey.liveAt(now):
 		return fmt.Errorf("its API key %q was deleted, disabled or rotated, or has expired", t.APIKeyID)
+	case t.APIKeyID != "" && t.Role != "" && !covers(objects.APIKey.Scopes, policyengine.AssumeRole):
+		return fmt.Errorf("its API key %q no longer has the scope %s", t.APIKeyID, policyengine.AssumeRole)
 	default:
 		return nil
 	}
+}
+
+// keyBound reports whether attestation has named the key that the token is bound to.
+func (t *token) keyBound() bool {
+	return t.KeyBound || t.TEEPubKey != nil
 }
 
 // query asks for what a token was issued to.

@@ -160,7 +160,7 @@ func untyped[T any](list []T, convert func(T) any) any {
 }
 
 func riskList() *Claim {
-	inEnv := slices.DeleteFunc(riskNames(), func(name string) bool { return Risk(name) == RiskUnpinned })
+	inEnv := slices.DeleteFunc(riskNames(), func(name string) bool { return Risk(name) == RiskUnpinned || Risk(name) == RiskPlaintext })
 	return &Claim{"risks", Strings, names(inEnv),
 		func(e *Env) any { return untyped(e.Risks, func(r Risk) any { return string(r) }) },
 		func(e *Env, v any) {

@@ -22,6 +22,8 @@ const (
 	RiskUnfresh       Risk = "unfresh"
 	// RiskUnpinned arises from a trust policy, so it is never in [Env.Risks].
 	RiskUnpinned Risk = "unpinned"
+	// RiskPlaintext arises when a secret is asked for, so it is never there either.
+	RiskPlaintext Risk = "plaintext"
 )
 
 var risks = map[Risk]struct{ meaning, remedy string }{
@@ -32,7 +34,8 @@ var risks = map[Risk]struct{ meaning, remedy string }{
 	RiskTCBOutdated:   {"the platform's firmware is not up to date", "update the host"},
 	RiskTCBUnchecked:  {"the platform's TCB level or revocation could not be checked", "give the server current collateral and, for SNP, a minimum TCB"},
 	RiskUnfresh:       {"nothing shows that the evidence is not a replay", "bind a nonce from /sts/challenge when attesting"},
-	RiskUnpinned:      {"the trust policy does not say which workload may assume the role", "use approved(…), or tie env.measurement or env.image_digest to known values"},
+	RiskUnpinned:      {"the policy does not say which workload it admits", "use approved(…), or tie env.image_digest, or env.measurement and what the guest boots, to known values"},
+	RiskPlaintext:     {"the session has no key of its TEE, so another account would get the secret unencrypted", "attest with a key, and prove it"},
 }
 
 // Meaning says what the risk is.
