@@ -160,10 +160,10 @@ func (c *compiler) claimed(n name) bool {
 	switch {
 	case !crosses || c.options.Account == "":
 	case !exists:
-		c.warn(`%s %.100q does not exist, so it names no account; if another account will make it, also list that account in "accounts"`,
+		c.warn(`%s %.100q did not exist when this was saved, so it names no account; if it is another's, list that account in "accounts"`,
 			n.field, n.id)
 	case account != "" && account != c.options.Account && c.options.Account != systemAccount:
-		c.warn(`%s %.100q belongs to another account, so the statement admits that account; if you mean that, list it in "accounts"`,
+		c.warn(`%s %.100q belongs to another account, so this admits that account; if you mean to, list it in "accounts"`,
 			n.field, n.id)
 	}
 	return exists

@@ -68,7 +68,10 @@ var (
 			{"federated-audiences", "federated_audiences", list, "the `audiences` for which its tokens may be exchanged"},
 			{"require-proof", "require_proof", boolean, "require a DPoP proof by the TEE's key with each request"},
 		},
-		iam.Accounts:      {{"guardrails", "guardrails", policy, "Deny statements that no role overrides: `JSON`, or @file"}},
+		iam.Accounts: {
+			{"guardrails", "guardrails", policy, "Deny statements that no role overrides: `JSON`, or @file"},
+			{"strict-pins", "strict_pins", boolean, "do not count a measurement alone as a pin"},
+		},
 		iam.ReferenceSets: {accountFlag},
 		iam.Bindings: {
 			principalFlag, expiresFlag, enabledFlag,

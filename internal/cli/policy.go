@@ -36,13 +36,15 @@ func readPolicy(cmd *cobra.Command, path string) (json.RawMessage, error) {
 // policyFlags say how to compile a policy that stands alone.
 type policyFlags struct {
 	kind     string
+	account  string
 	setFiles []string
 	sets     []*policyengine.ReferenceSet
 }
 
 func newPolicyFlags(cmd *cobra.Command) *policyFlags {
 	p := new(policyFlags)
-	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access, resource or guardrail policy")
+	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access, resource, guardrail or binding policy")
+	cmd.Flags().StringVar(&p.account, "account", "", "the `id` of the account that owns the policy, or system")
 	cmd.Flags().StringArrayVar(&p.setFiles, "set", nil, "a reference set for approved(), in a JSON or YAML `file` (may repeat)")
 	return p
 }
@@ -72,7 +74,7 @@ func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error)
 func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Policy, []string, error) {
 	kind, known := iam.PolicyKinds[p.kind]
 	if !known {
-		return nil, nil, errors.New("--kind must be trust, access, resource or guardrail")
+		return nil, nil, errors.New("--kind must be trust, access, resource, guardrail or binding")
 	}
 	document, err := readPolicy(cmd, path)
 	if err != nil {
@@ -82,7 +84,11 @@ func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Po
 	if err != nil {
 		return nil, nil, err
 	}
-	policy, err := policyengine.Compile(document, policyengine.Options{Kind: kind, Sets: sets})
+	options := policyengine.Options{Kind: kind, Sets: sets}
+	if p.kind != "binding" { // a binding names its principal, so its condition lets no account in
+		options.Account = p.account
+	}
+	policy, err := policyengine.Compile(document, options)
 	if err != nil {
 		return nil, nil, fmt.Errorf("%s: %w", path, err)
 	}
@@ -114,7 +120,7 @@ func policyCheckCommand() *cobra.Command {
 func policyEvalCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "eval FILE --input FILE", Short: "Evaluate a policy on an input, and say why", Args: takes(1, 1),
-		Long: "Evaluate one policy on {principal, env, resource, request}, in JSON or YAML. Risks and other policies play no part.",
+		Long: "Evaluate one policy on {principal, env, resource, request, session}, in JSON or YAML. Risks and other policies play no part.",
 	}
 	flags, asJSON := newPolicyFlags(cmd), jsonFlag(cmd)
 	inputPath := cmd.Flags().String("input", "", "the input's `file`")
@@ -135,6 +141,7 @@ func policyEvalCommand() *cobra.Command {
 			return fmt.Errorf("%s: %w", *inputPath, err)
 		}
 		input.Sets = flags.sets
+		input.Boundary = iam.BoundaryFor(flags.account, flags.kind, input)
 		e, wayOut := policy.Explain(input), []string{}
 		if !e.Allowed {
 			wayOut = policyengine.WayOut(e.Statements)

@@ -55,7 +55,10 @@ var (
 	commonFields = []field{{"name", "Name", line, ""}, {"description", "Description", prose, ""}, {"labels", "Labels", document, "YAML, such as team: ml. Put a number in quotes."}}
 
 	kindFields = map[*iam.Kind][]field{
-		iam.Accounts: {idField, {"guardrails", "Guardrails", policy, "Deny statements that no role overrides."}},
+		iam.Accounts: {
+			idField, {"guardrails", "Guardrails", policy, "Deny statements that no role overrides."},
+			{"strict_pins", "Do not count a measurement alone as a pin", flag, ""},
+		},
 		iam.Principals: {
 			idField, accountField, {"principal_type", "Type", choice, "A guest that has only its attestation is a runtime."}, enabledField, projectField,
 			{"groups", "Groups", words, "With commas between them."}, factsField, {"identities", "Identities", document, "A YAML list of issuer and subject."},
@@ -68,9 +71,9 @@ var (
 		},
 		iam.Resources: {
 			{"arn", "ARN", fixed, "Such as arn:trustee::acme:kbs/key/model."}, projectField, {"tags", "Tags", document, "YAML, such as tier: model. Policies can read them."},
-			{"policy", "Policy", policy, "It must allow too. A role of another account needs one."}, {"accept_risks", "Accepted risks", risks, "They count only with a policy."}, factsField,
+			{"policy", "Policy", policy, "It must allow too. A role of another account needs one."}, {"accept_risks", "Accepted risks", risks, "All but plaintext count only with a policy."}, factsField,
 		},
-		iam.ReferenceSets: {idField, systemField, {"releases", "Releases", document, "A YAML list of name, claims, not_before, expires_at and revoked."}},
+		iam.ReferenceSets: {idField, systemField, {"releases", "Releases", document, "A YAML list of name, claims, not_before, expires_at, revoked and measures_kernel."}},
 		iam.Bindings: {
 			idField, holderField, {"role_id", "Role", line, "Your own, or " + strings.Join(iam.BuiltInRoles(), ", ") + "."},
 			{"scope", "Scope", line, "system, account/ID, account/ID/project/NAME or an ARN."}, {"when", "Condition", policy, "An expression that must hold too."}, expiryField, enabledField,
@@ -79,7 +82,7 @@ var (
 		iam.Revocations: {idField, systemField, {"claim", "Claim", fixed, ""}, {"value", "Value", fixed, ""}, {"reason", "Reason", line, ""}},
 	}
 
-	policyKinds = map[string]string{"trust_policy": "trust", "access_policy": "access", "policy": "resource", "when": "resource", "guardrails": "guardrail"}
+	policyKinds = map[string]string{"trust_policy": "trust", "access_policy": "access", "policy": "resource", "when": "binding", "guardrails": "guardrail"}
 )
 
 func fieldsOf(k *iam.Kind) []field { return slices.Concat(kindFields[k], commonFields) }

@@ -25,6 +25,8 @@ type Access struct {
 	Policy     []policyengine.Terms `json:"policy"`
 	Guardrails []policyengine.Terms `json:"guardrails"`
 	Ways       []Way                `json:"ways"`
+	// SharedWith are the other accounts that the policy names, or "*" if it could admit any.
+	SharedWith []string `json:"shared_with,omitzero"`
 	// Granters are the bindings and roles whose holders could give themselves a way.
 	Granters []Way `json:"granters"`
 	// Unlisted says where there may be more ways: "system", "this account" or "other accounts".
@@ -125,6 +127,7 @@ func (r *Registry) Access(ctx context.Context, caller sts.Caller, resource, acti
 		HasPolicy:  q.resource.Policy != nil,
 		Policy:     q.resource.Policy.Terms(q.reach, q.now),
 	}
+	q.answer.SharedWith = q.sharedWith()
 	q.addGuardrails(objects.SystemAccount)
 	q.addGuardrails(objects.ResourceAccount)
 	if q.admitsOtherAccounts() {
@@ -155,7 +158,28 @@ func (q *accessQuery) policyMayAllow() bool {
 
 // admitsOtherAccounts reports whether the resource's own policy could let a role of another account through.
 func (q *accessQuery) admitsOtherAccounts() bool {
-	return allows(q.answer.Policy)
+	return len(q.answer.SharedWith) > 0
+}
+
+// sharedWith returns the other accounts that the resource's policy could admit.
+func (q *accessQuery) sharedWith() []string {
+	sharing := q.resource.Policy.Sharing(q.place.Account, q.reach, q.now)
+	if sharing.Anyone {
+		return []string{"*"}
+	}
+	accounts := sharing.Accounts
+	q.directory.read(func(v *view) {
+		for k, ids := range map[*Kind][]string{Principals: sharing.Principals, Roles: sharing.Roles} {
+			for _, id := range ids {
+				account, exists := v.accountHolding(k, id)
+				if exists && isAnotherTenant(account, q.place.Account) {
+					accounts = append(accounts, account)
+				}
+			}
+		}
+	})
+	slices.Sort(accounts)
+	return slices.Compact(accounts)
 }
 
 // isLocal reports whether an account is the resource's or the system, whose roles need no policy on the resource.

@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"encoding/json"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -12,11 +13,20 @@ import (
 type account struct {
 	Meta
 	Guardrails json.RawMessage `json:"guardrails,omitzero"`
+	// StrictPins makes a pin on a measurement alone count as none.
+	StrictPins *bool `json:"strict_pins,omitzero"`
 }
 
 func (a *account) owner() *string { return &a.ID }
 
-func (a *account) check(*checker, object) error { return nil }
+func (a *account) check(c *checker, old object) error {
+	if before, replaces := old.(*account); replaces {
+		// A client that does not know the field must not switch it off by leaving it out.
+		a.StrictPins = cmp.Or(a.StrictPins, before.StrictPins)
+		c.keepIfUnchanged("guardrails", before.Guardrails, a.Guardrails, policyengine.Guardrail)
+	}
+	return nil
+}
 
 // denyAll stands in for guardrails that no longer compile.
 var denyAll = mustCompile(`{"statements": [{"effect": "Deny"}]}`, policyengine.Guardrail)
@@ -26,7 +36,7 @@ func (a *account) compile(c *checker) (*sts.Account, error) {
 	if err != nil {
 		guardrails = denyAll
 	}
-	return &sts.Account{ID: a.ID, Guardrails: guardrails}, err
+	return &sts.Account{ID: a.ID, Guardrails: guardrails, StrictPins: a.StrictPins != nil && *a.StrictPins}, err
 }
 
 func (a *account) enter(_ string, c *checker) (func(*view), error) {

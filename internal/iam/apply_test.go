@@ -95,7 +95,7 @@ func TestAccessListsWhoeverIsAllowed(t *testing.T) {
 		}})
 	}
 	s.Admin("POST", "/apply", Object{"manifest": manifest}).Want(200)
-	for _, policy := range []any{nil, "true"} {
+	for _, policy := range []any{nil, Object{"statements": []Object{{"effect": "Allow", "accounts": []string{"acme", "other"}}}}} {
 		s.Patch("/resources/"+Key, Object{"policy": policy})
 		var access iam.Access
 		NoError(t, strictjson.UnmarshalOwn([]byte(s.Admin("GET", "/reach/"+Key, nil).Want(200).Raw), &access))

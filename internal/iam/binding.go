@@ -2,6 +2,7 @@ package iam
 
 import (
 	"cmp"
+	"encoding/json"
 	"fmt"
 	"slices"
 	"strings"
@@ -80,6 +81,7 @@ func (b *binding) check(c *checker, old object) error {
 	before, _ := old.(*binding)
 	if before != nil {
 		b.Enabled = cmp.Or(b.Enabled, before.Enabled)
+		c.keepIfUnchanged(conditionField, before.condition(), b.condition(), policyengine.OnResource)
 	}
 	if b.Enabled = cmp.Or(b.Enabled, new(true)); b.PrincipalID == "" || b.RoleID == "" || b.Scope == "" {
 		return invalid("a binding needs a principal_id, a role_id and a scope")
@@ -107,11 +109,27 @@ func (b *binding) check(c *checker, old object) error {
 	default:
 		c.links[b.PrincipalID] = holder.Incarnation
 	}
-	// One tenant must not keep another from deleting its principal.
-	if holder != nil && (b.AccountID == "" || b.AccountID == *holder.object.owner()) {
+	if holder == nil {
+		return nil
+	}
+	account := *holder.object.owner()
+	if b.AccountID == "" || b.AccountID == account {
+		// Only here, since one tenant must not keep another from deleting its principal.
 		c.use(Principals, b.PrincipalID)
+	} else if account != sts.SystemAccount {
+		c.warnings = append(c.warnings, fmt.Sprintf(
+			"principal %q belongs to account %q, so this binding trusts that account's administrators with the role", b.PrincipalID, account))
 	}
 	return nil
+}
+
+// condition returns `when` as a policy document, or nil.
+func (b *binding) condition() json.RawMessage {
+	if b.When == nil {
+		return nil
+	}
+	document, _ := strictjson.Marshal(b.When) // a string always encodes
+	return document
 }
 
 func (b *binding) checkRole(c *checker, before *binding) error {
@@ -136,11 +154,9 @@ func (b *binding) enter(_ string, c *checker) (func(*view), error) {
 	scope, _ := parseScope(b.Scope) // identify has checked it
 	entry := &grant{Binding: sts.Binding{ID: b.ID, Scope: scope, ExpiresAt: b.ExpiresAt}, role: b.RoleID, holder: holder{b.PrincipalID, c.links[b.PrincipalID]}, enabled: *b.Enabled}
 	var err error
-	if b.When != nil {
-		document, _ := strictjson.Marshal(b.When) // a string always encodes
-		if entry.When, err = c.policy("when", document, policyengine.OnResource); err != nil {
-			entry.When = alwaysErrs
-		}
+	entry.When, err = c.policy(conditionField, b.condition(), policyengine.OnResource)
+	if err != nil {
+		entry.When = alwaysErrs
 	}
 	return func(v *view) { v.putGrant(entry) }, err
 }
@@ -169,10 +185,10 @@ func (b *binding) permit(c *checker, old object) error {
 		return err
 	}
 	given, _, err := c.t.loadRole(b.RoleID)
-	if err != nil || !hasDenials(given) {
+	if err != nil || !given.Access.HasDeny() {
 		return err
 	}
-	return c.mustOutrankAll(b.PrincipalID)
+	return c.mustOutrankDenied(b)
 }
 
 func (b *binding) mustBeHeld(c *checker, until time.Time) error {

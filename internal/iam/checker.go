@@ -2,16 +2,11 @@ package iam
 
 import (
 	"cmp"
-	"encoding/json"
 	"errors"
-	"fmt"
 	"strings"
 	"time"
 
-	lru "github.com/hashicorp/golang-lru/v2"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -31,6 +26,7 @@ type checker struct {
 	old      *stored
 	deleting bool
 	// links maps a principal's groups, or a binding's principal, to their incarnations.
+	// It also has the ids in its policies that were free on saving; see [unclaimedLink].
 	links  map[string]string
 	hidden hidden
 	// secret is that of an API key, when it is new.
@@ -42,6 +38,8 @@ type checker struct {
 	account string
 	// sets maps the names in its policies' approved() to ids. Saving binds them, so that no later set changes what a policy means.
 	sets map[string]string
+	// unchanged has the fields whose policy has the same text as before.
+	unchanged map[string]bool
 	// aliases are keys that no other object may have.
 	aliases []alias
 	// expiresAt, if set, is when the object goes.
@@ -68,40 +66,6 @@ func (t *transaction) newChecker(by author, account string, old *stored) *checke
 type alias struct{ key, describe string }
 
 func (c *checker) use(k *Kind, id string) { c.uses = append(c.uses, reference{k, id}) }
-
-// smallPolicy is the most bytes of one that is cheap to keep and to compile again.
-const smallPolicy = 4 << 10
-
-// policy compiles the policy in a field. Left out or null, it is nil.
-func (c *checker) policy(field string, document json.RawMessage, kind policyengine.Kind) (*policyengine.Policy, error) {
-	if strictjson.IsNull(document) {
-		return nil, nil
-	}
-	options := policyengine.Options{Kind: kind, Sets: c.findSet, Stored: c.t == nil}
-	if c.t != nil || len(document) > smallPolicy {
-		policy, err := policyengine.Compile(document, options)
-		return policy, c.report(field, policy.Warnings(), err)
-	}
-	source := policySource{kind, string(document), fmt.Sprintf("%q", c.sets)}
-	policy, known := compiled.Get(source)
-	if !known {
-		var err error
-		if policy, err = policyengine.Compile(document, options); err != nil {
-			return policy, c.report(field, nil, err)
-		}
-		compiled.Add(source, policy)
-	}
-	return policy, nil
-}
-
-// A policySource is all that the policy of a stored object depends on.
-type policySource struct {
-	kind           policyengine.Kind
-	document, sets string
-}
-
-// compiled lets stored objects share a policy.
-var compiled, _ = lru.New[policySource, *policyengine.Policy](1024) // fails only on a size below 1
 
 // report takes what the policy engine found in a field.
 func (c *checker) report(field string, warnings []policyengine.Problem, err error) error {

@@ -22,6 +22,7 @@ type roleSource struct {
 	Role        role
 	Incarnation string
 	Sets        map[string]string
+	Links       map[string]string `json:",omitempty"`
 }
 
 // awake keeps a role as it is.
@@ -32,10 +33,10 @@ func awake(role *sts.Role) *dormant {
 }
 
 // doze keeps only the source of a compiled role, unless a decision would have to wait long for it.
-func doze(entry *sts.Role, source role, sets map[string]string) *dormant {
+func doze(entry *sts.Role, source role, sets, links map[string]string) *dormant {
 	d := awake(entry)
 	source.Meta = Meta{ID: entry.ID}
-	if text, err := strictjson.Marshal(roleSource{source, entry.Incarnation, sets}); err == nil && len(text) <= smallPolicy {
+	if text, err := strictjson.Marshal(roleSource{source, entry.Incarnation, sets, links}); err == nil && len(text) <= smallPolicy {
 		d.source = string(text)
 		d.compiled.Store(nil)
 	}
@@ -51,7 +52,7 @@ func (d *dormant) wake() *sts.Role {
 		if err := strictjson.UnmarshalOwn([]byte(d.source), &source); err != nil {
 			panic(err) // it was read from JSON before, and leaving out a role might leave out a Deny
 		}
-		compiled, _ := source.Role.compile(source.Incarnation, &checker{sets: source.Sets}) // with an error it allows nothing, as the first time
+		compiled, _ := source.Role.compile(source.Incarnation, &checker{sets: source.Sets, links: source.Links}) // with an error it allows nothing, as the first time
 		d.compiled.CompareAndSwap(nil, compiled)
 	}
 	return d.compiled.Load()

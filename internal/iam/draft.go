@@ -71,7 +71,7 @@ func (v *view) detach(k *Kind) {
 	case Principals:
 		v.principals = maps.Clone(v.principals)
 	case Roles:
-		v.roles, v.unpinned = maps.Clone(v.roles), map[string]map[string]*dormant{}
+		v.roles, v.assumable = maps.Clone(v.roles), map[string]map[string]*dormant{}
 	case Resources:
 		v.resources = v.resources.clone()
 	case ReferenceSets:

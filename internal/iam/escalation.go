@@ -12,7 +12,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// This file keeps anyone from giving what they do not hold, and the system from losing its last administrator.
+// This file keeps anyone from giving what they do not hold.
 
 // mustHold requires that the author holds all of reach in a scope, until a time or with zero for good.
 func (c *checker) mustHold(what string, reach []policyengine.Reach, scope sts.Scope, until time.Time) error {
@@ -25,71 +25,113 @@ func (c *checker) mustHold(what string, reach []policyengine.Reach, scope sts.Sc
 	return nil
 }
 
-// mustOutrank requires that the author holds all that a principal or group does: or, given
-// scopes, all that a token with them could use. ownOnly leaves out what other tenants have given it.
-func (c *checker) mustOutrank(id string, scopes []string, until time.Time, ownOnly bool) error {
-	var bindings []sts.Binding
-	var m *member
+// isAnotherTenant reports whether the account of a scope is neither the system nor own.
+func isAnotherTenant(account, own string) bool {
+	return account != "" && account != sts.SystemAccount && account != own
+}
+
+// bindingsOf returns a principal with its bindings that have not expired, whether or not they are switched on.
+func (c *checker) bindingsOf(id string) (m *member, bindings []sts.Binding) {
 	c.t.directory.read(func(v *view) {
-		if m = v.principals[id]; m != nil {
+		m = v.principals[id]
+		if m != nil {
 			bindings = v.everBound(m)
 		}
 	})
-	if m != nil && !ownOnly && m.Type != "group" && (scopes == nil || slices.Contains(scopes, api.IAM) || slices.Contains(scopes, policyengine.AssumeRole)) {
+	return m, slices.DeleteFunc(bindings, func(b sts.Binding) bool {
+		return !b.ExpiresAt.IsZero() && !b.ExpiresAt.After(c.t.now)
+	})
+}
+
+// mustOutrank requires that the author holds all that a principal or group does: or, given scopes, all that
+// a token with them could use. onlyTakes is set for a change that gives nothing, such as disabling.
+//
+// What other tenants have given the principal does not count. They have chosen to trust its account's
+// administrators, and must not be able to keep those from managing it.
+func (c *checker) mustOutrank(id string, scopes []string, until time.Time, onlyTakes bool) error {
+	m, bindings := c.bindingsOf(id)
+	if m == nil {
+		return nil
+	}
+	mayAssume := scopes == nil || slices.Contains(scopes, api.IAM) || slices.Contains(scopes, policyengine.AssumeRole)
+	if onlyTakes {
+		until = c.t.now
+	} else if m.Type != "group" && mayAssume {
 		if err := c.mustHoldAssumable(&m.Principal, until); err != nil {
 			return err
 		}
 	}
 	for _, b := range bindings {
-		if !b.ExpiresAt.IsZero() && !b.ExpiresAt.After(c.t.now) || ownOnly && b.Scope.Account != "" && b.Scope.Account != m.Account {
+		if isAnotherTenant(b.Scope.Account, m.Account) {
 			continue
 		}
-		lasts := until
-		if ownOnly {
-			lasts = c.t.now
-		}
-		// Which role it is, and where, may be another tenant's business.
-		if c.mustHold("", narrow(b.Role.Access.Reach(scopes == nil), scopes), b.Scope, lasts) != nil {
-			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q holds more than you, by binding %q", id, b.ID)
+		// Which role it is, and where, may be the operator's business.
+		if c.mustHold("", narrow(b.Role.Access.Reach(scopes == nil), scopes), b.Scope, until) != nil {
+			return api.Errorf(api.Forbidden,
+				"nobody can give or take what they do not hold, and principal %q holds more than you, by binding %q", id, b.ID)
 		}
 	}
 	return nil
 }
 
-// mustHoldAssumable requires that the author holds those roles, of a principal's account and of the
-// system, that the principal could assume for who it is and the author could not.
-func (c *checker) mustHoldAssumable(p *sts.Principal, until time.Time) error {
-	var roles []*dormant
-	var self *member
-	c.t.directory.read(func(v *view) {
-		roles, self = slices.AppendSeq(slices.Collect(maps.Values(v.unpinned[p.Account])), maps.Values(v.unpinned[""])), v.principals[c.by.principal]
-	})
-	// A policy that errs for want of attestation may yet admit.
-	chance := func(r policyengine.Result) int {
-		return map[bool]int{true: 2}[r.Allowed] + map[bool]int{true: 1}[r.Err != nil]
+// everyAction is all that a role can allow.
+var everyAction = []policyengine.Reach{
+	{Action: arn.Wildcard("iam:*"), Resource: arn.Wildcard("*")},
+	{Action: arn.Wildcard("sts:*"), Resource: arn.Wildcard("*")},
+	{Action: arn.Wildcard("*"), Resource: arn.Wildcard("*")},
+}
+
+// mustHoldAssumable requires that the author holds each role, of a principal's account and of the
+// system, that the principal could perhaps assume when neither the author nor one of the peers could.
+func (c *checker) mustHoldAssumable(p *sts.Principal, until time.Time, peers ...*sts.Principal) error {
+	if c.by.MayAssume() {
+		c.t.directory.read(func(v *view) {
+			if self := v.principals[c.by.principal]; self != nil {
+				peers = append(peers, &self.Principal)
+			}
+		})
 	}
-	for _, kept := range roles {
-		if role := kept.wake(); self != nil && chance(role.Admits(p, c.t.now)) > chance(role.Admits(&self.Principal, c.t.now)) &&
-			c.mustHold("", role.Access.Reach(false), sts.Scope{Account: role.Account}, until) != nil {
-			return api.Errorf(api.Forbidden, "nobody can give or take what they do not hold, and principal %q could assume a role that holds more than you", p.ID)
+	for _, account := range []string{p.Account, ""} {
+		scope := sts.Scope{Account: account}
+		if c.mustHold("", everyAction, scope, until) == nil {
+			continue
+		}
+		var roles []*dormant
+		c.t.directory.read(func(v *view) { roles = slices.Collect(maps.Values(v.assumable[account])) })
+		for _, kept := range roles {
+			role := kept.wake()
+			if role.MayAdmitBeyond(p, peers...) && c.mustHold("", role.Access.Reach(false), scope, until) != nil {
+				return api.Errorf(api.Forbidden,
+					"nobody can give or take what they do not hold, and principal %q could assume a role that holds more than you", p.ID)
+			}
 		}
 	}
 	return nil
 }
 
-// hasDenials reports whether holding a role could take anything away.
-func hasDenials(role *sts.Role) bool {
-	return len(role.Access.Reach(true)) > len(role.Access.Reach(false))
-}
-
-// mustOutrankAll is mustOutrank for one who is to get a Deny, and for the members if it is a group.
-func (c *checker) mustOutrankAll(id string) error {
+// mustOutrankDenied requires that the author holds all that a binding's Deny could take from its
+// principal, and from the members if that is a group.
+func (c *checker) mustOutrankDenied(b *binding) error {
 	c.t.weakens = true
-	if err := c.mustOutrank(id, nil, time.Time{}, true); err != nil {
+	check := func(id string) error {
+		m, bindings := c.bindingsOf(id)
+		for _, held := range bindings {
+			// A tenant's Deny takes nothing in other tenants, so the answer must not depend on what is held there.
+			if isAnotherTenant(held.Scope.Account, cmp.Or(b.AccountID, m.Account)) {
+				continue
+			}
+			if c.mustHold("", held.Role.Access.Reach(true), held.Scope, c.t.now) != nil {
+				return api.Errorf(api.Forbidden,
+					"nobody can give or take what they do not hold, and principal %q, or a member of it, holds more than you", b.PrincipalID)
+			}
+		}
+		return nil
+	}
+	if err := check(b.PrincipalID); err != nil {
 		return err
 	}
-	return c.t.eachUser(reference{Principals, id}, Principals, func(member *stored) (bool, error) {
-		return true, c.mustOutrank(member.object.meta().ID, nil, time.Time{}, true)
+	return c.t.eachUser(reference{Principals, b.PrincipalID}, Principals, func(member *stored) (bool, error) {
+		return true, check(member.object.meta().ID)
 	})
 }
 
@@ -107,71 +149,4 @@ func narrow(reach []policyengine.Reach, scopes []string) (usable []policyengine.
 		}
 	}
 	return usable
-}
-
-// checkAnAdministratorRemains requires a principal that can sign in, and is SystemAdmin of the system with no condition or end.
-func (t *transaction) checkAnAdministratorRemains() error {
-	found := false
-	err := t.eachUser(reference{Roles, SystemAdmin}, Bindings, func(s *stored) (bool, error) {
-		b := s.object.(*binding)
-		if b.Scope != sts.SystemAccount || !*b.Enabled || b.When != nil || !b.ExpiresAt.IsZero() {
-			return true, nil
-		}
-		var err error
-		found, err = t.canSignIn(b.PrincipalID)
-		return !found, err
-	})
-	if err == nil && !found {
-		return api.Errorf(api.InUse, "that would remove the only administrator of the system who can sign in and whom nothing denies; make another first")
-	}
-	return err
-}
-
-// canSignIn reports whether a principal, or a member of a group, is enabled and has a credential that lasts.
-func (t *transaction) canSignIn(id string) (can bool, err error) {
-	s, err := t.load(Principals, id)
-	if err != nil || s == nil {
-		return false, err
-	}
-	p := s.object.(*principal)
-	if hampered, err := t.mayBeDenied(p, slices.Collect(maps.Keys(s.Links))); hampered || err != nil {
-		return false, err
-	}
-	switch {
-	case !*p.Enabled:
-		return false, nil
-	case p.Type == "group":
-		err = t.eachUser(reference{Principals, id}, Principals, func(member *stored) (_ bool, err error) {
-			can, err = t.canSignIn(member.object.meta().ID)
-			return !can, err
-		})
-	case s.Hidden.Password != "" && p.Type == "human", t.hasUsableIdentity(p):
-		return true, nil
-	default:
-		err = t.eachUser(reference{Principals, id}, APIKeys, func(s *stored) (bool, error) {
-			key := s.object.(*apiKey)
-			can = *key.Enabled && key.ExpiresAt.IsZero() && slices.Contains(key.Scopes, api.IAM)
-			return !can, nil
-		})
-	}
-	return can, err
-}
-
-// mayBeDenied reports whether a role of a principal or its groups, or a guardrail that a tenant has written, could keep it from administering.
-func (t *transaction) mayBeDenied(p *principal, groups []string) (denied bool, err error) {
-	administering := policyengine.Reach{Action: arn.Wildcard("iam:*"), Resource: arn.Wildcard("*")}
-	if s, err := t.load(Accounts, p.AccountID); err != nil {
-		return false, err
-	} else if s != nil && p.AccountID != sts.SystemAccount {
-		compiled, _ := s.object.(*account).compile(&checker{sets: s.Sets}) // with an error they deny all
-		denied = compiled.Guardrails.MayDeny(administering)
-	}
-	for _, id := range append(groups, p.ID) {
-		err = cmp.Or(err, t.eachUser(reference{Principals, id}, Bindings, func(s *stored) (bool, error) {
-			role, _, err := t.loadRole(s.object.(*binding).RoleID)
-			denied = denied || err == nil && *s.object.(*binding).Enabled && role.Access.MayDeny(administering)
-			return !denied, err
-		}))
-	}
-	return denied, err
 }

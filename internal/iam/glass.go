@@ -112,7 +112,7 @@ func (t *transaction) freeRoot() error {
 	})
 	for _, b := range bindings {
 		s, err := t.load(Bindings, b.ID)
-		if err == nil && s != nil && hasDenials(b.Role) {
+		if err == nil && s != nil && b.Role.Access.HasDeny() {
 			err = t.delete(operator, Bindings, s)
 		}
 		if err != nil {

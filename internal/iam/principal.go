@@ -115,7 +115,12 @@ func (p *principal) permit(c *checker, old object) error {
 		}
 	}
 	if !c.deleting && *p.Enabled && p.Type != "group" {
-		if err := c.mustHoldAssumable(new(p.compile("")), time.Time{}); err != nil {
+		// What the principal could assume already is not given by this change.
+		var peers []*sts.Principal
+		if exists && *before.Enabled {
+			peers = append(peers, new(before.compile("")))
+		}
+		if err := c.mustHoldAssumable(new(p.compile("")), time.Time{}, peers...); err != nil {
 			return err
 		}
 	}

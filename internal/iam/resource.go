@@ -66,17 +66,31 @@ func (r *resource) identify(k *Kind) error {
 	return nil
 }
 
-func (r *resource) check(c *checker, _ object) error {
+func (r *resource) check(c *checker, old object) error {
+	if before, replaces := old.(*resource); replaces {
+		c.keepIfUnchanged("policy", before.Policy, r.Policy, policyengine.OnResource)
+	}
 	switch {
 	case r.Owner == sts.SystemAccount:
 		return errSystemAccount
 	case strings.HasPrefix(r.Type+"/", "iam/"):
 		return invalid(`the resource type "iam/…" is reserved`)
-	case len(r.AcceptRisks) > 0 && strictjson.IsNull(r.Policy):
-		c.warnings = append(c.warnings, "accept_risks has no effect on a resource without a policy")
+	case len(r.AcceptRisks) > len(r.effectiveRisks()):
+		c.warnings = append(c.warnings, `accept_risks has no effect on a resource without a policy, except for "plaintext"`)
 	}
 	r.HasSecret = c.hidden.Secret != nil
 	return cmp.Or(checkProject(r.Project), checkRisks(r.AcceptRisks))
+}
+
+// effectiveRisks returns the accepted risks that make a difference.
+func (r *resource) effectiveRisks() []env.Risk {
+	if !strictjson.IsNull(r.Policy) {
+		return r.AcceptRisks
+	}
+	if slices.Contains(r.AcceptRisks, env.RiskPlaintext) {
+		return []env.Risk{env.RiskPlaintext}
+	}
+	return nil
 }
 
 func (r *resource) enter(_ string, c *checker) (func(*view), error) {
@@ -84,7 +98,7 @@ func (r *resource) enter(_ string, c *checker) (func(*view), error) {
 	if err != nil {
 		policy = new(policyengine.Policy) // nil would mean that there is none
 	}
-	entry := &sts.Resource{Project: r.Project, CreatedBy: r.CreatedBy, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.AcceptRisks}
+	entry := &sts.Resource{Project: r.Project, CreatedBy: r.CreatedBy, Tags: r.Tags, Attributes: r.Attributes, Policy: policy, AcceptRisks: r.effectiveRisks()}
 	packed := pack(entry)
 	return func(v *view) { v.resources.put(r.ARN, entry, packed) }, err
 }
@@ -103,7 +117,7 @@ func (r *resource) permit(c *checker, old object) error {
 		after = new(resource)
 	}
 	moves := old != nil && !c.deleting && before.Project != r.Project
-	if !moves && sameJSON(before.Policy, after.Policy) && (strictjson.IsNull(after.Policy) || slices.Equal(before.AcceptRisks, after.AcceptRisks)) {
+	if !moves && sameJSON(before.Policy, after.Policy) && slices.Equal(before.effectiveRisks(), after.effectiveRisks()) {
 		return nil
 	}
 	everything := policyengine.Reach{Action: arn.Wildcard("*"), Resource: arn.Wildcard("*")}

@@ -61,7 +61,7 @@ func (r *revocation) check(c *checker, old object) error {
 	r.Spares, r.Sequence, r.ExpiresAt = "", c.t.sequence, time.Time{}
 	if kind := map[string]*Kind{sts.ClaimPrincipal: Principals, sts.ClaimRole: Roles}[r.Claim]; kind != nil {
 		found, err := c.t.load(kind, r.Value.(string))
-		if err == nil && found == nil { // a slip would otherwise revoke nothing, and say nothing
+		if err == nil && found == nil && (kind != Roles || builtIn[r.Value.(string)] == nil) { // a slip would otherwise revoke nothing, and say nothing
 			return notFound(kind, r.Value.(string))
 		}
 		return err

@@ -3,6 +3,7 @@ package iam
 import (
 	"cmp"
 	"encoding/json"
+	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
@@ -32,7 +33,14 @@ type role struct {
 
 func (r *role) owner() *string { return &r.AccountID }
 
-func (r *role) check(c *checker, _ object) error {
+func (r *role) check(c *checker, old object) error {
+	if before, replaces := old.(*role); replaces {
+		c.keepIfUnchanged("trust_policy", before.TrustPolicy, r.TrustPolicy, policyengine.Trust)
+		c.keepIfUnchanged("access_policy", before.AccessPolicy, r.AccessPolicy, policyengine.Access)
+	}
+	if slices.Contains(r.AcceptRisks, env.RiskPlaintext) {
+		c.warnings = append(c.warnings, `only a resource can accept the risk "plaintext"; on a role it has no effect`)
+	}
 	r.MaxDurationSeconds = cmp.Or(r.MaxDurationSeconds, defaultMaxSeconds)
 	switch {
 	case builtIn[r.ID] != nil:
@@ -67,8 +75,8 @@ func (r *role) compile(incarnation string, c *checker) (*sts.Role, error) {
 
 func (r *role) enter(incarnation string, c *checker) (func(*view), error) {
 	entry, err := r.compile(incarnation, c)
-	kept := doze(entry, *r, c.sets)
-	return func(v *view) { v.putRole(entry.ID, kept, entry.Trust.MayAllowUnpinned()) }, err
+	kept := doze(entry, *r, c.sets, c.links)
+	return func(v *view) { v.putRole(entry.ID, kept) }, err
 }
 
 func (r *role) permit(c *checker, old object) error {
@@ -90,11 +98,11 @@ func (r *role) permit(c *checker, old object) error {
 		}
 	}
 	now, _ := r.compile("", &checker{sets: c.sets})
-	if err := c.mustHold("the role", now.Access.Reach(false), scope, until); err != nil || c.deleting || !hasDenials(now) {
+	if err := c.mustHold("the role", now.Access.Reach(false), scope, until); err != nil || c.deleting || !now.Access.HasDeny() {
 		return err
 	}
 	return c.t.eachUser(reference{Roles, r.ID}, Bindings, func(s *stored) (bool, error) {
-		return true, c.mustOutrankAll(s.object.(*binding).PrincipalID)
+		return true, c.mustOutrankDenied(s.object.(*binding))
 	})
 }
 
@@ -107,6 +115,6 @@ func (t *transaction) loadRole(id string) (*sts.Role, object, error) {
 	if err != nil || found == nil {
 		return nil, nil, cmp.Or(err, notFound(Roles, id))
 	}
-	compiled, _ := found.object.(*role).compile(found.Incarnation, &checker{sets: found.Sets}) // with an error it allows nothing
+	compiled, _ := found.object.(*role).compile(found.Incarnation, &checker{sets: found.Sets, links: found.Links}) // with an error it allows nothing
 	return compiled, found.object, nil
 }

@@ -30,7 +30,7 @@ func pageOf(name string) uint16 { return uint16(maphash.String(pageSeed, name)) 
 // pack returns a resource as text, or "" if it must be kept whole.
 func pack(r *sts.Resource) string {
 	const longest = 512 // so that unpacking costs a decision little
-	if r.Policy != nil {
+	if r.Policy != nil || len(r.AcceptRisks) > 0 {
 		return ""
 	}
 	text, err := strictjson.Marshal(r)

@@ -15,17 +15,21 @@ import (
 // ActionCheckPolicy lets its holder check a policy for an account in which it holds that anywhere.
 const ActionCheckPolicy = "iam:CheckPolicy"
 
+// conditionKind is the name of a binding's `when` among the kinds of policy.
+const conditionKind = "binding"
+
 // PolicyKinds has the kinds of policy by name.
 var PolicyKinds = map[string]policyengine.Kind{
 	"": policyengine.AnyKind, "trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource, "guardrail": policyengine.Guardrail,
+	conditionKind: policyengine.OnResource,
 }
 
 // A PolicyCheck asks what saving a policy would say and, given an Input, what the policy would decide.
 type PolicyCheck struct {
 	Policy json.RawMessage `json:"policy"`
-	// Kind is trust, access, resource or guardrail.
+	// Kind is trust, access, resource, guardrail or binding.
 	Kind string `json:"kind,omitzero"`
-	// Account is the one whose reference sets the policy sees; by default the caller's own.
+	// Account owns the policy, which sees its reference sets; by default the caller's own.
 	Account string          `json:"account_id,omitzero"`
 	Input   json.RawMessage `json:"input,omitzero"`
 }
@@ -52,10 +56,14 @@ func (r *Registry) CheckPolicy(ctx context.Context, caller sts.Caller, req Polic
 	}
 	kind, known := PolicyKinds[req.Kind]
 	if !known || req.Policy == nil {
-		return nil, invalid("give a policy; its kind is trust, access, resource or guardrail")
+		return nil, invalid("give a policy; its kind is trust, access, resource, guardrail or binding")
 	}
-	c := r.begin(ctx).newChecker(author{}, account, nil)
-	policy, err := policyengine.Compile(req.Policy, policyengine.Options{Kind: kind, Sets: c.findSet})
+	c := r.begin(ctx).newChecker(author{caller, authority, authority.Principal()}, account, nil)
+	field := "policy"
+	if req.Kind == conditionKind {
+		field = conditionField
+	}
+	policy, err := policyengine.Compile(req.Policy, c.savingOptions(field, kind))
 	checked := &CheckedPolicy{Warnings: policy.Warnings()}
 	if checked.Error, _ = errors.AsType[*policyengine.Problem](err); err != nil || req.Input == nil {
 		return checked, c.failure
@@ -69,9 +77,29 @@ func (r *Registry) CheckPolicy(ctx context.Context, caller sts.Caller, req Polic
 			return nil, err
 		}
 	}
-	r.directory.read(func(v *view) { input.Sets = v.withSets(nil, policy) })
+	input.Boundary = BoundaryFor(account, req.Kind, input)
+	r.directory.read(func(v *view) {
+		input.Sets = v.withSets(nil, policy)
+		input.Boundary.StrictPins = v.accounts[account] != nil && v.accounts[account].StrictPins
+	})
 	checked.Verdict = sts.ExplainPolicy(policy, kind, input)
 	return checked, nil
+}
+
+// BoundaryFor returns the boundary under which a policy is tried by itself. The owner may be empty, and is then
+// the resource's account. The role is taken to be of the principal's own account, as another tenant's would be.
+func BoundaryFor(owner, kind string, in *policyengine.Input) policyengine.Boundary {
+	switch {
+	case in.Principal.Account == "":
+		return policyengine.Boundary{}
+	case kind == "trust":
+		owner = cmp.Or(owner, in.Resource.Account)
+		return policyengine.Boundary{Owner: owner, RoleAccount: owner}
+	case kind == "resource":
+		return policyengine.Boundary{Owner: cmp.Or(in.Resource.Account, owner), RoleAccount: in.Principal.Account}
+	default:
+		return policyengine.Boundary{}
+	}
 }
 
 // A RiskyRole accepts some risks.

@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"iter"
 	"maps"
 	"slices"
@@ -16,8 +17,8 @@ type view struct {
 	accounts   map[string]*sts.Account
 	principals map[string]*member
 	roles      map[string]*dormant
-	// unpinned has, by account and id, the roles that a principal might assume for who it is.
-	unpinned    map[string]map[string]*dormant
+	// assumable has, by account and id, the roles that have a trust policy.
+	assumable   map[string]map[string]*dormant
 	resources   shelf
 	sets        map[string]*policyengine.ReferenceSet
 	revocations *sts.Revocations
@@ -52,7 +53,7 @@ type grant struct {
 func newView() *view {
 	v := &view{
 		accounts: map[string]*sts.Account{}, principals: map[string]*member{}, roles: map[string]*dormant{}, resources: newShelf(),
-		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), unpinned: map[string]map[string]*dormant{},
+		sets: map[string]*policyengine.ReferenceSet{}, revocations: new(sts.Revocations), assumable: map[string]map[string]*dormant{},
 		grants: map[string]*grant{}, byHolder: map[holder]map[sts.Scope][]*grant{},
 		keysByHash: map[string]*sts.APIKey{}, keysByVersion: map[string]*sts.APIKey{}, keyVersions: map[string][]keyVersion{},
 		names: newNameIndexes(),
@@ -89,21 +90,22 @@ func (v *view) remove(k *Kind, id string) {
 	}
 }
 
-func (v *view) putRole(id string, role *dormant, unpinned bool) {
+func (v *view) putRole(id string, role *dormant) {
 	v.removeRole(id)
-	if v.roles[id] = role; unpinned {
-		if v.unpinned[role.account] == nil {
-			v.unpinned[role.account] = map[string]*dormant{}
+	v.roles[id] = role
+	if role.assumable {
+		if v.assumable[role.account] == nil {
+			v.assumable[role.account] = map[string]*dormant{}
 		}
-		v.unpinned[role.account][id] = role
+		v.assumable[role.account][id] = role
 	}
 }
 
 func (v *view) removeRole(id string) {
 	if role := v.roles[id]; role != nil {
 		delete(v.roles, id)
-		if delete(v.unpinned[role.account], id); len(v.unpinned[role.account]) == 0 {
-			delete(v.unpinned, role.account)
+		if delete(v.assumable[role.account], id); len(v.assumable[role.account]) == 0 {
+			delete(v.assumable, role.account)
 		}
 	}
 }
@@ -157,11 +159,13 @@ func (v *view) lookup(q sts.Query) sts.Objects {
 		q.Place.Project, o.Sets = o.Resource.Project, v.withSets(o.Sets, o.Resource.Policy)
 	}
 	if m := v.principals[q.Principal]; m != nil {
-		if o.Principal, o.PrincipalAccount = &m.Principal, v.accounts[m.Account]; q.Role == "" {
+		o.Principal, o.PrincipalAccount, o.Groups = &m.Principal, v.accounts[m.Account], m.groups
+		if q.Role == "" {
 			o.Bindings = v.bound(m, q)
 		}
 	}
 	if o.Role != nil {
+		o.RoleAccount = v.accounts[cmp.Or(o.Role.Account, sts.SystemAccount)]
 		o.Sets = v.withSets(o.Sets, o.Role.Trust, o.Role.Access)
 	}
 	for _, b := range o.Bindings {

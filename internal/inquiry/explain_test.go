@@ -102,12 +102,13 @@ func TestEachOwnerSeesOnlyItsOwnPolicy(t *testing.T) {
 	s.Patch("/roles/reader", Object{"access_policy": Object{"statements": []Object{{"sid": "AcmesSid", "effect": "Allow", "when": `resource.tags.tier != "acmes-value"`}}}})
 	s.Create("resources", Object{"arn": theirs, "tags": Object{"tier": "vaults-tag"}, "accept_risks": []string{"simulated"}, "policy": Object{"statements": []Object{
 		{"sid": "VaultsSid", "effect": "Deny", "when": `principal.name == "vaults-value"`},
+		{"effect": "Allow", "accounts": []string{"acme"}, "when": `principal.project == "vaults-project"`},
 	}}})
 	acme, vault, third := s.User("a", "acme", "Auditor account/acme"), s.User("v", "vault", "Auditor "+theirs), s.User("t", "third", "AccountAdmin account/third")
 	token, ask := s.Session(), Object{"resource": theirs}
 	denial := s.Evaluate(token, ask).Denied("resource_denied")
 	for _, answer := range []Answer{acme.Do("GET " + pathOf(denial)), s.Evaluate(token, ask, Object{"explain": true, "bearer": acme.Token()})} {
-		has(t, answer, "acmes-value", "AcmesSid", `ask an administrator of account \"vault\"`, "!vaults-", "!VaultsSid")
+		has(t, answer, "env.measurement", "!AcmesSid", `ask an administrator of account \"vault\"`, "!vaults-", "!VaultsSid")
 	}
 	has(t, vault.Do("GET "+pathOf(denial)), "vaults-value", "VaultsSid", "!acmes-", "!AcmesSid", "!env.measurement")
 	has(t, acme.Do("GET /audit"), theirs, "!VaultsSid", "!vaults-")

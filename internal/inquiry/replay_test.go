@@ -90,7 +90,7 @@ func TestAReleaseIsFollowedBack(t *testing.T) {
 	}
 	for query, want := range map[string]string{
 		"request_id=" + parent: "evaluate", "request_id=" + parent[3:35]: "evaluate", fmt.Sprint("token=", Claims(token)["jti"]): "evaluate evaluate assume-role",
-		fmt.Sprint("order=asc&token_id=", Claims(bearer)["jti"]): "mint assume-role", "api_key=service-key": "assume-role mint", "result=deny": "evaluate",
+		fmt.Sprint("order=asc&token_id=", Claims(bearer)["jti"]): "mint assume-role", "api_key=service-key": "evaluate evaluate assume-role mint", "result=deny": "evaluate",
 		"role=reader&result=allow": "evaluate assume-role", "resource=arn:trustee::acme:kbs/*": "evaluate", "principal=service&until=30s": "mint",
 		"account=acme&since=30s": "evaluate evaluate assume-role", "account=acm": "", "kind=change&action=iam:CreateRole": "change",
 	} {

@@ -35,6 +35,8 @@ type Case struct {
 	// Env has verified claims. Evidence is a file that gives them.
 	Env      map[string]any `json:"env"`
 	Evidence string         `json:"evidence"`
+	// KeyBound is false for a guest whose attestation names no key. By default it names one.
+	KeyBound *bool `json:"key_bound"`
 	// Without Action and Resource, the case is only about assuming the role.
 	Action   string         `json:"action"`
 	Resource string         `json:"resource"`
@@ -175,6 +177,8 @@ func (c *Case) decide(directory sts.Directory, now time.Time, verify func(string
 			Authenticated: c.Authenticated || c.Role == "" || claims == nil, Unscoped: true,
 		},
 	}
+	request.Session.KeyBound = claims != nil && (c.KeyBound == nil || *c.KeyBound)
+	request.Plaintext = claims != nil && !request.Session.KeyBound
 	try := func(kind, action, resource string) {
 		request.Kind, request.Action, request.Resource = kind, action, resource
 		var objects sts.Objects

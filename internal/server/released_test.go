@@ -89,6 +89,16 @@ func includes(got, want any) bool {
 	}
 }
 
+// forgetCorrectedSteps drops the steps of a denial across accounts. They are retraced and not stored,
+// and a role's policy no longer runs before the resource's owner has admitted the session.
+func forgetCorrectedSteps(answer any) {
+	record, _ := answer.(Object)
+	if explanation, _ := record["explanation"].(Object); record["code"] == "cross_account_denied" {
+		delete(explanation, "steps")
+		delete(explanation, "way_out")
+	}
+}
+
 func TestWhatEachReleaseStoredOpensWhole(t *testing.T) {
 	if *release != "" {
 		witness(t, *release)
@@ -117,6 +127,7 @@ func TestWhatEachReleaseStoredOpensWhole(t *testing.T) {
 				}
 				NoError(t, s.Restart())
 				for path, want := range answers {
+					forgetCorrectedSteps(want)
 					if got := s.Admin("GET", path, nil).Want(200); !includes(got.Body, want) {
 						t.Errorf("%s gives %s, and gave %v", path, got.Raw, want)
 					}
