@@ -97,7 +97,8 @@ func TestWhichChangesToARouteAreBreaks(t *testing.T) {
 		"paths": {"/roles": {"post": {
 			"x-vouchsafe-action": "iam:CreateRole",
 			"parameters": [{"name": "If-Match", "in": "header"}],
-			"requestBody": {"content": {"json": {"schema": {"required": [], "properties": {"id": {"type": "string"}}}}}},
+			"requestBody": {"content": {"json": {"schema": {
+				"required": [], "properties": {"id": {"type": "string"}}}}}},
 			"responses": {"201": {"content": {"json": {"schema": {"$ref": "#/components/schemas/Role"}}}}}}}},
 		"components": {"schemas": {"Role": {"required": ["name"], "properties": {
 			"name": {}, "parents": {"type": "array", "items": {"$ref": "#/components/schemas/Role"}}}}}}}`

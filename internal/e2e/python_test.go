@@ -18,6 +18,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
+	"github.com/vouchsafe-sts/vouchsafe/internal/compat"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
 )
@@ -58,49 +59,104 @@ func guestComponents(t *testing.T, simulatorDir, measurement string) string {
 	return server.URL
 }
 
-// TestPython builds the wheel, installs it outside the checkout, and runs its tests and its page of the manual against the demo.
+const systemPython = "/usr/bin/python3"
+
 func TestPython(t *testing.T) {
 	t.Parallel()
-	const python = "/usr/bin/python3"
-	NeedsSuccess(t, python, "-c", "import sys, build, cryptography, ensurepip, setuptools, wheel; assert sys.version_info >= (3, 11)")
-	dir, source, printed := t.TempDir(), filepath.Join(Root(t), "guestclient", "python"), keptDemo(t)
+	testPython(t, Root(t), thisBuild)
+}
+
+func TestReleasedPython(t *testing.T) {
+	t.Parallel()
+	compat.ForEachRelease(t, func(t *testing.T, release compat.Release) {
+		testPython(t, release.Source(t), release.Binary(t))
+	})
+}
+
+// testPython runs the tests and the manual's page of the Python package in a source tree, against this build's demo.
+// The binary of that tree is the guest's agent.
+func testPython(t *testing.T, tree, binary string) {
+	const needs = "import sys, build, cryptography, ensurepip, setuptools, wheel; assert sys.version_info >= (3, 11)"
+	NeedsSuccess(t, systemPython, "-c", needs)
+	dir := t.TempDir()
 	in := func(name string) string { return filepath.Join(dir, name) }
-	NoError(t, os.CopyFS(in("source"), os.DirFS(source)))
-	succeeds(t, nil, python, "-m", "build", "--wheel", "--no-isolation", "--outdir", dir, in("source"))
-	succeeds(t, nil, python, "-m", "venv", "--system-site-packages", "--without-pip", in("venv"))
-	bundled := Must(filepath.Glob("/usr/share/python-wheels/pip-*.whl"))
-	succeeds(t, []string{"PYTHONPATH=" + strings.Join(bundled, ":")}, in("venv/bin/python"), "-m", "pip", "install", "--no-index", Must(filepath.Glob(in("*.whl")))[0])
+	NoError(t, os.CopyFS(in("source"), os.DirFS(filepath.Join(tree, "guestclient", "python"))))
+	python := installWheel(t, in("source"))
 	NoError(t, os.WriteFile(in("vectors.json"), Must(strictjson.Marshal(bindingVectors())), 0o600))
 	NoError(t, os.WriteFile(in("secret"), []byte("sécret"), 0o600))
 
 	ca := NewCA(t)
 	cert, key := ca.Issue("127.0.0.1")
-	secure := Must(launch([]string{"VOUCHSAFE_SERVER_TLS_CERT_FILE=" + cert, "VOUCHSAFE_SERVER_TLS_KEY_FILE=" + key}, "serve", "--data", in("data"), "--listen", "127.0.0.1:0"))
+	tlsSettings := []string{"VOUCHSAFE_SERVER_TLS_CERT_FILE=" + cert, "VOUCHSAFE_SERVER_TLS_KEY_FILE=" + key}
+	secure := Must(launch(tlsSettings, "serve", "--data", in("data"), "--listen", "127.0.0.1:0"))
 	defer func() { _ = secure.end(syscall.SIGKILL) }()
-	broker, simulatorDir, measurement := printed(`(http\S+)/kbs/v0`), printed(`--simulator (\S+)`), printed(`--measurement (\w+)`)
+
+	printed := keptDemo(t)
+	broker := printed(`(http\S+)/kbs/v0`)
+	simulatorDir := printed(`--simulator (\S+)`)
+	measurement := printed(`--measurement (\w+)`)
 	tee := guestComponents(t, simulatorDir, measurement)
 	variables := []string{
-		"VOUCHSAFE_URL=" + printed(`VOUCHSAFE_URL=(\S+)`), "VOUCHSAFE_API_KEY=" + strings.TrimSpace(string(Must(os.ReadFile(printed(`\(cat (\S+)\)`))))), "BROKER_URL=" + broker,
-		"ADMIN_PASSWORD=" + printed(`the password (\w+)`), "TEE_URL=" + tee, "AGENT_SOCKET=" + in("agent"), "VECTORS=" + in("vectors.json"), "TLS_URL=" + secure.url, "CA_FILE=" + ca.File,
+		"VOUCHSAFE_URL=" + printed(`VOUCHSAFE_URL=(\S+)`),
+		"VOUCHSAFE_API_KEY=" + strings.TrimSpace(string(Must(os.ReadFile(printed(`\(cat (\S+)\)`))))),
+		"ADMIN_PASSWORD=" + printed(`the password (\w+)`),
+		"BROKER_URL=" + broker,
+		"TEE_URL=" + tee,
+		"AGENT_SOCKET=" + in("agent"),
+		"VECTORS=" + in("vectors.json"),
+		"TLS_URL=" + secure.url,
+		"CA_FILE=" + ca.File,
 	}
-	succeeds(t, variables, "vouchsafe", "secret", "put", "arn:trustee::acme:kbs/key/model", "-f", in("secret"))
-	agent := exec.CommandContext(t.Context(), "vouchsafe", "guest", "agent", "--role", "inference", "--principal", "acme-vm", "--tee", "snp",
-		"--simulator", simulatorDir, "--measurement", measurement, "--socket", in("agent"), "--kbs", broker)
+	succeeds(t, variables, binary, "secret", "put", "arn:trustee::acme:kbs/key/model", "-f", in("secret"))
+
+	agent := exec.CommandContext(t.Context(), binary, "guest", "agent", "--role", "inference", "--principal", "acme-vm",
+		"--tee", "snp", "--simulator", simulatorDir, "--measurement", measurement,
+		"--socket", in("agent"), "--kbs", broker)
 	agent.Env = append(os.Environ(), variables...)
 	NoError(t, agent.Start())
 	t.Cleanup(func() { _ = agent.Wait() })
-	Eventually(t, "the agent listens", func() bool { _, err := os.Stat(in("agent")); return err == nil })
+	Eventually(t, "the agent listens", func() bool {
+		_, err := os.Stat(in("agent"))
+		return err == nil
+	})
 
-	if said := succeeds(t, variables, in("venv/bin/python"), "-W", "error", "-m", "unittest", "discover", "-s", in("source/tests")); !regexp.MustCompile(`Ran \d\d tests`).MatchString(said) {
+	said := succeeds(t, variables, python, "-W", "error", "-m", "unittest", "discover", "-s", in("source/tests"))
+	if !regexp.MustCompile(`Ran \d\d tests`).MatchString(said) {
 		t.Error(said)
 	}
+
 	// This machine has no TEE, so the page's first guest finds the stand-in where it would look for guest-components.
-	page := fmt.Sprintf("import os, vouchsafe._attest as a\na.ConfigFS.__init__.__defaults__ = ('/none', None)\na.GuestComponents.__init__.__defaults__ = (%q,)\n", tee+"/snp")
-	for _, block := range codeBlock.FindAllStringSubmatch(string(Must(os.ReadFile(filepath.Join(Root(t), "docs", "python.md")))), -1) {
+	const prelude = `import os, vouchsafe._attest as a
+a.ConfigFS.__init__.__defaults__ = ("/none", None)
+a.GuestComponents.__init__.__defaults__ = (os.environ["TEE_URL"] + "/snp",)
+`
+	page := strings.NewReplacer(
+		`"https://vouchsafe.example.com"`, `os.environ["VOUCHSAFE_URL"]`,
+		"https://kbs.example.com", broker,
+		"/run/vouchsafe/agent.sock", in("agent"),
+	).Replace(pythonBlocks(filepath.Join(tree, "docs", "python.md")))
+	succeeds(t, variables, python, "-c", prelude+page+"assert len(key) == 26 and decision.allowed")
+}
+
+// installWheel builds a package's wheel, installs it in a new virtual environment, and returns that one's Python.
+func installWheel(t *testing.T, source string) string {
+	dir := t.TempDir()
+	venv := filepath.Join(dir, "venv")
+	python := filepath.Join(venv, "bin", "python")
+	succeeds(t, nil, systemPython, "-m", "build", "--wheel", "--no-isolation", "--outdir", dir, source)
+	succeeds(t, nil, systemPython, "-m", "venv", "--system-site-packages", "--without-pip", venv)
+	pip := "PYTHONPATH=" + strings.Join(Must(filepath.Glob("/usr/share/python-wheels/pip-*.whl")), ":")
+	wheel := Must(filepath.Glob(filepath.Join(dir, "*.whl")))[0]
+	succeeds(t, []string{pip}, python, "-m", "pip", "install", "--no-index", wheel)
+	return python
+}
+
+// pythonBlocks returns the Python in a page of the manual.
+func pythonBlocks(page string) (code string) {
+	for _, block := range codeBlock.FindAllStringSubmatch(string(Must(os.ReadFile(page))), -1) {
 		if block[1] == "python" {
-			page += block[2]
+			code += block[2]
 		}
 	}
-	page = strings.NewReplacer(`"https://vouchsafe.example.com"`, `os.environ["VOUCHSAFE_URL"]`, "https://kbs.example.com", broker, "/run/vouchsafe/agent.sock", in("agent")).Replace(page)
-	succeeds(t, variables, in("venv/bin/python"), "-c", page+"assert len(key) == 26 and decision.allowed")
+	return code
 }

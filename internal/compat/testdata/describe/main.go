@@ -118,7 +118,7 @@ func (d description) addSetting(key string, value reflect.Value) {
 		d.Settings[key] = []string{fmt.Sprint("has the default ", value)}
 		d.addSetting(key+".*", reflect.Zero(value.Type().Elem()))
 	default:
-		d.Settings[key] = []string{"has the type " + kind.String(), fmt.Sprintf("has the default %q", fmt.Sprint(value))}
+		d.Settings[key] = []string{"has the type " + kind.String(), fmt.Sprintf("has the default %#v", value)}
 	}
 }
 
