@@ -1,6 +1,7 @@
 GO ?= go
 TESTFLAGS ?=
 BENCH ?= .
+BENCHFLAGS ?=
 FUZZTIME ?= 5m
 PYTHON ?= /usr/bin/python3
 PREFIX ?= /usr/local
@@ -38,10 +39,11 @@ lint: bin/golangci-lint bin/opa .ci/node/node_modules
 
 compat: bin/apidiff bin/etcd .ci/node/node_modules ## what was written against a release, or stored by one, still works
 	$(GO) test ./internal/compat
+	$(GO) test ./internal/e2e -run Released
 
 bench: bin/opa bin/etcd ## the figures in docs/performance.md; BENCH chooses among them
-	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h
-	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | grep -Ev '^(\?|ok|PASS|goos|goarch|cpu)'
+	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h $(BENCHFLAGS)
+	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | sed -E '/^(\?|ok|PASS|goos|goarch|cpu)/d'
 
 fuzz: ## each fuzz target in turn, for FUZZTIME
 	set -e; for found in $$(grep -rHo --exclude-dir bin --include '*_test.go' '^func Fuzz[A-Za-z]*' . | sed 's|/[^/]*:func |:|'); do \

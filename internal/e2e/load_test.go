@@ -64,10 +64,11 @@ func background(tb testing.TB, address string, cmd *exec.Cmd) (url string) {
 // A subject is a server with the account "acme", its principal "vm", its role "reader" and two keys.
 type subject struct {
 	*process
-	tb    testing.TB
-	dir   string
-	root  *apiclient.Client
-	guest *simulator.Guest
+	tb     testing.TB
+	binary string
+	dir    string
+	root   *apiclient.Client
+	guest  *simulator.Guest
 }
 
 func role(id, account, pin string) object {
@@ -80,7 +81,11 @@ func role(id, account, pin string) object {
 }
 
 func startSubject(tb testing.TB, flags ...string) *subject {
-	s := &subject{tb: tb, dir: tb.TempDir()}
+	return startSubjectOf(tb, thisBuild, flags...)
+}
+
+func startSubjectOf(tb testing.TB, binary string, flags ...string) *subject {
+	s := &subject{tb: tb, binary: binary, dir: tb.TempDir()}
 	s.start(flags...)
 	tb.Cleanup(func() { _ = s.end(syscall.SIGKILL) })
 	s.guest = Must(Must(simulator.Open(filepath.Join(s.dir, "simulator"))).Launch(servertest.Healthy))
@@ -93,7 +98,7 @@ func startSubject(tb testing.TB, flags ...string) *subject {
 }
 
 func (s *subject) start(flags ...string) {
-	s.process = Must(serve(s.dir, flags...))
+	s.process = Must(serveBinary(s.binary, s.dir, flags...))
 	s.root = Must(apiclient.New(s.url, nil, s.rootKey))
 }
 
@@ -178,14 +183,23 @@ type figure struct{ rate, p99 float64 }
 func (f figure) String() string { return fmt.Sprintf("%7.0f/s %6.2f ms", f.rate, f.p99) }
 
 func (l load) run(tb testing.TB) figure {
+	_, f := l.send(tb, *roundSeconds)
+	return f
+}
+
+// send posts requests for so many seconds, and returns how many were answered.
+func (l load) send(tb testing.TB, seconds int) (requests float64, f figure) {
 	Needs(tb, "wrk")
-	out := Must(exec.CommandContext(tb.Context(), "wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", *roundSeconds), "-s", "testdata/bench/load.lua", l.url, l.file, l.wanted, l.unwanted).Output())
-	var requests, microseconds, p99, wrong float64
+	wrk := exec.CommandContext(tb.Context(), "wrk", "-t1", fmt.Sprint("-c", connections), fmt.Sprint("-d", seconds),
+		"-s", "testdata/bench/load.lua", l.url, l.file, l.wanted, l.unwanted)
+	out := Must(wrk.Output())
+	var microseconds, p99, wrong float64
 	_, result, _ := strings.Cut(string(out), "result")
-	if _, err := fmt.Sscan(result, &requests, &microseconds, &p99, &wrong); err != nil || wrong > 0 || requests == 0 {
+	_, err := fmt.Sscan(result, &requests, &microseconds, &p99, &wrong)
+	if err != nil || wrong > 0 || requests == 0 {
 		tb.Fatalf("%s gave wrong answers, or none:\n%s", l.url, out)
 	}
-	return figure{requests / microseconds * 1e6, p99 / 1000}
+	return requests, figure{requests / microseconds * 1e6, p99 / 1000}
 }
 
 // alternate runs each in turn, once to warm up and then for each round, and returns their medians.
