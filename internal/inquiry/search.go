@@ -47,10 +47,6 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 	if err != nil {
 		return nil, err
 	}
-	query, err = o.Registry.ResolveFilters(ctx, authority, query)
-	if err != nil {
-		return nil, err
-	}
 	scan, err := parseSearch(query, o.Now())
 	if err != nil {
 		return nil, err
