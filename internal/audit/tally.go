@@ -7,6 +7,7 @@ import (
 	"hash/crc32"
 	"os"
 	"path/filepath"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -22,7 +23,10 @@ import (
 // CountsKept is how far back counts go.
 const CountsKept = 7 * 24 * time.Hour
 
-const countsDir, groupsPerHour = "counts", 1024
+const countsDir = "counts"
+
+// groupsPerShare is how many detailed groups one [Group.Share] has in an hour.
+const groupsPerShare = 1024
 
 // A Workload is what a guest runs, as far as a table shows it.
 type Workload struct {
@@ -53,8 +57,12 @@ func WorkloadOf(e *env.Env) (w Workload) {
 	return w
 }
 
-// A Group is the decisions that are counted together. Once an hour has too many, new ones keep only the account and the code.
+// A Group is the decisions that are counted together.
 type Group struct {
+	// Share is whose requests these are, as shareOf gives it. Each has its own room for groups.
+	Share string `json:"share,omitzero"`
+	// Coarse is set for what did not fit into that room. It keeps only the accounts and the code.
+	Coarse          bool     `json:"coarse,omitzero"`
 	Account         string   `json:"account,omitzero"`
 	RoleAccount     string   `json:"role_account,omitzero"`
 	ResourceAccount string   `json:"resource_account,omitzero"`
@@ -66,6 +74,29 @@ type Group struct {
 	Statement string   `json:"statement,omitzero"`
 	Risk      env.Risk `json:"risk,omitzero"`
 	Workload
+}
+
+// AnonymousShare begins the shares of requests that proved nothing. No account's id begins with it.
+const AnonymousShare = "?"
+
+// shareOf returns the account that chose what a request says. Naming a principal or a role takes no
+// credential, so requests that proved nothing get a share beside that of the role's account.
+func shareOf(r *sts.Record) string {
+	switch {
+	case r.Session == nil:
+		return AnonymousShare + r.RoleAccount
+	case r.Session.Unscoped:
+		return r.CallerAccount
+	default:
+		return r.Account
+	}
+}
+
+// hasParty reports whether one of the accounts is a party to the group's decisions.
+func (g *Group) hasParty(accounts []string) bool {
+	return slices.Contains(accounts, g.Account) ||
+		slices.Contains(accounts, g.RoleAccount) ||
+		slices.Contains(accounts, g.ResourceAccount)
 }
 
 // A Count is a group's decisions within one hour.
@@ -83,34 +114,62 @@ type Count struct {
 type tally struct {
 	dir   string
 	mu    sync.Mutex
-	hours map[int64]map[Group]*Count
+	hours map[int64]*hourCounts
 	dirty map[int64]bool
+	// isAccount is nil until [Log.SetAccounts].
+	isAccount func(id string) bool
 	// These are of the last record, which the next often shares.
 	claims   *env.Env
 	workload Workload
 }
 
+// hourCounts are the groups of one hour.
+type hourCounts struct {
+	groups map[Group]*Count
+	// used is how many of them each share has.
+	used map[string]int
+}
+
+func newHourCounts() *hourCounts {
+	return &hourCounts{groups: map[Group]*Count{}, used: map[string]int{}}
+}
+
+func (h *hourCounts) put(c *Count) {
+	h.groups[c.Group] = c
+	h.used[c.Share]++
+}
+
 func hourOf(t time.Time) int64 { return t.Unix() / 3600 }
 
 func openTally(dir string) *tally {
-	t := &tally{dir: dir, hours: map[int64]map[Group]*Count{}, dirty: map[int64]bool{}}
+	t := &tally{dir: dir, hours: map[int64]*hourCounts{}, dirty: map[int64]bool{}}
 	files, _ := os.ReadDir(dir) // what cannot be read is not counted
 	for _, file := range files {
 		hour, err := strconv.ParseInt(strings.TrimSuffix(file.Name(), ".json"), 10, 64)
 		text, _ := os.ReadFile(filepath.Join(dir, file.Name()))
 		var counts []Count
-		if err == nil && strictjson.UnmarshalOwn(text, &counts) == nil {
-			t.hours[hour] = map[Group]*Count{}
-			for i, c := range counts {
-				t.hours[hour][c.Group] = &counts[i]
-			}
+		if err != nil || strictjson.UnmarshalOwn(text, &counts) != nil {
+			continue
+		}
+		t.hours[hour] = newHourCounts()
+		for i := range counts {
+			t.hours[hour].put(&counts[i])
 		}
 	}
 	return t
 }
 
+// SetAccounts tells the log which accounts exist. A caller can put any text in an ARN,
+// so a [Group] that is coarse keeps the resource's account only if there is such an account.
+func (l *Log) SetAccounts(isAccount func(id string) bool) {
+	l.tally.mu.Lock()
+	defer l.tally.mu.Unlock()
+	l.tally.isAccount = isAccount
+}
+
 func groupOf(r *sts.Record, w Workload) Group {
 	g := Group{Account: r.Account, RoleAccount: r.RoleAccount, ResourceAccount: accountOf(r.Resource), Code: r.Code, Workload: w}
+	g.Share = shareOf(r)
 	if r.Account != "" && r.Resource != "" { // otherwise it may be any text
 		g.Role = r.Role
 	}
@@ -147,25 +206,38 @@ func (t *tally) add(queue []*batch) {
 // count returns where to count a group, and notes that its hour has changed. It needs mu.
 func (t *tally) count(g Group, at time.Time) *Count {
 	hour := hourOf(at)
-	if t.dirty[hour] = true; t.hours[hour] == nil {
-		t.hours[hour] = map[Group]*Count{}
+	t.dirty[hour] = true
+	if t.hours[hour] == nil {
+		t.hours[hour] = newHourCounts()
 	}
-	groups := t.hours[hour]
-	c := groups[g]
-	if c == nil && len(groups) >= groupsPerHour {
-		g = Group{Account: g.Account, Code: g.Code}
-		c = groups[g]
+	counts := t.hours[hour]
+	c := counts.groups[g]
+	if c == nil && counts.used[g.Share] >= groupsPerShare {
+		g = t.coarsen(g)
+		c = counts.groups[g]
 	}
 	if c == nil {
 		c = &Count{Group: g, First: at}
-		groups[g] = c
+		counts.put(c)
 	}
 	return c
 }
 
-func (t *tally) collect(hour int64, to []Count) []Count {
-	for _, c := range t.hours[hour] {
-		to = append(to, *c)
+// coarsen keeps every party, so that an account cannot hide its requests from another by making many.
+func (t *tally) coarsen(g Group) Group {
+	coarse := Group{Share: g.Share, Coarse: true, Account: g.Account, RoleAccount: g.RoleAccount, Code: g.Code}
+	if t.isAccount != nil && t.isAccount(g.ResourceAccount) {
+		coarse.ResourceAccount = g.ResourceAccount
+	}
+	return coarse
+}
+
+// collect appends the counts to which one of the accounts is a party, or with none all.
+func (t *tally) collect(hour int64, accounts []string, to []Count) []Count {
+	for _, c := range t.hours[hour].groups {
+		if len(accounts) == 0 || c.hasParty(accounts) {
+			to = append(to, *c)
+		}
 	}
 	return to
 }
@@ -178,7 +250,7 @@ func (t *tally) save(now time.Time) (err error) {
 			delete(t.hours, hour)
 			changed[hour] = nil
 		} else if t.dirty[hour] {
-			changed[hour] = t.collect(hour, nil)
+			changed[hour] = t.collect(hour, nil, nil)
 		}
 	}
 	clear(t.dirty)
@@ -196,13 +268,13 @@ func (t *tally) save(now time.Time) (err error) {
 }
 
 // Counts implements [Source].
-func (l *Log) Counts(_ context.Context, since time.Time) (counts []Count, _ error) {
+func (l *Log) Counts(_ context.Context, since time.Time, accounts []string) (counts []Count, _ error) {
 	t := l.tally
 	t.mu.Lock()
 	defer t.mu.Unlock()
 	for hour := range t.hours {
 		if hour >= hourOf(since) {
-			counts = t.collect(hour, counts)
+			counts = t.collect(hour, accounts, counts)
 		}
 	}
 	return counts, nil

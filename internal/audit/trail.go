@@ -18,8 +18,8 @@ type Source interface {
 	Find(ctx context.Context, id string) (*sts.Record, error)
 	Prove(ctx context.Context, id string) (*Proof, error)
 	Scan(context.Context, Scan) (*Page, error)
-	// Counts returns those from the hour of a time on.
-	Counts(ctx context.Context, since time.Time) ([]Count, error)
+	// Counts returns those from the hour of a time on, to which one of the accounts is a party; with none, all.
+	Counts(ctx context.Context, since time.Time, accounts []string) ([]Count, error)
 }
 
 // A Trail is this server's log, read together with those of all others. It never passes over a log without saying so.
@@ -75,13 +75,13 @@ func (t Trail) Prove(ctx context.Context, id string) (*Proof, error) {
 }
 
 // Counts returns those of all servers, and a warning for each that is out of reach.
-func (t Trail) Counts(ctx context.Context, since time.Time) (counts []Count, warnings []string, err error) {
+func (t Trail) Counts(ctx context.Context, since time.Time, accounts []string) (counts []Count, warnings []string, err error) {
 	all, err := t.sources(ctx)
 	var mu sync.Mutex
 	var asking sync.WaitGroup
 	for id, source := range all {
 		asking.Go(func() {
-			more, err := source.Counts(ctx, since)
+			more, err := source.Counts(ctx, since, accounts)
 			mu.Lock()
 			defer mu.Unlock()
 			if counts = append(counts, more...); err != nil {

@@ -23,13 +23,15 @@ type Envelope struct {
 	Sealed []byte `json:"sealed"`
 }
 
-// A question has one of its last four fields.
+// A question has one of Find, Prove, Scan and CountsSince.
 type question struct {
 	Nonce       string
 	Asked       time.Time
 	Find, Prove string
 	Scan        *audit.Scan
 	CountsSince *time.Time
+	// CountsOf narrows CountsSince to some accounts.
+	CountsOf []string
 }
 
 type answer struct {
@@ -68,7 +70,7 @@ func (c *Cluster) Answer(ctx context.Context, _ sts.Caller, e Envelope) (Envelop
 	case q.Scan != nil:
 		a.Page, err = c.log.Scan(ctx, *q.Scan)
 	case q.CountsSince != nil:
-		a.Counts, err = c.log.Counts(ctx, *q.CountsSince)
+		a.Counts, err = c.log.Counts(ctx, *q.CountsSince, q.CountsOf)
 	case q.Prove != "":
 		a.Proof, err = c.log.Prove(ctx, q.Prove)
 	default:
@@ -123,7 +125,7 @@ func (p peer) Scan(ctx context.Context, scan audit.Scan) (*audit.Page, error) {
 	return a.Page, err
 }
 
-func (p peer) Counts(ctx context.Context, since time.Time) ([]audit.Count, error) {
-	a, err := p.ask(ctx, question{CountsSince: &since})
+func (p peer) Counts(ctx context.Context, since time.Time, accounts []string) ([]audit.Count, error) {
+	a, err := p.ask(ctx, question{CountsSince: &since, CountsOf: accounts})
 	return a.Counts, err
 }

@@ -129,3 +129,9 @@ func (r *Registry) accountsWithAuditGuardrails(authority *sts.Authority) []strin
 	})
 	return reached
 }
+
+// HasAccount reports whether an account exists. It reads only memory.
+func (d *Directory) HasAccount(id string) (exists bool) {
+	d.read(func(v *view) { exists = v.accounts[id] != nil })
+	return exists
+}

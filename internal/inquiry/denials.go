@@ -15,7 +15,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// mostExplained bounds how many groups have their cause looked into. The rest go by their code.
+// mostExplained bounds how many groups have their cause looked into: so many of the
+// reader's own requests, and so many of everyone else's. The rest go by their code.
 const mostExplained = 100
 
 // Denials are the refused assume-roles and evaluations since the start of an hour, the commonest cause first.
@@ -38,15 +39,33 @@ type Cause struct {
 	Last  time.Time `json:"last"`
 	// Sample is the id of a decision to explain.
 	Sample string `json:"sample"`
+
+	// share is that of its first group.
+	share string
 }
 
-// counts returns those that the caller oversees.
+// counts returns those that the caller oversees, and warns of what they lack.
 func (o *Office) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
-	counts, warnings, err := o.Trail.Counts(ctx, since)
-	return slices.DeleteFunc(counts, func(c audit.Count) bool {
-		return c.Last.Before(since) || !slices.ContainsFunc([]string{c.Account, c.RoleAccount, c.ResourceAccount},
-			func(account string) bool { return authority.Oversees(sts.ActionReadAudit, account) })
-	}), warnings, err
+	warnings, err := o.Registry.AuditGaps(ctx, authority, "")
+	if err != nil {
+		return nil, nil, err
+	}
+	oversees := func(account string) bool { return authority.Oversees(sts.ActionReadAudit, account) }
+	reached, _ := authority.Reaches(sts.ActionReadAudit)
+	for _, account := range reached {
+		if !oversees(account) {
+			warnings = append(warnings, fmt.Sprintf("decisions are counted by account, and you may not read all of account %q, "+
+				"so its decisions are left out; search the audit log for those that you may read", account))
+		}
+	}
+	counts, unreachable, err := o.Trail.Counts(ctx, since, reached)
+	if err != nil {
+		return nil, nil, err
+	}
+	counts = slices.DeleteFunc(counts, func(c audit.Count) bool {
+		return c.Last.Before(since) || !slices.ContainsFunc([]string{c.Account, c.RoleAccount, c.ResourceAccount}, oversees)
+	})
+	return counts, append(warnings, unreachable...), nil
 }
 
 // Denials groups those since a time, or how long ago; by default 24h.
@@ -70,7 +89,8 @@ func (o *Office) Denials(ctx context.Context, caller sts.Caller, since string) (
 }
 
 func merge(into *audit.Count, c audit.Count) {
-	if into.Count += c.Count; into.First.IsZero() || c.First.Before(into.First) {
+	into.Count += c.Count
+	if into.First.IsZero() || c.First.Before(into.First) {
 		into.First = c.First
 	}
 	if !c.Last.Before(into.Last) {
@@ -78,37 +98,63 @@ func merge(into *audit.Count, c audit.Count) {
 	}
 }
 
-func (o *Office) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+// deniedGroups adds up each group's hours, and returns the largest first.
+func deniedGroups(counts []audit.Count) []*audit.Count {
 	groups := map[audit.Group]*audit.Count{}
 	for _, c := range counts {
-		if c.Code != "" {
-			groups[c.Group] = cmp.Or(groups[c.Group], &audit.Count{Group: c.Group})
-			merge(groups[c.Group], c)
+		if c.Code == "" {
+			continue
 		}
+		if groups[c.Group] == nil {
+			groups[c.Group] = &audit.Count{Group: c.Group}
+		}
+		merge(groups[c.Group], c)
 	}
-	largest := slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
+	return slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
 		return cmp.Or(cmp.Compare(b.Count, a.Count), strings.Compare(a.Sample, b.Sample))
 	})
+}
+
+// causes returns the commonest first.
+func (o *Office) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+	own, others := inTurns(authority, deniedGroups(counts), func(g *audit.Count) string { return g.Share })
+	type identity struct {
+		code         api.Code
+		cause, value string
+	}
 	var causes []*Cause
-	known := map[[3]string]*Cause{}
-	for i, g := range largest {
-		cause := &Cause{Code: g.Code, Cause: "various"}
-		if i < mostExplained {
-			o.investigate(ctx, authority, g.Sample, cause)
-		}
-		key := [3]string{string(cause.Code), cause.Cause, cause.Value}
-		if known[key] == nil {
-			known[key], causes = cause, append(causes, cause)
-		}
-		cause = known[key]
-		sum := audit.Count{Count: cause.Count, First: cause.First, Last: cause.Last, Sample: cause.Sample}
-		merge(&sum, *g)
-		if cause.Count, cause.First, cause.Last, cause.Sample = sum.Count, sum.First, sum.Last, sum.Sample; g.Role != "" && !slices.Contains(cause.Roles, g.Role) {
-			cause.Roles = append(cause.Roles, g.Role)
+	known := map[identity]*Cause{}
+	for _, groups := range [][]*audit.Count{own, others} {
+		for i, g := range groups {
+			cause := &Cause{Code: g.Code, Cause: "various", share: g.Share}
+			if i < mostExplained && !g.Coarse {
+				o.investigate(ctx, authority, g.Sample, cause)
+			}
+			key := identity{cause.Code, cause.Cause, cause.Value}
+			if known[key] == nil {
+				known[key] = cause
+				causes = append(causes, cause)
+			}
+			known[key].add(g)
 		}
 	}
-	slices.SortStableFunc(causes, func(a, b *Cause) int { return cmp.Compare(b.Count, a.Count) })
+	for _, cause := range causes {
+		slices.Sort(cause.Roles)
+		cause.Roles = slices.Compact(cause.Roles)
+	}
+	slices.SortStableFunc(causes, compareCauses)
 	return causes
+}
+
+func compareCauses(a, b *Cause) int { return cmp.Compare(b.Count, a.Count) }
+
+func (c *Cause) add(g *audit.Count) {
+	sum := audit.Count{Count: c.Count, First: c.First, Last: c.Last, Sample: c.Sample}
+	merge(&sum, *g)
+	c.Count, c.First, c.Last, c.Sample = sum.Count, sum.First, sum.Last, sum.Sample
+	if g.Role != "" {
+		c.Roles = append(c.Roles, g.Role)
+	}
 }
 
 // investigate names a cause from one of its decisions, if that can still be read.
@@ -118,18 +164,21 @@ func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id s
 		return
 	}
 	view := authority.View(sts.ActionReadAudit, record)
-	if c.Cause = view.Reason; len(record.Risks) > 0 {
-		c.Cause = fmt.Sprintf("the risk %q is not accepted", record.Risks[0])
+	if len(view.Risks) > 0 {
+		c.Cause = fmt.Sprintf("the risk %q is not accepted", view.Risks[0])
 		return
-	} else if !view.Judged() {
+	}
+	if !view.Judged() {
 		c.Cause = "for example, " + view.Reason
 		return
 	}
+	c.Cause = view.Reason
 	e, err := o.explain(ctx, authority, record, view)
 	if err != nil {
 		return
 	}
-	if c.Claim, c.Value = unknownDigest(policyengine.Closest(e.Decisive().Statements)); c.Claim != "" {
+	c.Claim, c.Value = unknownDigest(policyengine.Closest(e.Decisive().Statements))
+	if c.Claim != "" {
 		c.Cause = "unknown " + c.Claim
 	}
 }

@@ -14,7 +14,8 @@ import (
 
 const overviewHours, overviewRows = 24, 10
 
-// An Overview sums up the assumed roles and evaluations of the last day. Its lists have the first ten.
+// An Overview sums up the assumed roles and evaluations of the last day. Its lists have up to ten rows,
+// which go to the reader's own accounts first.
 type Overview struct {
 	Hours      []Hour          `json:"hours"`
 	Allowed    int64           `json:"allowed"`
@@ -40,6 +41,9 @@ type SeenWorkload struct {
 	Denied    int64     `json:"denied"`
 	Last      time.Time `json:"last"`
 	Sample    string    `json:"sample"`
+
+	// share is that of the requests that it counts, or one of the reader's own among them.
+	share string
 }
 
 // Overview costs the same however long the log is.
@@ -57,25 +61,57 @@ func (o *Office) Overview(ctx context.Context, caller sts.Caller) (*Overview, er
 	for i := range time.Duration(overviewHours) {
 		all.Hours = append(all.Hours, Hour{Start: from.Add(i * time.Hour)})
 	}
+	for _, c := range counts {
+		hour := &all.Hours[min(c.Last.Sub(from)/time.Hour, overviewHours-1)]
+		if c.Code == "" {
+			all.Allowed += c.Count
+			hour.Allowed += c.Count
+		} else {
+			all.Denied += c.Count
+			hour.Denied += c.Count
+		}
+	}
+
+	workloads := seenWorkloads(authority, counts)
+	all.Workloads = firstInTurns(authority, workloads, func(w *SeenWorkload) string { return w.share }, overviewRows)
+	slices.SortFunc(all.Workloads, compareWorkloads)
+
+	causes := o.causes(ctx, authority, counts)
+	all.Causes = firstInTurns(authority, causes, func(c *Cause) string { return c.share }, overviewRows)
+	slices.SortStableFunc(all.Causes, compareCauses)
+	return all, nil
+}
+
+// seenWorkloads returns the busiest first.
+func seenWorkloads(authority *sts.Authority, counts []audit.Count) []*SeenWorkload {
 	workloads := map[SeenWorkload]*SeenWorkload{}
 	for _, c := range counts {
 		key := SeenWorkload{Workload: c.Workload, TCBStatus: c.TCBStatus}
 		key.Boot = 0
-		w, hour := cmp.Or(workloads[key], new(key)), &all.Hours[min(c.Last.Sub(from)/time.Hour, overviewHours-1)]
-		if workloads[key] = w; c.Code == "" {
-			all.Allowed, hour.Allowed, w.Allowed = all.Allowed+c.Count, hour.Allowed+c.Count, w.Allowed+c.Count
+		if key == (SeenWorkload{}) {
+			continue
+		}
+		w := workloads[key]
+		if w == nil {
+			w = new(key)
+			w.share = c.Share
+			workloads[key] = w
+		}
+		if isOwnShare(authority, c.Share) {
+			w.share = c.Share
+		}
+		if c.Code == "" {
+			w.Allowed += c.Count
 		} else {
-			all.Denied, hour.Denied, w.Denied = all.Denied+c.Count, hour.Denied+c.Count, w.Denied+c.Count
+			w.Denied += c.Count
 		}
 		if !c.Last.Before(w.Last) {
 			w.Last, w.Sample = c.Last, c.Sample
 		}
 	}
-	delete(workloads, SeenWorkload{})
-	all.Workloads = slices.SortedFunc(maps.Values(workloads), func(a, b *SeenWorkload) int {
-		return cmp.Or(cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied), cmp.Compare(a.Sample, b.Sample))
-	})
-	all.Causes = o.causes(ctx, authority, counts)
-	all.Workloads, all.Causes = all.Workloads[:min(len(all.Workloads), overviewRows)], all.Causes[:min(len(all.Causes), overviewRows)]
-	return all, nil
+	return slices.SortedFunc(maps.Values(workloads), compareWorkloads)
+}
+
+func compareWorkloads(a, b *SeenWorkload) int {
+	return cmp.Or(cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied), cmp.Compare(a.Sample, b.Sample))
 }

@@ -125,6 +125,7 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 		}
 	}
 	c := s.config
+	s.audit.SetAccounts(s.directory.HasAccount)
 	routes := httpapi.Config{
 		Service: s.service, Registry: s.registry, Desk: s.desk, Metrics: s.metrics, URL: s.publicURL(), Ready: s.ready, Log: s.log,
 		Office:   &inquiry.Office{Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now},
