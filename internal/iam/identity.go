@@ -45,6 +45,19 @@ func (t *transaction) hasUsableIdentity(p *principal) bool {
 	})
 }
 
+// lastChange stands in [hidden.Registered] for the principal's own sequence, which is not final until its commit.
+const lastChange = -1
+
+// registeredAt returns the sequence of the change that gave a principal one of its
+// identities. It is zero if the first release did, which kept no order.
+func (s *stored) registeredAt(i identity) int64 {
+	sequence := s.Hidden.Registered[i.alias()]
+	if sequence == lastChange {
+		return s.Sequence
+	}
+	return sequence
+}
+
 // checkIdentities checks a principal's identities, and notes when each was registered.
 func (p *principal) checkIdentities(c *checker, old object) error {
 	var had []identity
@@ -70,9 +83,9 @@ func (p *principal) checkIdentities(c *checker, old object) error {
 		if registered == nil {
 			registered = map[string]int64{}
 		}
-		registered[i.alias()] = c.hidden.Registered[i.alias()]
-		if isNew {
-			registered[i.alias()] = c.t.sequence
+		registered[i.alias()] = lastChange
+		if !isNew {
+			registered[i.alias()] = c.old.registeredAt(i)
 		}
 	}
 	c.hidden.Registered = registered
@@ -127,8 +140,6 @@ func (t *transaction) holderOf(i identity) (*stored, error) {
 // A claimant is a principal that has one of a credential's subjects.
 type claimant struct {
 	id string
-	// registered is the sequence of the change that gave it that identity.
-	// It is zero if the first release did, which kept no order.
 	registered int64
 }
 
@@ -175,7 +186,7 @@ func (t *transaction) claimants(issuer string, subjects []string) ([]claimant, e
 		}
 		account := accountOf(holder.object)
 		if t.rules.Reserved.allow(i, account) && (reservedFor == nil || slices.Contains(reservedFor, account)) {
-			claimants = append(claimants, claimant{holder.object.meta().ID, holder.Hidden.Registered[i.alias()]})
+			claimants = append(claimants, claimant{holder.object.meta().ID, holder.registeredAt(i)})
 		}
 	}
 	return claimants, nil
