@@ -94,7 +94,7 @@ func (c *Client) Do(ctx context.Context, call Call) error {
 		return c.send(ctx, call, call.Bearer)
 	}
 	for retried := false; ; retried = true {
-		bearer, err := c.token(ctx)
+		bearer, err := c.Token(ctx)
 		if err != nil {
 			return err
 		}
@@ -111,7 +111,7 @@ func (c *Client) Do(ctx context.Context, call Call) error {
 
 // SignIn gets the token that calls carry, if none is at hand.
 func (c *Client) SignIn(ctx context.Context) error {
-	_, err := c.token(ctx)
+	_, err := c.Token(ctx)
 	return err
 }
 
@@ -131,7 +131,8 @@ func (c *Client) Mint(ctx context.Context, req api.TokenRequest) (*api.TokenResp
 	}
 }
 
-func (c *Client) token(ctx context.Context) (string, error) {
+// Token returns the token that calls carry, or "" if the client has no API key.
+func (c *Client) Token(ctx context.Context) (string, error) {
 	if c.apiKey == "" {
 		return "", nil
 	}

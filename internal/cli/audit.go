@@ -36,6 +36,7 @@ var auditFilters = [][2]string{
 
 // filterFlags returns what makes a query of them.
 func filterFlags(cmd *cobra.Command) func() url.Values {
+	cmd.PreRunE = lookUpAuditFilters
 	for _, filter := range auditFilters {
 		cmd.Flags().String(filter[0], "", "only records "+strings.Replace(filter[1], "`allow`", "that say `allow`", 1))
 	}

@@ -42,7 +42,7 @@ var (
 	accountFlag    = fieldFlag{"account", "account_id", text, "the `id` of its account"}
 	projectFlag    = fieldFlag{"project", "project", text, "its project"}
 	attributeFlag  = fieldFlag{"attribute", "attributes", values, "an attribute, as `key=value`; the value may be JSON (may repeat)"}
-	principalFlag  = fieldFlag{"principal", "principal_id", text, "the `id` of the principal"}
+	principalFlag  = fieldFlag{"principal", "principal_id", text, "the `id` or name of the principal"}
 	expiresFlag    = fieldFlag{"expires-at", "expires_at", moment, "when it ends: a `time`, a date, or a span such as 720h"}
 	enabledFlag    = fieldFlag{"enabled", "enabled", boolean, "--enabled=false switches it off"}
 	acceptRiskFlag = fieldFlag{"accept-risks", "accept_risks", list, "the `risks` that it accepts, with commas between them"}
@@ -75,11 +75,14 @@ var (
 		iam.ReferenceSets: {accountFlag},
 		iam.Bindings: {
 			principalFlag, expiresFlag, enabledFlag,
-			{"role", "role_id", text, "the `id` of the role"},
+			{"role", "role_id", text, "the `id` or name of the role"},
 			{"scope", "scope", text, "system, account/ID, account/ID/project/NAME or an ARN"},
 			{"when", "when", text, "an `expression` that must hold too"},
 		},
-		iam.APIKeys: {principalFlag, expiresFlag, enabledFlag, {"scopes", "scopes", list, "the `actions` that its tokens may have (default iam)"}},
+		iam.APIKeys: {
+			accountFlag, principalFlag, expiresFlag, enabledFlag,
+			{"scopes", "scopes", list, "the `actions` that its tokens may have (default iam)"},
+		},
 		iam.Revocations: {
 			accountFlag,
 			{"claim", "claim", text, "a `path` in env, or jti, principal or role"},

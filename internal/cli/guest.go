@@ -97,8 +97,8 @@ type guestFlags struct {
 
 func newGuestFlags(cmd *cobra.Command) *guestFlags {
 	g, flags := &guestFlags{simulated: newSimulatorFlags(cmd)}, cmd.Flags()
-	flags.StringVar(&g.config.RoleID, "role", "", "the role's `id`")
-	flags.StringVar(&g.config.PrincipalID, "principal", "", "the `id` of a runtime principal")
+	flags.StringVar(&g.config.RoleID, "role", "", "the role's `id`, or account/name")
+	flags.StringVar(&g.config.PrincipalID, "principal", "", "the `id` of a runtime principal, or account/name")
 	flags.StringVar(&g.config.Audience, "audience", "", `the token's audience (default "kbs")`)
 	flags.StringVar(&g.config.SessionName, "session-name", "", "a `name` for the audit log")
 	flags.DurationVar(&g.config.Duration, "duration", 0, "the token's life, such as 10m (default: the server's)")

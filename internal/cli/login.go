@@ -104,7 +104,8 @@ func savedToken(client *apiclient.Client) (string, error) {
 func loginCommand() *cobra.Command {
 	cmd := &cobra.Command{
 		Use: "login [ID]", Short: "Sign in with a password, and keep the token for later commands", Args: takes(0, 1),
-		Long: "Sign in to VOUCHSAFE_URL. Without a terminal it reads the password, and then any one-time code, a line each from stdin.",
+		Long: "Sign in to VOUCHSAFE_URL, as a principal's id or as account/name.\n" +
+			"Without a terminal it reads the password, and then any one-time code, a line each from stdin.",
 	}
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		client, err := anonymousClient("")
@@ -205,10 +206,16 @@ func setPasswordCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "set-password ID", Short: "Set a person's password, from a prompt or stdin; it ends their tokens and any lock-out", Args: takes(1, 1)}
 	var reset signin.Reset
 	cmd.Flags().BoolVar(&reset.RemoveTOTP, "remove-totp", false, "also remove their second factor; the password may then be left empty")
+	lookupFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		if reset.Password, err = askNewPassword(cmd); err == nil {
-			err = call(cmd, apiclient.Call{Method: http.MethodPut, Path: objects{iam.Principals}.path(args[0]) + "/password", Body: reset})
+		reset.Password, err = askNewPassword(cmd)
+		if err != nil {
+			return err
 		}
+		err = lookUpToChange(cmd, iam.Principals, args[0], func(id string) error {
+			path := objects{iam.Principals}.path(id) + "/password"
+			return call(cmd, apiclient.Call{Method: http.MethodPut, Path: path, Body: reset})
+		})
 		if err != nil {
 			return err
 		}
@@ -220,9 +227,12 @@ func setPasswordCommand() *cobra.Command {
 func rotateKeyCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "rotate ID", Short: "Give a key a new secret", Args: takes(1, 1)}
 	overlap, asJSON := cmd.Flags().Duration("overlap", time.Hour, "how long the old secret goes on working"), jsonFlag(cmd)
+	lookupFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		o, rotation := objects{iam.APIKeys}, iam.Rotation{OverlapSeconds: new(uint32(max(overlap.Seconds(), 0)))}
-		return o.post(cmd, o.path(args[0])+"/rotate", rotation, *asJSON)
+		return lookUpToChange(cmd, o.Kind, args[0], func(id string) error {
+			return o.post(cmd, o.path(id)+"/rotate", rotation, *asJSON)
+		})
 	}
 	return cmd
 }

@@ -1,8 +1,10 @@
 package cli
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
+	"maps"
 	"net/http"
 	"net/url"
 	"strings"
@@ -12,6 +14,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // objects makes the commands of one kind.
@@ -60,6 +64,9 @@ func (o objects) bodyFlags(cmd *cobra.Command, fileUsage string) func() (map[str
 	for _, f := range fieldFlags(o.Kind) {
 		f.define(cmd)
 	}
+	if o.Kind == iam.Bindings {
+		lookupFlag(cmd)
+	}
 	return func() (map[string]any, error) {
 		object := map[string]any{}
 		if *file != "" {
@@ -99,9 +106,30 @@ func (o objects) create() *cobra.Command {
 		if len(args) > 0 {
 			object["id"] = args[0]
 		}
-		return o.post(cmd, o.path(), object, *asJSON)
+		if err := lookUpGroups(cmd, object, ""); err != nil {
+			return err
+		}
+		return lookUpFields(cmd, object, wordFlags(cmd, o.Kind, object), textOf(object, "scope"), func() error {
+			err := o.post(cmd, o.path(), object, *asJSON)
+			if api.CodeOf(err) == api.AlreadyExists && len(args) > 0 && needsLookup(o.Kind, args[0]) {
+				return o.createAsName(cmd, object, *asJSON)
+			}
+			return err
+		})
 	}
 	return cmd
+}
+
+// createAsName creates an object whose id is taken. Given <account>/<word>, the server
+// makes the word the name, and chooses another id; unless the account has such an object.
+func (o objects) createAsName(cmd *cobra.Command, object map[string]any, asJSON bool) error {
+	account, err := accountOf(cmd, object, textOf(object, "principal_id"))
+	if err != nil {
+		return err
+	}
+	named := maps.Clone(object)
+	named["id"] = cmp.Or(account, sts.SystemAccount) + "/" + textOf(object, "id")
+	return o.post(cmd, o.path(), named, asJSON)
 }
 
 func (o objects) post(cmd *cobra.Command, path string, object any, asJSON bool) error {
@@ -119,10 +147,16 @@ func (o objects) post(cmd *cobra.Command, path string, object any, asJSON bool) 
 
 func (o objects) get() *cobra.Command {
 	cmd := &cobra.Command{Use: "get " + o.idName(), Short: "Show one", Args: takes(1, 1)}
+	if o.HasQualifiedNames() {
+		lookupFlag(cmd)
+	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		var object map[string]any
-		if err := call(cmd, apiclient.Call{Method: http.MethodGet, Path: o.path(args[0]), Into: &object}); err != nil {
+		err := lookUp(cmd, o.Kind, args[0], func(id string) error {
+			return call(cmd, apiclient.Call{Method: http.MethodGet, Path: o.path(id), Into: &object})
+		})
+		if err != nil {
 			return err
 		}
 		return show(cmd, *asJSON, object, object)
@@ -145,7 +179,14 @@ func (o objects) update() *cobra.Command {
 			return usageError(cmd, errors.New("nothing to change: give a field's flag, or --file"))
 		}
 		var answer map[string]any
-		if err := call(cmd, apiclient.Call{Method: method, Path: o.path(args[0]), Body: object, Into: &answer}); err != nil {
+		err = lookUpToChange(cmd, o.Kind, args[0], func(id string) error {
+			body := maps.Clone(object)
+			if body["id"] == args[0] {
+				body["id"] = id
+			}
+			return o.send(cmd, id, body, apiclient.Call{Method: method, Path: o.path(id), Body: body, Into: &answer})
+		})
+		if err != nil {
 			return err
 		}
 		return show(cmd, *asJSON, answer, answer)
@@ -153,11 +194,33 @@ func (o objects) update() *cobra.Command {
 	return cmd
 }
 
+// send makes the call that changes an object, once the words in its body are looked up.
+func (o objects) send(cmd *cobra.Command, id string, body map[string]any, c apiclient.Call) error {
+	if err := lookUpGroups(cmd, body, id); err != nil {
+		return err
+	}
+	words, scope := wordFlags(cmd, o.Kind, body), textOf(body, "scope")
+	if o.Kind == iam.Bindings && scope == "" && len(words) > 0 {
+		binding, err := peek(cmd, o.Kind, id)
+		if err != nil {
+			return err
+		}
+		scope = textOf(binding, "scope")
+	}
+	return lookUpFields(cmd, body, words, scope, func() error { return call(cmd, c) })
+}
+
 func (o objects) delete() *cobra.Command {
 	cmd := &cobra.Command{Use: "delete " + o.idName(), Short: "Delete one that nothing uses", Args: takes(1, 1)}
+	if o.HasQualifiedNames() {
+		lookupFlag(cmd)
+	}
 	asJSON := jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if err := call(cmd, apiclient.Call{Method: http.MethodDelete, Path: o.path(args[0])}); err != nil {
+		err := lookUpToChange(cmd, o.Kind, args[0], func(id string) error {
+			return call(cmd, apiclient.Call{Method: http.MethodDelete, Path: o.path(id)})
+		})
+		if err != nil {
 			return err
 		}
 		if *asJSON {
@@ -179,6 +242,13 @@ func (o objects) list() *cobra.Command {
 		query := url.Values{}
 		for _, filter := range *filters {
 			name, value, _ := strings.Cut(filter, "=")
+			if k := iam.FilterKind(name); k != nil {
+				id, err := findID(cmd, k, value)
+				if err != nil {
+					return err
+				}
+				value = id
+			}
 			query.Add(name, value)
 		}
 		if *account != "" {

@@ -36,6 +36,7 @@ func addReleaseCommand() *cobra.Command {
 			"that maps claims to values. Together they may give several values of RTMR0, one for each size of machine.",
 	}
 	r, flags, asJSON := &releaseFlags{evidenceFlags: newEvidenceFlags(cmd)}, cmd.Flags(), jsonFlag(cmd)
+	lookupFlag(cmd)
 	flags.StringVar(&r.name, "name", "", "the release's name (default: from the date and its claims)")
 	flags.StringArrayVar(&r.from, "from", nil, "take the values from this evidence `file` (may repeat)")
 	flags.StringVar(&r.fromFile, "from-file", "", "take the values from this `list`")
@@ -144,6 +145,7 @@ func (r *releaseFlags) merge(claims, found map[string]policyengine.Values, file 
 func retireReleaseCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "retire-release SET NAME", Short: "Revoke a release, which ends its live sessions, or let it expire", Args: takes(2, 2)}
 	at, asJSON := cmd.Flags().String("at", "", "let it expire at this `time` instead"), jsonFlag(cmd)
+	lookupFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		return editReleases(cmd, args[0], args[1], *asJSON, func(releases []policyengine.Release) (_ []policyengine.Release, err error) {
 			switch i := slices.IndexFunc(releases, func(r policyengine.Release) bool { return r.Name == args[1] }); {
@@ -189,21 +191,25 @@ func editReleases(cmd *cobra.Command, set, name string, asJSON bool, edit func([
 	return err
 }
 
-// findSet returns the path of the set with an id or, failing that, a name.
+// findSet returns the path of the set that a word means or, failing that, of the only one with this name anywhere.
 func findSet(cmd *cobra.Command, set string) (string, error) {
 	o := objects{iam.ReferenceSets}
-	err := call(cmd, apiclient.Call{Method: http.MethodGet, Path: o.path(set)})
-	if code := api.CodeOf(err); code != api.NotFound && code != api.Forbidden {
-		return o.path(set), err
+	var found map[string]any
+	err := lookUpToChange(cmd, o.Kind, set, func(id string) error {
+		return call(cmd, apiclient.Call{Method: http.MethodGet, Path: o.path(id), Into: &found})
+	})
+	isMissing := api.CodeOf(err) == api.NotFound || api.CodeOf(err) == api.Forbidden
+	if !isMissing || flagText(cmd, "account") != "" {
+		return o.path(textOf(found, "id")), err
 	}
 	switch named, _ := o.fetchAll(cmd, url.Values{"name": {set}}); len(named) { // if that fails too, the first error says more
 	case 0:
 		return "", err
 	case 1:
-		found, _ := named[0].(map[string]any)
-		return o.path(cell(found["id"])), nil
+		found, _ = named[0].(map[string]any)
+		return o.path(textOf(found, "id")), nil
 	default:
-		return "", fmt.Errorf("%d reference sets have the name %q; give an id", len(named), set)
+		return "", fmt.Errorf("%d reference sets have the name %q; give an id, or --account", len(named), set)
 	}
 }
 

@@ -90,7 +90,11 @@ func readDraft(cmd *cobra.Command, path string) (*manifest.Files, error) {
 		if err != nil {
 			return nil, err
 		}
-		object, err := get[map[string]json.RawMessage](cmd, objects{place.kind}.path(id), nil)
+		var object *map[string]json.RawMessage
+		err = lookUp(cmd, place.kind, id, func(id string) error {
+			object, err = get[map[string]json.RawMessage](cmd, objects{place.kind}.path(id), nil)
+			return err
+		})
 		if err != nil {
 			return nil, err
 		}

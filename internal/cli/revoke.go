@@ -32,10 +32,12 @@ func revokeCommand() *cobra.Command {
 			value = tokenID(value)
 		}
 		body := map[string]any{"claim": claim, "value": value, "account_id": *account, "reason": *reason}
-		if *dryRun {
-			return previewRevocation(cmd, body, *asJSON)
-		}
-		return objects{iam.Revocations}.post(cmd, "/revocations", body, *asJSON)
+		return lookUpFields(cmd, body, revokedField(body), "", func() error {
+			if *dryRun {
+				return previewRevocation(cmd, body, *asJSON)
+			}
+			return objects{iam.Revocations}.post(cmd, "/revocations", body, *asJSON)
+		})
 	}
 	return cmd
 }

@@ -1,6 +1,7 @@
 package iam
 
 import (
+	"cmp"
 	"context"
 	"strings"
 
@@ -46,6 +47,15 @@ func (c *checker) mustResolve(k *Kind, field *string, usable func(object) bool) 
 	}
 	*field = id
 	return nil
+}
+
+// ScopeAccount returns the account in which a binding's scope lies: "system" for the system's, and "" for no scope.
+func ScopeAccount(text string) string {
+	scope, err := parseScope(text)
+	if err != nil {
+		return ""
+	}
+	return cmp.Or(scope.Account, sts.SystemAccount)
 }
 
 func (c *checker) resolveBinding(b *binding) error {

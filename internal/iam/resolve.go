@@ -138,6 +138,9 @@ var filterKinds = map[string]*Kind{
 	"api_key": APIKeys, "api_key_id": APIKeys,
 }
 
+// FilterKind returns the kind whose id a filter takes, or nil.
+func FilterKind(filter string) *Kind { return filterKinds[filter] }
+
 // ResolveFilters returns the query of a list, or of a search of the audit log, with ids in place of qualified names.
 func (r *Registry) ResolveFilters(ctx context.Context, authority *sts.Authority, query url.Values) (url.Values, error) {
 	t, by := r.begin(ctx), author{Authority: authority}
