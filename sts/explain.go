@@ -98,9 +98,10 @@ func (r *Record) Query() Query {
 	}
 	name, _ := arn.Parse(r.Resource) // an opaque name has no account
 	switch r.Kind {
-	case KindAssumeRole:
+	case KindAssumeRole, kindExchange:
 		q.Place.Account = r.RoleAccount
 	case KindAuthorize:
+		q.AllBindings = r.isListing()
 		if q.Resource, q.Place = r.Resource, (Scope{Account: name.Account, ARN: r.About}); r.Facts != nil {
 			q.Place.Project = r.Facts.Project
 		}
@@ -115,11 +116,11 @@ func (r *Record) Judged() bool {
 	return r.Revision != 0 && r.Session != nil && (r.Allowed || deciding[r.Code] != "")
 }
 
-// redo takes a recorded request down the one authorization path again.
-func (r *Record) redo(objects Objects, now time.Time, e *Explanation) verdict {
+// restore returns the session of a recorded request, unless its principal or role is gone.
+func (r *Record) restore(objects Objects, now time.Time, e *Explanation) (*session, verdict) {
 	query, facts := r.Query(), r.Session
 	if objects.Principal == nil || !objects.Principal.Enabled || query.Role != "" && objects.Role == nil {
-		return refuse(api.InvalidToken, "the principal is disabled, or it or the role does not exist")
+		return nil, refuse(api.InvalidToken, "the principal is disabled, or it or the role does not exist")
 	}
 	t := &token{
 		ID: r.TokenID, Subject: r.Principal, Role: query.Role, Epoch: r.Epoch, Env: r.Env, Audience: facts.Audience, IssuedAt: facts.IssuedAt.Unix(),
@@ -132,6 +133,15 @@ func (r *Record) redo(objects Objects, now time.Time, e *Explanation) verdict {
 	s := &session{token: t, Objects: objects, env: r.Env, unscoped: facts.Unscoped, now: now, asked: r.Time, explanation: e}
 	s.plaintext, s.hideProfile = r.Plaintext, r.ProfileHidden
 	s.shownVouchedIn, s.shownKeyBound = r.ShownVouchedIn, r.ShownKeyBound
+	return s, passed
+}
+
+// redo takes a recorded request down the one authorization path again.
+func (r *Record) redo(objects Objects, now time.Time, e *Explanation) verdict {
+	s, v := r.restore(objects, now, e)
+	if !v.allowed() {
+		return v
+	}
 	if r.Kind == KindAssumeRole {
 		return s.decideAssuming()
 	}

@@ -67,19 +67,12 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	if err := cmp.Or(err, current.checkProof(), s.spendProof(ctx, p, current.Confirmation.Thumbprint)); err != nil {
 		return nil, err
 	}
-	role, key := current.Objects.Role, s.tokens.keys.Load().signer(true, record.Time)
-	switch {
-	case role == nil:
-		return nil, api.Errorf(api.InvalidToken, "only a role token can be exchanged")
-	case !slices.Contains(role.FederatedAudiences, req.Audience):
-		return nil, api.Errorf(api.InvalidTarget, "role %q does not list this audience in its federated_audiences", role.ID)
-	case key == nil || s.config.URL == "":
-		return nil, api.Errorf(api.InvalidTarget, "this service has no key or URL for federation")
-	}
-	in := current.assumingInput()
-	in.Request.Action, in.Request.Audience, in.Request.Time = actionFederate, req.Audience, record.Time
-	if err := current.checkGuardrails(in).err(); err != nil {
+	if err := current.decideExchange(req.Audience, record.Time).err(); err != nil {
 		return nil, err
+	}
+	role, key := current.Objects.Role, s.tokens.keys.Load().signer(true, record.Time)
+	if key == nil || s.config.URL == "" {
+		return nil, api.Errorf(api.InvalidTarget, "this service has no key or URL for federation")
 	}
 	now := record.Time.Unix()
 	expiry := min(now+int64(federationLife.Seconds()), current.ExpiresAt)
@@ -94,6 +87,22 @@ func (s *Service) federate(ctx context.Context, caller Caller, req api.Federatio
 	record.Detail = "issues the token " + t.ID
 	signed, err := key.Sign("JWT", t)
 	return &api.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: t.ExpiresAt - now, ID: t.ID}, err
+}
+
+// decideExchange says whether a session that its role admits may be exchanged for an audience.
+func (s *session) decideExchange(audience string, asked time.Time) verdict {
+	role := s.Objects.Role
+	if role == nil {
+		return refuse(api.InvalidToken, "only a role token can be exchanged")
+	}
+	if !slices.Contains(role.FederatedAudiences, audience) {
+		return refuse(api.InvalidTarget, "role %q does not list this audience in its federated_audiences", role.ID)
+	}
+	in := s.assumingInput()
+	in.Request.Action = actionFederate
+	in.Request.Audience = audience
+	in.Request.Time = asked
+	return s.checkGuardrails(in)
 }
 
 // federationSubject cannot be imitated by another tenant, since no id has a colon.
