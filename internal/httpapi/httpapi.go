@@ -67,7 +67,8 @@ type server struct {
 
 // New returns the handler of all routes.
 func New(config Config) http.Handler {
-	s, e := &server{Config: config, failures: rate.NewLimiter(10, 100), load: newLoad()}, echo.New()
+	s, e := &server{Config: config, failures: rate.NewLimiter(10, 100)}, echo.New()
+	s.load = newLoad(s.senderOf)
 	e.HTTPErrorHandler = s.answerError
 	for _, r := range s.routes() {
 		for _, prefix := range prefixes {
@@ -125,17 +126,18 @@ func (s *server) run(route Route, read func(*request) error, c echo.Context) (er
 		}
 	}()
 	r := s.identify(c)
-	defer s.load.count(c.Request())()
+	defer s.load.count(r)()
 	if read != nil {
 		if err := read(r); err != nil {
 			return err
 		}
 	}
-	defer s.load.requests.Add(-1)
-	if s.load.requests.Add(1) > mostRequests {
-		return errOverloaded
+	crowding, err := s.load.enter(r)
+	if err != nil {
+		return err
 	}
-	done, err := s.load.takeTurn(r.ctx, c.Response(), weigh(r.body))
+	defer s.load.leave(crowding)
+	done, err := s.load.takeTurn(r, route.Path, weigh(r.body))
 	if err != nil {
 		return err
 	}

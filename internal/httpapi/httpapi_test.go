@@ -72,7 +72,7 @@ func TestLargeBodiesDoNotCrowdOutDecisions(t *testing.T) {
 	Eventually(t, "a large body is refused", func() bool {
 		conn := Must(new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "http://")))
 		_, _ = fmt.Fprintf(conn, "POST /authz/evaluate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s", 2<<20, large["padding"]) // it may be refused too
-		slow, refusal = append(slow, conn), s.Evaluate(token, Object{"padding": strings.Repeat("x", 250<<10)})
+		slow, refusal = append(slow, conn), s.Evaluate(token, large)
 		return refusal.Status != 200
 	})
 	if refusal.Want(429, "in progress").Header.Get("Retry-After") == "" {

@@ -4,34 +4,113 @@ import (
 	"bytes"
 	"context"
 	"io"
-	"net/http"
-	"sync"
+	"slices"
 	"sync/atomic"
 	"time"
 
-	"github.com/labstack/echo/v4"
-	"golang.org/x/sync/semaphore"
-
 	"github.com/vouchsafe-sts/vouchsafe/internal/grpcapi"
+	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// These bound the memory of requests in progress. A small body is not counted, so that large ones never crowd out decisions.
-const mostRequests, mostBytes, smallBody = 10_000, 32 << 20, 128 << 10
+// This file bounds the memory of requests in progress. One sender can take only a share of each bound.
 
-var errOverloaded = &api.Error{Code: api.RateLimited, Message: "the server has too many requests in progress; try again", RetryAfter: 1}
+const (
+	mostRequests = 10_000
+	// Up to quietRequests, nobody asks who sent one, as that would slow every decision.
+	quietRequests = mostRequests / 2
 
-// Decoded, a body may take fifty times its size. So only so many bytes of bodies above tinyBody are worked on at once.
-const mostDecoded, tinyBody, mostWaiting, longestWait = maxBody, 16 << 10, 16 << 20, 5 * time.Second
+	// mostBytes bounds the bodies above smallBody. Small ones do not count, so large ones never crowd out decisions.
+	mostBytes = 32 << 20
+	smallBody = 128 << 10
+
+	// Decoded, a body may take fifty times its size. So of the bodies
+	// above tinyBody, only mostDecoded bytes of one sender's are worked on at once.
+	mostDecoded = maxBody
+	tinyBody    = 16 << 10
+	// mostWaiting bounds the small bodies that wait for that.
+	mostWaiting = 16 << 20
+	longestWait = 5 * time.Second
+)
+
+var errOverloaded = &api.Error{
+	Code:       api.RateLimited,
+	Message:    "the server has too many requests in progress; try again",
+	RetryAfter: 1,
+}
+
+// manifestPaths are the routes that plan a manifest, which can take seconds.
+var manifestPaths = []string{"/apply", "/replay", "/trial"}
+
+// A sender is who a request counts against.
+type sender struct {
+	// account is that of a valid bearer token, or empty.
+	account string
+	address string
+}
+
+func (s sender) String() string {
+	if s.account != "" {
+		return "account " + s.account
+	}
+	return "address " + s.address
+}
+
+// senderOf verifies the request's token, so it is called only for a large request or on a busy server.
+func (s *server) senderOf(r *request) sender {
+	authority, err := s.Service.Authority(r.caller)
+	if err != nil {
+		return sender{address: r.caller.SourceIP}
+	}
+	return sender{account: authority.Account()}
+}
 
 // A load is what the requests in progress hold.
 type load struct {
-	requests, bytes, waiting atomic.Int64
-	small, large             *semaphore.Weighted
+	requests atomic.Int64
+	// crowd has the requests beyond quietRequests.
+	crowd   *limit.Budget
+	bytes   *limit.Budget
+	waiting *limit.Budget
+	// Manifests have a pool of their own, so that retiring a release of a large set waits for none.
+	small, large, manifests *limit.Pool
+
+	senderOf func(*request) sender
 }
 
-func newLoad() *load {
-	return &load{small: semaphore.NewWeighted(mostDecoded), large: semaphore.NewWeighted(mostDecoded)}
+func newLoad(senderOf func(*request) sender) *load {
+	newBudget := func(capacity int) *limit.Budget { return limit.NewBudget(capacity, capacity*3/4) }
+	newPool := func() *limit.Pool { return limit.NewPool(mostDecoded*3/2, mostDecoded) }
+	return &load{
+		crowd:     newBudget(mostRequests - quietRequests),
+		bytes:     newBudget(mostBytes),
+		waiting:   newBudget(mostWaiting),
+		small:     newPool(),
+		large:     newPool(),
+		manifests: newPool(),
+		senderOf:  senderOf,
+	}
+}
+
+// enter counts a request. What it returns must be passed to [load.leave].
+func (l *load) enter(r *request) (crowding string, err error) {
+	if l.requests.Add(1) <= quietRequests {
+		return "", nil
+	}
+	l.requests.Add(-1)
+	crowding = l.senderOf(r).String()
+	if !l.crowd.Take(crowding, 1) {
+		return "", errOverloaded
+	}
+	return crowding, nil
+}
+
+func (l *load) leave(crowding string) {
+	if crowding == "" {
+		l.requests.Add(-1)
+	} else {
+		l.crowd.Return(crowding, 1)
+	}
 }
 
 // weigh returns the size of a JSON body for [load.admit]. A small one that is mostly text, such as evidence, counts for less.
@@ -40,61 +119,85 @@ func weigh(body []byte) int {
 		return len(body)
 	}
 	const densest = len(`{"":1},`)
-	return min(len(body), densest*(bytes.Count(body, []byte("{"))+bytes.Count(body, []byte("["))+bytes.Count(body, []byte(","))))
+	values := bytes.Count(body, []byte("{")) + bytes.Count(body, []byte("[")) + bytes.Count(body, []byte(","))
+	return min(len(body), densest*values)
 }
 
-// takeTurn is [load.admit] for a turn that ends when the answer begins, so that a client which reads none keeps none.
-func (l *load) takeTurn(ctx context.Context, response *echo.Response, size int) (done func(), err error) {
-	if done, err = l.admit(ctx, size); err == nil && size > tinyBody {
-		done = sync.OnceFunc(done)
-		response.Before(done)
-	}
-	return done, err
-}
-
-// admit waits for the turn of a request whose body has arrived, and returns what ends that turn.
-func (l *load) admit(ctx context.Context, size int) (done func(), err error) {
+// takeTurn waits until a body may be decoded, and returns what ends that turn.
+// The turn also ends when the answer begins, so that a client which reads none keeps none.
+func (l *load) takeTurn(r *request, path string, size int) (done func(), err error) {
 	if size <= tinyBody {
 		return func() {}, nil
 	}
-	turns := l.large // mostBytes bounds those that wait for it
+	done, err = l.admit(r.ctx, l.senderOf(r), path, size)
+	if err != nil {
+		return nil, err
+	}
+	r.echo.Response().Before(done)
+	return done, nil
+}
+
+func (l *load) admit(ctx context.Context, from sender, path string, size int) (done func(), err error) {
+	pool := l.large // mostBytes bounds those that wait for it
 	if size <= smallBody {
-		defer l.waiting.Add(-int64(size))
-		if turns = l.small; l.waiting.Add(int64(size)) > mostWaiting {
+		if !l.waiting.Take(from.String(), size) {
 			return nil, errOverloaded
 		}
+		defer l.waiting.Return(from.String(), size)
+		pool = l.small
+	}
+	if from.account != "" && slices.Contains(manifestPaths, path) {
+		pool = l.manifests
 	}
 	ctx, cancel := context.WithTimeout(ctx, longestWait)
 	defer cancel()
-	if turns.Acquire(ctx, int64(size)) != nil {
+	// All who show no token have one share together, since addresses are easy to come by.
+	done, err = pool.Acquire(ctx, from.account, size)
+	if err != nil {
 		return nil, errOverloaded
 	}
-	return func() { turns.Release(int64(size)) }, nil
+	return done, nil
 }
 
 // A countedBody adds to the load only what has arrived, so a slow client holds little.
 type countedBody struct {
 	io.ReadCloser
-	load          *load
-	read, counted int64
+	budget *limit.Budget
+	// identify gives sender, once the body has turned out to be large.
+	identify func() sender
+	sender   string
+	read     int
+	counted  int
 }
 
 // count returns what ends the counting of a request's body.
-func (l *load) count(req *http.Request) (done func()) {
+func (l *load) count(r *request) (done func()) {
+	req := r.echo.Request()
 	if req.ContentLength >= 0 && req.ContentLength <= smallBody {
 		return func() {}
 	}
-	body := &countedBody{ReadCloser: req.Body, load: l}
+	body := &countedBody{ReadCloser: req.Body, budget: l.bytes, identify: func() sender { return l.senderOf(r) }}
 	req.Body = body
-	return func() { req.Body = body.ReadCloser; l.bytes.Add(-body.counted) }
+	return func() {
+		req.Body = body.ReadCloser
+		if body.counted > 0 {
+			l.bytes.Return(body.sender, body.counted)
+		}
+	}
 }
 
 func (b *countedBody) Read(into []byte) (int, error) {
 	n, err := b.ReadCloser.Read(into)
-	if b.read += int64(n); b.read > smallBody {
-		if b.counted += int64(n); b.load.bytes.Add(int64(n)) > mostBytes {
-			return 0, grpcapi.Exhausted(errOverloaded)
-		}
+	b.read += n
+	if n == 0 || b.read <= smallBody {
+		return n, err
 	}
+	if b.sender == "" {
+		b.sender = b.identify().String()
+	}
+	if !b.budget.Take(b.sender, n) {
+		return 0, grpcapi.Exhausted(errOverloaded)
+	}
+	b.counted += n
 	return n, err
 }

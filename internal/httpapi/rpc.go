@@ -27,7 +27,7 @@ func (s *server) mountRPC(e *echo.Echo) {
 				}}
 				return http.HandlerFunc(func(w http.ResponseWriter, req *http.Request) {
 					if req = grpcapi.With(req, call); !streams {
-						defer s.readAhead(req, r.echo.Response())()
+						defer s.readAhead(req, r)()
 					}
 					handler.ServeHTTP(w, req)
 				}), nil
@@ -40,13 +40,13 @@ const frameHeader = 5 // of gRPC: a flag and a length
 
 // readAhead takes in a call's one message, and waits for a turn as other requests of its size do. It returns
 // what ends that turn. Any refusal reaches the service as an error in reading, which it words for its protocol.
-func (s *server) readAhead(req *http.Request, response *echo.Response) (done func()) {
+func (s *server) readAhead(req *http.Request, r *request) (done func()) {
 	const most = maxBody + 64 // the service refuses what lies in between, and says by how much
 	body, err := io.ReadAll(io.LimitReader(req.Body, most+1))
 	if len(body) > most {
 		err = grpcapi.Exhausted(errTooLarge)
 	} else if err == nil {
-		if done, err = s.load.takeTurn(req.Context(), response, expandedSize(body, req.Header.Get("Content-Type"))); err == nil {
+		if done, err = s.load.takeTurn(r, req.URL.Path, expandedSize(body, req.Header.Get("Content-Type"))); err == nil {
 			req.Body = io.NopCloser(bytes.NewReader(body))
 			return done
 		}
