@@ -4,6 +4,7 @@ import (
 	"context"
 	"flag"
 	"fmt"
+	"maps"
 	"math"
 	"math/rand/v2"
 	"net/http"
@@ -18,6 +19,7 @@ import (
 	"time"
 
 	"github.com/anishathalye/porcupine"
+	clientv3 "go.etcd.io/etcd/client/v3"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
@@ -28,7 +30,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-var seeds, faultsPerSeed = flag.Int("chaos.seeds", 1, "how many seeds TestChaos runs"), flag.Int("chaos.faults", 5, "how many faults each has")
+var (
+	seeds         = flag.Int("chaos.seeds", 1, "how many seeds TestChaos runs")
+	faultsPerSeed = flag.Int("chaos.faults", 10, "how many faults each has; there are ten kinds")
+)
 
 const maxStaleness = 1500 * time.Millisecond
 
@@ -36,6 +41,7 @@ const maxStaleness = 1500 * time.Millisecond
 type fleet struct {
 	tb      testing.TB
 	etcd    etcdtest.Cluster
+	relays  [3][3]*etcdtest.Relay // by node, and then by member
 	nodes   [3]*process
 	dirs    [3]string
 	args    [3][]string
@@ -44,17 +50,18 @@ type fleet struct {
 	guest   *simulator.Guest
 }
 
-func startFleet(tb testing.TB) *fleet {
+// startFleet connects the nodes to etcd directly, as a benchmark needs.
+func startFleet(tb testing.TB) *fleet { return launchFleet(tb, false) }
+
+func launchFleet(tb testing.TB, relayed bool) *fleet {
 	f, dir := &fleet{tb: tb, etcd: etcdtest.Start(tb, 3)}, tb.TempDir()
-	settings := fmt.Sprintf("[store]\nbackend = 'etcd'\nendpoints = ['%s']\nmax_staleness = '%v'\n[crypto]\nmaster_key_file = 'master.key'\n", strings.Join(f.etcd.URLs(), "', '"), maxStaleness)
-	NoError(tb, os.WriteFile(filepath.Join(dir, "vouchsafe.toml"), []byte(settings), 0o600))
 	NoError(tb, os.WriteFile(filepath.Join(dir, "master.key"), []byte(strings.Repeat("k", 32)), 0o600))
 	f.guest = Must(Must(simulator.Create(filepath.Join(dir, "simulator"))).Launch(servertest.Healthy))
 	var starting sync.WaitGroup
 	for i := range f.nodes {
 		address := FreeAddress(tb)
 		f.dirs[i], f.clients[i] = filepath.Join(dir, fmt.Sprint(i)), Must(apiclient.New("http://"+address, &http.Client{Timeout: 5 * time.Second}, ""))
-		f.args[i] = []string{"serve", "--dev", "--config", filepath.Join(dir, "vouchsafe.toml"), "--data", f.dirs[i], "--listen", address}
+		f.args[i] = []string{"serve", "--dev", "--config", f.configure(i, dir, relayed), "--data", f.dirs[i], "--listen", address}
 		NoError(tb, os.CopyFS(filepath.Join(f.dirs[i], "simulator"), os.DirFS(filepath.Join(dir, "simulator"))))
 		starting.Go(func() { f.start(i) })
 		tb.Cleanup(func() { _ = f.nodes[i].end(syscall.SIGKILL) })
@@ -72,6 +79,22 @@ func startFleet(tb testing.TB) *fleet {
 		"roles":      []servertest.Object{{"id": "reader", "account_id": "acme", "trust_policy": servertest.Pin, "access_policy": "true", "accept_risks": []string{"simulated"}}},
 	}}, nil))
 	return f
+}
+
+// configure writes a node's settings, and returns the file.
+func (f *fleet) configure(node int, dir string, relayed bool) string {
+	endpoints := f.etcd.URLs()
+	if relayed {
+		for i, member := range f.etcd {
+			f.relays[node][i] = member.Relay(f.tb)
+			endpoints[i] = f.relays[node][i].URL
+		}
+	}
+	const form = "[store]\nbackend = 'etcd'\nendpoints = ['%s']\nmax_staleness = '%v'\n" +
+		"[crypto]\nmaster_key_file = 'master.key'\n"
+	file := filepath.Join(dir, fmt.Sprint(node, ".toml"))
+	NoError(f.tb, os.WriteFile(file, fmt.Appendf(nil, form, strings.Join(endpoints, "', '"), maxStaleness), 0o600))
+	return file
 }
 
 func (f *fleet) start(i int) {
@@ -109,26 +132,53 @@ type event struct {
 	key, verb, value string
 }
 
+// A register is the value of one key, and the value that the last snapshot has.
+type register struct{ value, saved string }
+
 // promises says which histories the cluster may show.
 var promises = porcupine.Model{
-	Init: func() any { return "" },
+	Init: func() any { return register{} },
 	Step: func(state, input, _ any) (bool, any) {
-		switch e := input.(event); e.verb {
+		r, e := state.(register), input.(event)
+		switch e.verb {
 		case "write":
-			return true, e.value
+			return true, register{e.value, r.saved}
 		case "redeem":
-			return state == "", "spent"
+			return r.value == "", register{value: "spent"}
+		case "snapshot":
+			return true, register{r.value, r.value}
+		case "restore":
+			return true, register{r.saved, r.saved}
 		default:
-			return state == e.value, state
+			return r.value == e.value, r
 		}
 	},
 }
+
+// accounts are the objects that are read and written.
+var accounts = []string{"r0", "r1"}
 
 type history struct {
 	began time.Time
 	mu    sync.Mutex
 	byKey map[string][]porcupine.Operation
 	count map[string]int
+	// undone are the times from each snapshot until etcd was killed to restore it.
+	undone []span
+	// revoked has, by key, the time from a revocation's request until its acknowledgement.
+	revoked map[string]span
+	// redeemed are the requests that have spent a nonce.
+	redeemed []api.AssumeRoleRequest
+}
+
+type span struct{ from, until int64 }
+
+func (s span) overlaps(other span) bool { return s.from <= other.until && other.from <= s.until }
+
+func (h *history) locked(do func()) {
+	h.mu.Lock()
+	defer h.mu.Unlock()
+	do()
 }
 
 func (h *history) now() int64 { return int64(time.Since(h.began)) }
@@ -145,7 +195,7 @@ func (h *history) note(kind string, e event, from, until int64) {
 const forever = math.MaxInt64
 
 func (f *fleet) readAndWrite(h *history, random *rand.Rand) {
-	key, value, from := fmt.Sprint("r", random.IntN(2)), fmt.Sprint(random.Uint64()), h.now()
+	key, value, from := accounts[random.IntN(len(accounts))], fmt.Sprint(random.Uint64()), h.now()
 	var account struct {
 		Description string `json:"description"`
 	}
@@ -172,11 +222,13 @@ func (f *fleet) live(h *history, random *rand.Rand, asking *sync.WaitGroup) {
 				return
 			}
 			h.note("nonces", event{key: request.AttestationToken, verb: "redeem"}, from, h.now())
+			h.locked(func() { h.redeemed = append(h.redeemed, request) })
 			id, from := servertest.Claims(session.Token)["jti"].(string), h.now()
 			if f.call(revoker, "POST /revocations", servertest.Object{"claim": "jti", "value": id}, nil) != nil {
 				return
 			}
 			for node := range 3 { // each hears of it at its own moment
+				h.locked(func() { h.revoked[fmt.Sprint(node, id)] = span{from, h.now()} })
 				h.note("revocations", event{fmt.Sprint(node, id), "write", "revoked"}, from, h.now()+int64(maxStaleness))
 			}
 			if allowed, _ := f.allows(revoker, session.Token); allowed {
@@ -197,7 +249,84 @@ func (f *fleet) live(h *history, random *rand.Rand, asking *sync.WaitGroup) {
 	}
 }
 
-func (f *fleet) faults(random *rand.Rand) map[string]func(lasting func()) {
+func (f *fleet) isReady(node int) bool { return f.call(node, "GET /ready", nil, nil) == nil }
+
+// restore takes a snapshot, lets meanwhile pass, and restores the snapshot under the running nodes.
+func (f *fleet) restore(h *history, random *rand.Rand, meanwhile func()) {
+	began := h.now()
+	snapshot := f.etcd.Snapshot(f.tb)
+	for _, key := range accounts {
+		h.note("snapshots", event{key: key, verb: "snapshot"}, began, h.now())
+	}
+	meanwhile()
+
+	from := h.now()
+	for _, member := range f.etcd {
+		member.Kill()
+	}
+	for _, key := range accounts {
+		h.note("restores", event{key: key, verb: "restore"}, from, h.now())
+	}
+	h.locked(func() { h.undone = append(h.undone, span{began, h.now()}) })
+	var flags []string
+	if random.IntN(2) == 0 {
+		flags = etcdtest.Bump(1_000_000)
+	}
+	f.etcd.Restore(f.tb, snapshot, flags...)
+}
+
+// replay waits until each node takes changes again, and sends it the attestations that were spent last.
+func (f *fleet) replay(h *history) {
+	var requests []api.AssumeRoleRequest
+	h.locked(func() { requests, h.redeemed = h.redeemed[max(0, len(h.redeemed)-30):], nil })
+	for node := range f.nodes {
+		Eventually(f.tb, "the node takes changes", func() bool {
+			return f.call(node, "PATCH /accounts/acme", servertest.Object{"description": "back"}, nil) == nil
+		})
+	}
+	for i, request := range requests {
+		from := h.now()
+		if f.call(i%len(f.nodes), "POST /sts/assume-role", request, nil) == nil {
+			h.note("nonces", event{key: request.AttestationToken, verb: "redeem"}, from, h.now())
+		}
+	}
+}
+
+// empty wipes etcd, and checks that the nodes leave it empty and are not ready.
+func (f *fleet) empty(lasting func()) {
+	f.etcd.Empty(f.tb)
+	client := f.etcd.Client(f.tb)
+	count := func() int64 { return Must(client.Get(f.tb.Context(), "", clientv3.WithPrefix())).Count }
+	count() // waits for a leader
+	lasting()
+	for node := range f.nodes {
+		if f.isReady(node) {
+			f.tb.Errorf("node %d is ready on an empty etcd", node)
+		}
+	}
+	if written := count(); written != 0 {
+		f.tb.Errorf("the nodes have written %d keys to an empty etcd", written)
+	}
+}
+
+// cut holds back one direction: between one node and all members, or between all nodes and the leader.
+func (f *fleet) cut(random *rand.Rand, direction etcdtest.Direction, lasting func()) {
+	relays := f.relays[random.IntN(3)]
+	if random.IntN(2) == 0 {
+		leader := slices.Index(f.etcd, f.etcd.Leader())
+		for node := range relays {
+			relays[node] = f.relays[node][leader]
+		}
+	}
+	for _, relay := range relays {
+		relay.Cut(direction)
+		defer relay.Heal()
+	}
+	lasting()
+	lasting() // long enough for a commit to be sent again
+}
+
+func (f *fleet) faults(h *history, random *rand.Rand) map[string]func(lasting func()) {
 	freeze := func(lasting func(), signals ...func(syscall.Signal)) {
 		for _, signal := range signals {
 			signal(syscall.SIGSTOP)
@@ -227,10 +356,32 @@ func (f *fleet) faults(random *rand.Rand) map[string]func(lasting func()) {
 			lasting()
 			f.start(i)
 		},
+		"cut requests": func(lasting func()) { f.cut(random, etcdtest.Requests, lasting) },
+		"cut answers":  func(lasting func()) { f.cut(random, etcdtest.Answers, lasting) },
+		"restore a snapshot": func(lasting func()) {
+			f.restore(h, random, lasting)
+			f.replay(h)
+		},
+		"restore a snapshot under a frozen node": func(lasting func()) {
+			p := f.nodes[random.IntN(3)].Process
+			f.restore(h, random, func() {
+				lasting()
+				_ = p.Signal(syscall.SIGSTOP)
+			})
+			lasting() // the others go on, and etcd's revision climbs
+			lasting()
+			_ = p.Signal(syscall.SIGCONT)
+			f.replay(h)
+		},
+		"empty etcd": func(lasting func()) {
+			f.restore(h, random, func() { f.empty(lasting) })
+			f.replay(h)
+		},
 	}
 }
 
-// TestChaos checks that no acknowledged write is lost, no nonce redeemed twice, and no token allowed later than max_staleness after its revocation.
+// TestChaos checks that no nonce is redeemed twice; and, but for what a restored snapshot lacks, that no
+// acknowledged write is lost and no token is allowed later than max_staleness after its revocation.
 func TestChaos(t *testing.T) {
 	for seed := range uint64(*seeds) {
 		t.Run(fmt.Sprint("seed ", seed+1), func(t *testing.T) { runChaos(t, seed+1) })
@@ -238,9 +389,14 @@ func TestChaos(t *testing.T) {
 }
 
 func runChaos(t *testing.T, seed uint64) {
-	f, h := startFleet(t), &history{began: time.Now(), byKey: map[string][]porcupine.Operation{}, count: map[string]int{}}
+	f := launchFleet(t, true)
+	h := &history{
+		began: time.Now(), byKey: map[string][]porcupine.Operation{}, count: map[string]int{}, revoked: map[string]span{},
+	}
 	load, stop := context.WithCancel(t.Context())
 	var working sync.WaitGroup
+	defer working.Wait()
+	defer stop()
 	for worker := range uint64(6) {
 		working.Go(func() {
 			for random := rand.New(rand.NewPCG(seed, worker)); load.Err() == nil; time.Sleep(100 * time.Millisecond) {
@@ -253,18 +409,20 @@ func runChaos(t *testing.T, seed uint64) {
 		})
 	}
 	random := rand.New(rand.NewPCG(seed, 99))
-	faults, names := f.faults(random), strings.Split("freeze the leader,freeze two members,kill the leader,freeze a node,kill a node", ",")
+	faults := f.faults(h, random)
+	names := slices.Sorted(maps.Keys(faults))
 	for i := range *faultsPerSeed {
 		if i%len(names) == 0 {
 			random.Shuffle(len(names), func(a, b int) { names[a], names[b] = names[b], names[a] })
 		}
 		time.Sleep(time.Duration(500+random.IntN(1000)) * time.Millisecond)
+		t.Logf("at %v: %s", time.Duration(h.now()), names[i%len(names)])
 		faults[names[i%len(names)]](func() { time.Sleep(maxStaleness + time.Duration(500+random.IntN(1500))*time.Millisecond) })
 	}
 	stop()
 	working.Wait()
 	for node := range f.nodes {
-		for _, key := range []string{"r0", "r1"} {
+		for _, key := range accounts {
 			var account map[string]any
 			from := h.now()
 			Eventually(t, "the node has recovered", func() bool { return f.call(node, "GET /accounts/"+key, nil, &account) == nil })
@@ -289,6 +447,10 @@ func (h *history) check(t *testing.T) {
 		}
 	}
 	for key, operations := range h.byKey {
+		revocation, revoked := h.revoked[key]
+		if revoked && slices.ContainsFunc(h.undone, revocation.overlaps) {
+			continue
+		}
 		// A write in doubt that nobody read may be taken never to have happened, which spares the search.
 		read := map[string]bool{}
 		for _, op := range operations {
