@@ -146,24 +146,35 @@ func (d *Directory) Reload(ctx context.Context) error {
 	d.mu.RLock()
 	highest := d.heads.highest
 	d.mu.RUnlock()
-	item, err := d.store.Get(ctx, headKey)
-	if err != nil {
+	if err := d.raiseSequence(ctx, highest); err != nil {
 		return err
-	}
-	if item.Revision == 0 {
-		return errors.New("the store has no objects")
-	}
-	stored := headOf(item)
-	if stored.sequence < highest {
-		if _, err := d.store.Commit(ctx, stored.next(highest+1, nil)); err != nil {
-			return err
-		}
 	}
 	d.advance(func() {
 		d.watching.awaitsReload = false
 		d.restartWatch()
 	})
 	return nil
+}
+
+// raiseSequence makes the store's sequence at least the given one. Other nodes do the same at about the same time.
+func (d *Directory) raiseSequence(ctx context.Context, least int64) error {
+	for {
+		item, err := d.store.Get(ctx, headKey)
+		if err != nil {
+			return err
+		}
+		if item.Revision == 0 {
+			return errors.New("the store has no objects")
+		}
+		stored := headOf(item)
+		if stored.sequence >= least {
+			return nil
+		}
+		_, err = d.store.Commit(ctx, stored.next(least+1, nil))
+		if !errors.Is(err, store.ErrConflict) {
+			return err
+		}
+	}
 }
 
 // await returns once decisions see the given revision.
