@@ -12,11 +12,15 @@ import (
 
 // fenceStore ties this node to the data that etcd has now, which must be this installation's.
 func (s *Server) fenceStore(ctx context.Context) error {
+	return s.fence(ctx, s.keys.Recognize)
+}
+
+func (s *Server) fence(ctx context.Context, accept func(context.Context, store.Store) (store.Item, error)) error {
 	shared, ok := s.store.(*etcd.Store)
 	if !ok {
 		return nil // nobody can replace a database while this process has it open
 	}
-	return shared.Fence(ctx, s.audit.ID().String(), s.keys.Recognize)
+	return shared.Fence(ctx, s.audit.ID().String(), accept)
 }
 
 // A viewKeeper keeps one node's objects and keys in step with a shared store, and brings the node back
@@ -59,14 +63,20 @@ func (k *viewKeeper) confirm(ctx context.Context) error {
 	return nil
 }
 
-// reload accepts a restored store. Each step can be repeated, and the first writes nothing to another's data.
+// reload accepts a restored store, if it has this installation's keys. Each step can be repeated.
 func (k *viewKeeper) reload(ctx context.Context) error {
-	if err := k.fenceStore(ctx); err != nil {
-		return err
-	}
-	now := k.now()
-	lastSeen := now.Add(-k.directory.Staleness())
-	completeFrom, err := store.Ledger{Store: k.store}.NoteRestore(ctx, lastSeen, now)
+	var completeFrom time.Time
+	err := k.fence(ctx, func(ctx context.Context, restored store.Store) (store.Item, error) {
+		keys, err := k.keys.Recognize(ctx, restored)
+		if err != nil {
+			return keys, err
+		}
+		// This comes before the fence opens, so that no request under way spends a nonce a second time.
+		now := k.now()
+		lastSeen := now.Add(-k.directory.Staleness())
+		completeFrom, err = store.Ledger{Store: restored}.NoteRestore(ctx, lastSeen, now)
+		return keys, err
+	})
 	if err != nil {
 		return err
 	}

@@ -49,7 +49,7 @@ func newFence() *fence {
 // commit of this store or its format mark has changed. Calling Fence again accepts the data that is
 // there then, and makes each watch start over. Calls to Fence must not overlap.
 //
-// Before anything is written, accept reads the data and returns the item by which it recognizes it.
+// First, accept gets the store without a fence, and returns the item by which it recognizes the data.
 // The node's name must be its own among all that share the prefix.
 func (s *Store) Fence(
 	ctx context.Context, node string, accept func(context.Context, store.Store) (store.Item, error),
