@@ -111,9 +111,7 @@ func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	m.Text(`,"api_key_id":`, r.APIKeyID)
 	m.Text(`,"action":`, r.Action)
 	m.Text(`,"resource":`, r.Resource)
-	if r.Proven {
-		m.Bool(`,"proven":`, true)
-	}
+	appendFlag(m, `,"proven":`, r.Proven)
 	m.Bool(`,"allowed":`, r.Allowed)
 	m.Text(`,"code":`, string(r.Code))
 	m.Text(`,"reason":`, r.Reason)
@@ -127,8 +125,18 @@ func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	appendIf(m, `,"env":`, r.Env, r.Env != nil && !sharesSession(r))
 	appendIf(m, `,"shown":`, r.Shown, r.Shown != nil && p.shownIn < 0)
 	appendIf(m, `,"context":`, r.Context, r.Context != nil && p.contextIn < 0)
+	appendIf(m, `,"shown_vouched_in":`, &r.ShownVouchedIn, r.ShownVouchedIn != nil)
+	appendFlag(m, `,"shown_key_bound":`, r.ShownKeyBound)
+	appendFlag(m, `,"plaintext":`, r.Plaintext)
+	appendFlag(m, `,"profile_hidden":`, r.ProfileHidden)
 	appendIf(m, `,"before":`, &r.Before, r.Before != nil)
 	appendIf(m, `,"after":`, &r.After, r.After != nil)
+}
+
+func appendFlag(m *strictjson.Members, name string, set bool) {
+	if set {
+		m.Bool(name, true)
+	}
 }
 
 func appendIf(m *strictjson.Members, name string, value any, present bool) {

@@ -1,0 +1,62 @@
+package audit
+
+import (
+	"encoding/json"
+	"reflect"
+	"testing"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// Lines are written by hand, so a field that is added to the record could be lost without notice.
+func TestALineHasEveryFieldOfARecord(t *testing.T) {
+	var record sts.Record
+	for field, value := range reflect.ValueOf(&record).Elem().Fields() {
+		switch {
+		case field.Name == "ID", field.Name == "Hidden":
+			// The log gives the id, and only a reader's copy says what was hidden from it.
+		case field.Type == reflect.TypeFor[time.Time]():
+			value.Set(reflect.ValueOf(time.Unix(1, 0).UTC()))
+		case field.Type == reflect.TypeFor[json.RawMessage]():
+			value.SetBytes([]byte("{}"))
+		default:
+			fill(value)
+		}
+	}
+	m := strictjson.Members{Out: []byte(`{"id":""`)}
+	appendRecord(&m, &record, part{shownIn: -1, contextIn: -1})
+	withoutToken := record
+	withoutToken.TokenID = "" // so that the session is in this line
+	appendRecord(&m, &withoutToken, part{shownIn: -1, contextIn: -1})
+
+	var read sts.Record
+	if err := json.Unmarshal(append(m.Out, '}'), &read); err != nil {
+		t.Fatal(err)
+	}
+	for field, value := range reflect.ValueOf(read).Fields() {
+		if want := reflect.ValueOf(record).FieldByIndex(field.Index); !reflect.DeepEqual(value.Interface(), want.Interface()) {
+			t.Errorf("the line has %s = %v, want %v", field.Name, value, want)
+		}
+	}
+}
+
+// fill gives a value something other than zero.
+func fill(v reflect.Value) {
+	switch v.Kind() {
+	case reflect.String:
+		v.SetString("x")
+	case reflect.Bool:
+		v.SetBool(true)
+	case reflect.Pointer:
+		v.Set(reflect.New(v.Type().Elem()))
+	case reflect.Map:
+		v.Set(reflect.MakeMap(v.Type()))
+	case reflect.Slice:
+		v.Set(reflect.MakeSlice(v.Type(), 1, 1))
+		fill(v.Index(0))
+	default:
+		v.SetInt(1)
+	}
+}
