@@ -96,6 +96,19 @@ type DraftedRevocation struct {
 	sts.Revocation
 	Current  *sts.Revocations
 	Warnings []string
+
+	directory *Directory
+}
+
+// Holder returns the groups and bindings through which the revocation could name a principal.
+// Of another account's principal, that is only the bindings in the revocation's own account.
+func (d *DraftedRevocation) Holder(principal string) (objects sts.Objects) {
+	d.directory.read(func(v *view) { objects = v.lookup(sts.Query{Principal: principal, AllBindings: true}) })
+	if objects.Principal == nil || d.Account == "" || d.Account == objects.Principal.Account {
+		return objects
+	}
+	objects.Bindings = slices.DeleteFunc(objects.Bindings, func(b sts.Binding) bool { return b.Scope.Account != d.Account })
+	return sts.Objects{Bindings: objects.Bindings}
 }
 
 // DraftRevocation reads one that the caller could create.
@@ -111,5 +124,5 @@ func (r *Registry) DraftRevocation(ctx context.Context, caller sts.Caller, body 
 		return nil, err
 	}
 	current, err := r.directory.Lookup(sts.Query{})
-	return &DraftedRevocation{o.(*revocation).entry(), current.Revocations, c.warnings}, err
+	return &DraftedRevocation{o.(*revocation).entry(), current.Revocations, c.warnings, r.directory}, err
 }

@@ -52,6 +52,7 @@ func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body 
 	if err != nil {
 		return nil, err
 	}
+	holders := holderCache{draft: draft, known: map[string]sts.Objects{}}
 	hit, reached := map[string]bool{}, now
 	for record, err := range walk.Records(ctx) {
 		if err != nil {
@@ -61,7 +62,8 @@ func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body 
 		if record.TokenID == "" || hit[record.TokenID] || !usesAccount(record, draft.Account) {
 			continue
 		}
-		if drafted.Ends(record, draft.Account) && !draft.Current.Ends(record, "", draft.Account) {
+		holder := holders.of(record.Principal)
+		if drafted.EndsWith(record, holder, draft.Account) && !draft.Current.EndsWith(record, holder, "", draft.Account) {
 			hit[record.TokenID] = true
 			impact.add(hitSession(record, draft.Account), now)
 		}
@@ -74,10 +76,25 @@ func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body 
 	return impact, nil
 }
 
-// usesAccount reports whether a record is about a role or a resource of an account. All are about the system's.
+// A holderCache looks each principal's groups and bindings up once.
+type holderCache struct {
+	draft *iam.DraftedRevocation
+	known map[string]sts.Objects
+}
+
+func (c holderCache) of(principal string) sts.Objects {
+	objects, known := c.known[principal]
+	if !known {
+		objects = c.draft.Holder(principal)
+		c.known[principal] = objects
+	}
+	return objects
+}
+
+// usesAccount reports whether a record is about a principal, a role or a resource of an account. All are about the system's.
 func usesAccount(r *sts.Record, account string) bool {
 	name, _ := arn.Parse(r.Resource) // an opaque name has no account
-	return account == "" || account == name.Account || account == r.RoleAccount
+	return account == "" || account == r.Account || account == name.Account || account == r.RoleAccount
 }
 
 // hitSession describes a record's session to an account, or with none to the system.
