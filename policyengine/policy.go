@@ -226,16 +226,10 @@ type bestAllow struct {
 }
 
 func (b *bestAllow) consider(s *statement, admitted admission, p pin) {
-	var rank int
-	switch {
-	case p == workloadPin:
-		rank = 4
-	case !admitted.unnamed:
-		rank = 3
-	case p == noPin:
-		rank = 2
-	default:
-		rank = 1
+	// A pin on firmware comes last, since a resource refuses it where it would take no pin at all.
+	rank := [...]int{workloadPin: 5, noPin: 3, firmwarePin: 1}[p]
+	if !admitted.unnamed {
+		rank++
 	}
 	if rank > b.rank {
 		b.rank = rank

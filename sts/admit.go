@@ -57,13 +57,13 @@ func (s *session) admit() verdict {
 	}
 }
 
-// isUnpinned reports whether nothing but "some TEE" has identified a session that a trust policy allows.
-func (s *session) isUnpinned(trust policyengine.Result) bool {
+// isUnpinned reports whether nothing but "some TEE" has identified a session that a policy allows.
+func (s *session) isUnpinned(result policyengine.Result) bool {
 	// Any account can sign its own principals in, so that counts only if the policy names the account.
-	signedIn := s.Authenticated && !trust.Unnamed
+	signedIn := s.Authenticated && !result.Unnamed
 	// Bare claims have a risk of their own.
 	asserted := s.env != nil && s.env.Source == env.SourceAsserted
-	return !trust.Pinned && !signedIn && !asserted
+	return !result.Pinned && !signedIn && !asserted
 }
 
 // mayBeNamed checks that a principal who showed no credential needs none but attestation.

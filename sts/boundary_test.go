@@ -116,8 +116,15 @@ func TestAPinOnSharedFirmwareIsUnpinned(t *testing.T) {
 	token := s.Assume(s.Attest(cloud), Object{"principal_id": "app", "bearer": s.User("app", "acme").Token()}).Text("token")
 	s.Evaluate(token).Allowed()
 	s.Evaluate(token, atLab).Denied(`resource "`+labKey, `"unpinned"`)
-	s.Patch("/resources/"+labKey, Object{"accept_risks": append(risks, "unpinned")})
+
+	// Once the owner names the account it does, but another account's accepting the risk never counts.
+	s.Patch("/resources/"+labKey, Object{"policy": `principal.account == "acme" && ` + Pin})
 	s.Evaluate(token, atLab).Allowed()
+	s.Patch("/roles/reader", Object{"accept_risks": append(risks, "unpinned")})
+	anonymous := s.Assume(s.Attest(cloud)).Text("token")
+	s.Evaluate(anonymous, atLab).Denied(`resource "`+labKey, `"unpinned"`)
+	s.Patch("/resources/"+labKey, Object{"accept_risks": append(risks, "unpinned")})
+	s.Evaluate(anonymous, atLab).Allowed()
 }
 
 func TestStrictPinsReachLiveSessionsAndSurviveAnOldClient(t *testing.T) {

@@ -218,7 +218,8 @@ func (s *session) askForeignOwner(role *Role, in *policyengine.Input) verdict {
 	switch {
 	case !result.Allowed:
 		return denyResource(in, result)
-	case result.Unnamed && result.FirmwareOnly && !slices.Contains(s.Resource.AcceptRisks, env.RiskUnpinned):
+	case result.FirmwareOnly && s.isUnpinned(result) && !slices.Contains(s.Resource.AcceptRisks, env.RiskUnpinned):
+		// The owner relies on its own pin, whatever the other account's role accepts.
 		return s.refuseUnpinned(resourceStep(in), result)
 	default:
 		return passed
