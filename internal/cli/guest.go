@@ -133,7 +133,7 @@ func (g *guestFlags) pickSource(cmd *cobra.Command) (err error) {
 		c.Attester, err = g.simulated.launch()
 	case g.simulated.dir != "":
 		return errors.New("choose --simulator or --source, not both")
-	case slices.ContainsFunc([]string{"tee", "measurement", "debug", "outdated", "revoked"}, cmd.Flags().Changed):
+	case slices.ContainsFunc([]string{"tee", "measurement", "init-data", "debug", "outdated", "revoked"}, cmd.Flags().Changed):
 		return errors.New("--simulator is required to simulate a guest: give the simulator folder in the data folder of 'vouchsafe serve --dev'")
 	case g.source == "auto":
 		if c.Attester, c.TokenSource, err = guestclient.Detect(cmd.Context(), g.sources); err != nil {
@@ -155,8 +155,8 @@ func (g *guestFlags) pickSource(cmd *cobra.Command) (err error) {
 
 // simulatorFlags describe a simulated guest.
 type simulatorFlags struct {
-	dir, measurement string
-	spec             simulator.Spec
+	dir, measurement, initData string
+	spec                       simulator.Spec
 }
 
 func newSimulatorFlags(cmd *cobra.Command) *simulatorFlags {
@@ -164,6 +164,7 @@ func newSimulatorFlags(cmd *cobra.Command) *simulatorFlags {
 	flags.StringVar(&s.dir, "simulator", "", "simulate the TEE, with the `folder` that 'serve --dev' made")
 	flags.StringVar(&s.spec.TEE, "tee", envelope.TDX, "simulate tdx or snp")
 	flags.StringVar(&s.measurement, "measurement", "", "the simulated guest's measurement, 48 bytes in `hex` (default: zeros)")
+	flags.StringVar(&s.initData, "init-data", "", "the simulated guest's init data, 32 bytes in `hex` (default: zeros)")
 	flags.BoolVar(&s.spec.Debug, "debug", false, "simulate a guest that the host can debug")
 	flags.BoolVar(&s.spec.Outdated, "outdated", false, "simulate a machine with old firmware")
 	flags.BoolVar(&s.spec.Revoked, "revoked", false, "simulate a machine that the vendor has revoked")
@@ -171,17 +172,29 @@ func newSimulatorFlags(cmd *cobra.Command) *simulatorFlags {
 }
 
 func (s *simulatorFlags) launch() (guestclient.Attester, error) {
-	if s.measurement != "" {
-		spelled, _ := env.Lookup("measurement").Spell(s.measurement) // only one length will do
-		raw, err := hex.DecodeString(spelled)
-		if err != nil || len(raw) != len(s.spec.Measurement) {
-			return nil, errors.New("--measurement must be 48 bytes: 96 hex digits, or base64")
-		}
-		copy(s.spec.Measurement[:], raw)
+	if err := readDigestFlag("measurement", s.measurement, s.spec.Measurement[:]); err != nil {
+		return nil, err
+	}
+	if err := readDigestFlag("init-data", s.initData, s.spec.InitData[:]); err != nil {
+		return nil, err
 	}
 	vendor, err := simulator.Open(s.dir)
 	if err != nil {
 		return nil, err
 	}
 	return vendor.Launch(s.spec)
+}
+
+// readDigestFlag fills in a digest from a flag's text, if there is any.
+func readDigestFlag(flag, text string, digest []byte) error {
+	if text == "" {
+		return nil
+	}
+	spelled, _ := env.Lookup("measurement").Spell(text) // only one length will do
+	raw, err := hex.DecodeString(spelled)
+	if err != nil || len(raw) != len(digest) {
+		return fmt.Errorf("--%s must be %d bytes: %d hex digits, or base64", flag, len(digest), 2*len(digest))
+	}
+	copy(digest, raw)
+	return nil
 }

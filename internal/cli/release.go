@@ -26,6 +26,7 @@ type releaseFlags struct {
 	*evidenceFlags
 	name, fromFile, fromDecision, notBefore, expiresAt string
 	from, with, without                                []string
+	measuresKernel                                     bool
 }
 
 func addReleaseCommand() *cobra.Command {
@@ -43,6 +44,7 @@ func addReleaseCommand() *cobra.Command {
 	flags.StringVar(&r.fromDecision, "from-decision", "", "take the values from the guest in the decision with this `id`")
 	flags.StringSliceVar(&r.with, "with", nil, "also take these `claims` from the evidence")
 	flags.StringSliceVar(&r.without, "without", nil, "leave these `claims` out")
+	flags.BoolVar(&r.measuresKernel, "measures-kernel", false, "the measurement covers the kernel, as in an SNP direct boot")
 	flags.StringVar(&r.notBefore, "not-before", "", "the release counts from this `time`")
 	flags.StringVar(&r.expiresAt, "expires-at", "", "the release counts until this `time`")
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
@@ -104,6 +106,7 @@ func (r *releaseFlags) release(cmd *cobra.Command) (release policyengine.Release
 			}
 		}
 	}
+	release.MeasuresKernel = r.measuresKernel
 	release.Name = cmp.Or(r.name, policyengine.ReleaseName(release.Claims, time.Now()))
 	return release, nil
 }
