@@ -1,8 +1,8 @@
 # A model's owner and a data owner each admit one workload of a third account.
 # In practice each party applies its own objects.
 accounts:
-  - id: lab
-  - id: clinic
+  - {id: lab, strict_pins: true}
+  - {id: clinic, strict_pins: true}
   - id: host
 principals:
   - {id: host-vm, account_id: host, principal_type: runtime}
@@ -18,6 +18,7 @@ resources:
     policy: &agreed >-
       principal.account == "host" && env.tee_type == "SNP"
       && env.measurement == "b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2"
+      && env.init_data == "d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4"
   - arn: arn:trustee::clinic:kbs/key/scans
     policy: *agreed
 
@@ -28,6 +29,7 @@ tests:
     env: &training
       tee_type: SNP
       measurement: b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2
+      init_data: d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4
     action: kbs:GetKey
     resource: arn:trustee::lab:kbs/key/weights
     expect: allow
@@ -54,6 +56,7 @@ tests:
     env:
       tee_type: SNP
       measurement: b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2b2
+      init_data: d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4d4
       risks: [debug]
     action: kbs:GetKey
     resource: arn:trustee::lab:kbs/key/weights
