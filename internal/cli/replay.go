@@ -36,7 +36,7 @@ func policyReplayCommand() *cobra.Command {
 	cmd.MarkFlagsMutuallyExclusive("trust", "access", "resource", "guardrails")
 	cmd.Flags().StringVar(&req.Since, "since", "24h", "go back to this `time`, or this long")
 	cmd.Flags().BoolVar(&req.Prune, "prune", false, "as if applied with --prune")
-	strict, asJSON := cmd.Flags().Bool("fail-on-flip", false, "exit with status 1 if anything would flip"), jsonFlag(cmd)
+	strict, asJSON := cmd.Flags().Bool("fail-on-flip", false, "exit with status 1 if anything would flip, or might"), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, args []string) error {
 		files, err := readDraft(cmd, args[0])
 		if err != nil {
@@ -53,7 +53,7 @@ func policyReplayCommand() *cobra.Command {
 			printWarnings(cmd, replay.Warnings)
 			page(cmd).Replay(replay)
 		}
-		if *strict && replay.LockedOut+replay.LetIn > 0 {
+		if *strict && replay.LockedOut+replay.LetIn+replay.NotReplayed > 0 {
 			return errors.Join(err, errSaidNo)
 		}
 		return err

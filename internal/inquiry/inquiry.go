@@ -23,6 +23,8 @@ type Office struct {
 	Registry *iam.Registry
 	Trail    audit.Trail
 	Now      func() time.Time
+	// BrokersSignIn is [sts.Config.RequireBrokerAuth].
+	BrokersSignIn bool
 
 	// proving has a channel for each account, with room for the one proof that it may wait for.
 	proving sync.Map

@@ -15,7 +15,7 @@ import (
 // replayBudget is what one call reads of each log.
 var replayBudget = audit.Bytes{Own: 48 << 20, All: 2 << 30}
 
-// mostFlips is how many groups a replay keeps.
+// mostFlips is how many groups a replay keeps of each account's lock-outs, and of the reverse.
 const mostFlips = 1000
 
 // A ReplayRequest asks what a manifest would have done to recorded decisions.
@@ -34,7 +34,9 @@ type Replay struct {
 	// LockedOut counts the allows that would be denials, and LetIn the reverse.
 	LockedOut int `json:"locked_out"`
 	LetIn     int `json:"let_in"`
-	// Flips may add up to less, if there are very many.
+	// NotReplayed counts the requests that the draft may affect, and that cannot be replayed. Warnings say why.
+	NotReplayed int `json:"not_replayed,omitzero"`
+	// Flips add up to less, with a warning, if there are very many.
 	Flips []*Flip `json:"flips"`
 	// Reached is the time of the oldest record that was read, and Since how far back the replay goes.
 	Reached   time.Time `json:"reached,omitzero"`
@@ -43,6 +45,13 @@ type Replay struct {
 	Warnings  []string  `json:"warnings"`
 
 	index map[Flipped]*Flip
+	kept  map[flipShare]int
+}
+
+// A flipShare has its own room for groups, so that no account's flips hide another's, nor a let-in a lock-out.
+type flipShare struct {
+	account string
+	allowed bool
 }
 
 // Flipped says whose decisions flip, and which way.
@@ -51,6 +60,7 @@ type Flipped struct {
 	Allowed   bool     `json:"allowed"`
 	Code      api.Code `json:"code"`
 	Principal string   `json:"principal"`
+	Account   string   `json:"account,omitzero"`
 	Role      string   `json:"role,omitzero"`
 	audit.Workload
 }
@@ -68,39 +78,59 @@ type Flip struct {
 func (r *Replay) count(f *Flip) {
 	if r.index == nil {
 		r.index = map[Flipped]*Flip{}
-		for _, known := range r.Flips {
-			r.index[known.Flipped] = known
-		}
+		r.kept = map[flipShare]int{}
 	}
-	if known := r.index[f.Flipped]; known != nil {
+	known := r.index[f.Flipped]
+	if known != nil {
 		known.Count += f.Count
-	} else if len(r.Flips) < mostFlips {
-		r.Flips, r.index[f.Flipped] = append(r.Flips, f), f
+		return
 	}
+	share := flipShare{f.Account, f.Allowed}
+	if r.kept[share] == mostFlips {
+		r.warn("too many different workloads flip to list them all; the totals count every one")
+		return
+	}
+	r.kept[share]++
+	r.index[f.Flipped] = f
+	r.Flips = append(r.Flips, f)
 }
 
-// Add takes in the next page.
-func (r *Replay) Add(next *Replay) {
-	r.Replayed, r.LockedOut, r.LetIn = r.Replayed+next.Replayed, r.LockedOut+next.LockedOut, r.LetIn+next.LetIn
-	r.Changes, r.Since, r.Reached, r.NextToken = next.Changes, next.Since, cmp.Or(next.Reached, r.Reached), next.NextToken
-	for _, f := range next.Flips {
-		r.count(f)
-	}
-	for _, warning := range next.Warnings {
+func (r *Replay) warn(warnings ...string) {
+	for _, warning := range warnings {
 		if !slices.Contains(r.Warnings, warning) {
 			r.Warnings = append(r.Warnings, warning)
 		}
 	}
+}
+
+// Add takes in the next page. r begins empty.
+func (r *Replay) Add(next *Replay) {
+	r.Replayed += next.Replayed
+	r.LockedOut += next.LockedOut
+	r.LetIn += next.LetIn
+	r.NotReplayed += next.NotReplayed
+	r.Changes = next.Changes
+	r.Since = next.Since
+	r.Reached = cmp.Or(next.Reached, r.Reached)
+	r.NextToken = next.NextToken
+	for _, f := range next.Flips {
+		r.count(f)
+	}
+	r.warn(next.Warnings...)
 	r.sort()
 }
 
 // sort puts lock-outs first, and then the larger.
 func (r *Replay) sort() {
 	slices.SortStableFunc(r.Flips, func(a, b *Flip) int {
-		if a.Allowed != b.Allowed {
-			return map[bool]int{true: 1, false: -1}[a.Allowed]
+		switch {
+		case a.Allowed == b.Allowed:
+			return b.Count - a.Count
+		case a.Allowed:
+			return 1
+		default:
+			return -1
 		}
-		return b.Count - a.Count
 	})
 }
 
@@ -119,34 +149,80 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 	if err != nil {
 		return nil, err
 	}
-	filter := audit.Filter{Since: since, Kinds: []string{sts.KindAssumeRole, sts.KindEvaluate, sts.KindAuthorize}}
-	walk, err := o.walk(ctx, authority, audit.Scan{Filter: filter, After: req.PageToken, Limit: maxPageSize, Budget: replayBudget})
+	gaps, err := o.Registry.AuditGaps(ctx, authority, "")
+	if err != nil {
+		return nil, err
+	}
+	scan := audit.Scan{Filter: audit.Filter{Since: since}, After: req.PageToken, Limit: maxPageSize, Budget: replayBudget}
+	walk, err := o.walk(ctx, authority, scan)
 	if err != nil {
 		return nil, err
 	}
 	replay := &Replay{Changes: draft.Changes, Since: since.UTC()}
-	for r, err := range walk.Records(ctx) {
+	replay.warn(draft.Warnings...)
+	replay.warn(gaps...)
+	c := newComparison(draft, authority, sts.ActionReadAudit, now)
+	for record, err := range walk.Records(ctx) {
 		if err != nil {
 			return nil, err
-		} else if !r.Judged() {
-			continue
 		}
-		replay.Replayed, replay.Reached = replay.Replayed+1, r.Time
-		current, drafted := draft.Lookup(r.Query())
-		before, after := r.Redecide(current, now), r.Redecide(drafted, now)
-		switch {
-		case (before == "") == (after == ""):
-			continue
-		case after == "":
-			replay.LetIn++
-		default:
-			replay.LockedOut++
-		}
-		replay.count(&Flip{Flipped{after == "", before + after, r.Principal, r.Role, audit.WorkloadOf(r.Claims())}, 1, r.Time, r.ID, r.Action, r.Resource})
+		replay.Reached = record.Time
+		o.replayRecord(c, record, replay)
 	}
 	replay.sort()
-	replay.NextToken, replay.Warnings = walk.Token(false), slices.Concat(draft.Warnings, walk.Warnings)
+	replay.NextToken = walk.Token(false)
+	replay.warn(walk.Warnings...)
+	if !walk.KeptSince.IsZero() {
+		replay.warn("records before " + walk.KeptSince.Format(time.RFC3339) + " are no longer kept, and are not replayed")
+	}
 	return replay, nil
+}
+
+// replayRecord counts a record once. It flips if its own request does, or else if its caller loses the right to make it.
+func (o *Office) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
+	view := c.authority.View(sts.ActionReadAudit, record)
+	result := c.compare(record)
+	who := Flipped{Principal: view.Principal, Account: view.Account, Role: view.Role, Workload: audit.WorkloadOf(view.Claims())}
+	action := view.Action
+
+	// The view has no caller where the caller is not the reader's to know.
+	request := c.callersRequest(record, o.BrokersSignIn)
+	if request != nil && view.Caller != "" && !(result.flips() && result.before == "") {
+		ofCaller := c.compareCaller(request)
+		if ofCaller.flips() || result.skipped || ofCaller.gap != "" && !result.flips() {
+			result = ofCaller
+			who = Flipped{Principal: request.Principal, Account: request.Account, Role: request.Role}
+			action = request.Action
+		}
+	}
+
+	switch {
+	case result.skipped:
+		return
+	case result.gap != "":
+		replay.NotReplayed++
+		replay.warn("some requests that the draft may affect are not replayed: " + string(result.gap))
+		return
+	}
+	replay.Replayed++
+	if !result.flips() {
+		return
+	}
+	who.Allowed = result.after == ""
+	who.Code = cmp.Or(result.before, result.after)
+	if who.Allowed {
+		replay.LetIn++
+	} else {
+		replay.LockedOut++
+	}
+	replay.count(&Flip{
+		Flipped:  who,
+		Count:    1,
+		Last:     view.Time,
+		Sample:   view.ID,
+		Action:   cmp.Or(action, view.Kind),
+		Resource: view.Resource,
+	})
 }
 
 // A TrialRequest asks how one recorded request would go if a manifest were applied.
@@ -160,13 +236,29 @@ func (o *Office) Trial(ctx context.Context, caller sts.Caller, req TrialRequest)
 	authority, record, err := o.find(ctx, caller, sts.ActionExplain, req.DecisionID)
 	if err != nil {
 		return nil, err
-	} else if !record.Judged() {
+	}
+	if !authority.View(sts.ActionExplain, record).Judged() {
 		return nil, invalid("no policy decided that request, so no draft could change it")
 	}
 	draft, err := o.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest})
 	if err != nil {
 		return nil, err
 	}
-	_, drafted := draft.Lookup(record.Query())
-	return authority.Conceal(record, record.Try(drafted, o.Now())), nil
+	now := o.Now()
+	c := newComparison(draft, authority, sts.ActionExplain, now)
+	_, drafted := c.sides(record)
+	code, _ := drafted.request.Replay(drafted.objects, now)
+	if code == api.ProofRequired {
+		refused := sts.Record{ID: record.ID, Code: code, Reason: "the role requires a DPoP proof, and the request had none"}
+		return refused.Explain(sts.Objects{}), nil
+	}
+	missing := c.missingInput(record, drafted)
+	if missing == gapProfile {
+		drafted.request.ProfileHidden = true
+	}
+	e := authority.Conceal(drafted.request, drafted.request.Try(drafted.objects, now))
+	if missing != "" {
+		e.Note = "the request itself may go otherwise: " + string(missing)
+	}
+	return e, nil
 }

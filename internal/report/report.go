@@ -158,6 +158,9 @@ func Unlisted(where string) string {
 // Replay writes what would flip.
 func (p Page) Replay(r *inquiry.Replay) {
 	p.Say("replayed %d decision(s): %d allowed would be denied, %d denied would be allowed; nothing was saved", r.Replayed, r.LockedOut, r.LetIn)
+	if r.NotReplayed > 0 {
+		p.Say("%d more that the draft may affect could not be replayed", r.NotReplayed)
+	}
 	for _, f := range r.Flips {
 		p.Say("%s  %s, principal %q, role %q: %d decision(s), %s", map[bool]string{true: "LET IN  ", false: "LOCK-OUT"}[f.Allowed],
 			Workload(f.Workload), f.Principal, f.Role, f.Count, f.Code)

@@ -126,9 +126,13 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 	}
 	c := s.config
 	s.audit.SetAccounts(s.directory.HasAccount)
+	office := &inquiry.Office{
+		Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now,
+		BrokersSignIn: c.Server.RequireBrokerAuth,
+	}
 	routes := httpapi.Config{
 		Service: s.service, Registry: s.registry, Desk: s.desk, Metrics: s.metrics, URL: s.publicURL(), Ready: s.ready, Log: s.log,
-		Office:   &inquiry.Office{Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now},
+		Office:   office,
 		Operator: &operator.Operator{Service: s.service, Verifier: s.verifier, Keyring: s.keys, Store: s.store, DataDir: c.Server.DataDir, Now: s.now},
 	}
 	if c.Store.Shared() {
