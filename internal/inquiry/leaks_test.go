@@ -212,6 +212,7 @@ func TestEveryFieldOfARecordHasItsReaders(t *testing.T) {
 	decided := strings.Fields(`
 		ID Time Kind RequestID SourceIP Principal Role RoleAccount TokenID Action Resource Proven Allowed Code Risks About
 		Env Shown Context Before After Audience IssuedAt Authenticated Unscoped
+		KeyBound ShownKeyBound VouchedIn ShownVouchedIn Plaintext ProfileHidden
 
 		Caller CallerTokenID CallerAPIKeyID CallerAccount CallerRole Account Binding Bindings Statement SessionName
 		Epoch APIKeyID Reason Detail Revision Facts Session Scopes`)
