@@ -71,6 +71,12 @@ func (r *Registry) attempt(w *writer, t *transaction, build func(*transaction) e
 	}
 	t.gatherTopics()
 	w.rankAs(t.isUrgent())
+	if t.isLarge() {
+		if err := t.precompile(); err != nil {
+			return 0, err
+		}
+		defer t.withdrawPrecompiled()
+	}
 	revision, err = r.commitInTurn(w, t)
 	if err != nil {
 		return 0, err
@@ -174,6 +180,7 @@ func (r *Registry) commitIfCurrent(w *writer, t *transaction) (revision int64, e
 	if t.sequence <= t.base.sequence {
 		t.resequence(max(t.base.sequence+1, r.now().UnixMilli()))
 	}
+	t.offerPrecompiled()
 	return r.commit(t)
 }
 

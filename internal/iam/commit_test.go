@@ -319,3 +319,19 @@ func TestAnAccountPlansOneLargeManifestAtATime(t *testing.T) {
 	close(g.opened)
 	NoError(t, <-done)
 }
+
+func TestTheDirectoryShowsWhatWasStoredAndNotWhatWasPlanned(t *testing.T) {
+	r := newRig(t, onBolt)
+	g, done := r.first.holdApply(r.a, largeManifest(), "put object/principal/p0")
+	Must(r.second.create(r.b, iam.Principals, Object{"id": "p0", "account_id": "b"}))
+	var seen *sts.Principal
+	Eventually(t, "the first node sees the principal", func() bool {
+		seen = Must(r.first.directory.Lookup(sts.Query{Principal: "p0"})).Principal
+		return seen != nil
+	})
+	if seen.Account != "b" {
+		t.Errorf("it sees the principal in the account %q", seen.Account)
+	}
+	close(g.opened)
+	WantError(t, <-done, "already exists")
+}

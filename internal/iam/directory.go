@@ -23,6 +23,8 @@ type Directory struct {
 	stop     context.CancelFunc
 	watch    sync.WaitGroup
 	applying atomic.Bool
+	// precompiled is what a large transaction of this server has offered, or nil.
+	precompiled atomic.Pointer[precompiled]
 
 	mu        sync.RWMutex
 	view      *view
@@ -121,6 +123,9 @@ func (d *Directory) editsFor(items []store.Item) ([]func(*view), error) {
 }
 
 func (d *Directory) edit(item store.Item) (func(*view), error) {
+	if edit := d.precompiled.Load().editFor(item); edit != nil {
+		return edit, nil
+	}
 	if item.Key == headKey {
 		sequence := headOf(item).sequence
 		if sequence == 0 && item.Revision != 0 {

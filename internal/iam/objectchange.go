@@ -17,7 +17,10 @@ type objectChange struct {
 
 // noteChange is called for each object that is stored or deleted.
 func (t *transaction) noteChange(by author, c objectChange) error {
-	t.by = by
+	// A change that the server makes by itself may come with those of an author.
+	if t.by.Authority == nil {
+		t.by = by
+	}
 	t.changes = append(t.changes, c)
 	if c.kind == ReferenceSets {
 		return t.rememberRetired(c)

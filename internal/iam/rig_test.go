@@ -118,10 +118,11 @@ func (r *recorder) lastChange(id string) sts.Record {
 // A node is the core of one server.
 type node struct {
 	*iam.Registry
-	t       *testing.T
-	store   *gatedStore
-	service *sts.Service
-	audit   *recorder
+	t         *testing.T
+	store     *gatedStore
+	service   *sts.Service
+	directory *iam.Directory
+	audit     *recorder
 }
 
 // A rig has two nodes on one store, and the accounts "a" and "b", each with an administrator.
@@ -177,6 +178,7 @@ func newNode(t *testing.T, s store.Store, key *ecdsa.PrivateKey) *node {
 	log := slog.New(slog.DiscardHandler)
 	directory := Must(iam.OpenDirectory(t.Context(), s, secret, log))
 	t.Cleanup(directory.Close)
+	n.directory = directory
 	n.service = Must(sts.New(sts.Config{
 		Directory:   directory,
 		FindAPIKey:  directory.FindAPIKey,

@@ -134,8 +134,10 @@ type transaction struct {
 	relies   topics
 	accounts map[string]bool
 	// These are set once it is built.
-	touches    topics
-	ahead, ops []store.Op
+	touches     topics
+	ahead, ops  []store.Op
+	precompiled map[string]precompiledEdit
+	offered     *precompiled
 }
 
 func (r *Registry) begin(ctx context.Context) *transaction {
