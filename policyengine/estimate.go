@@ -176,7 +176,12 @@ func (s *statement) estimateFor(in *Input, kind Kind) estimate {
 // mayHoldForStranger reports whether a statement's conditions could hold for some principal
 // of an account that they do not spell out.
 func (s *statement) mayHoldForStranger(owner string, seesProfile bool) bool {
-	in := &Input{Principal: Principal{Account: unknownAccount}, Resource: Resource{Account: owner}}
+	return s.mayHoldFor(unknownAccount, owner, seesProfile)
+}
+
+// mayHoldFor reports whether a statement's conditions could hold for some principal of an account.
+func (s *statement) mayHoldFor(account, owner string, seesProfile bool) bool {
+	in := &Input{Principal: Principal{Account: account}, Resource: Resource{Account: owner}}
 	unknown := fromRequest | fromResourceName | fromRegistration | fromChosenID
 	if seesProfile {
 		unknown |= fromProfile | fromSignIn
