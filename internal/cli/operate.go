@@ -1,7 +1,6 @@
 package cli
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"io"
@@ -9,16 +8,13 @@ import (
 	"net/url"
 	"os"
 	"runtime"
-	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
@@ -92,37 +88,6 @@ func restoreCommand() *cobra.Command {
 			return no(err)
 		}
 		return say(cmd, "restored %d keys; whatever was revoked, retired or deleted after %s is back in force", summary.Keys, cell(summary.TakenAt))
-	}
-	return cmd
-}
-
-func doctorCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "doctor", Short: "Check the configuration, store, clock, keys and collateral, and say what to mend", Args: takes(0, 0)}
-	installationFlags(cmd)
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		c, err := loadConfig(cmd)
-		if err != nil {
-			return err
-		}
-		findings := server.Doctor(cmd.Context(), c, time.Now, func() ([]keyring.Key, []attestation.Collateral, error) {
-			keys, errKeys := get[operator.KeyList](cmd, "/keys", nil)
-			held, errHeld := get[operator.CollateralList](cmd, "/collateral", nil)
-			return keys.Keys, held.Collateral, cmp.Or(errKeys, errHeld)
-		})
-		var rows [][]string
-		for _, f := range findings {
-			rows = append(rows, []string{f.Level, f.Area, f.Finding})
-		}
-		if *asJSON {
-			err = printJSON(cmd.OutOrStdout(), map[string]any{"findings": findings})
-		} else {
-			err = printTable(cmd.OutOrStdout(), rows)
-		}
-		if slices.ContainsFunc(findings, func(f server.Finding) bool { return f.Level == server.Faulty }) {
-			return errSaidNo
-		}
-		return err
 	}
 	return cmd
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
 	"os"
 	"slices"
@@ -34,19 +35,28 @@ type Finding struct {
 	Area    string `json:"area"`
 	Level   string `json:"level"`
 	Finding string `json:"finding"`
+	// Object is set if the finding is about a stored object.
+	Object *iam.Location `json:"object,omitzero"`
 }
 
 // Running asks the server that has the database for what the doctor would have read there.
-type Running func() ([]keyring.Key, []attestation.Collateral, error)
+type Running struct {
+	// KeysAndCollateral lists those.
+	KeysAndCollateral func() ([]keyring.Key, []attestation.Collateral, error)
+	// Backup writes a backup. Every release has that route, so this also works before an upgrade.
+	Backup func(io.Writer) error
+}
 
 type doctor struct {
 	*Server
 	findings []Finding
 	area     string
+	// locked is set if a running server has the database.
+	locked bool
 }
 
 func (d *doctor) say(level, format string, args ...any) {
-	d.findings = append(d.findings, Finding{d.area, level, fmt.Sprintf(format, args...)})
+	d.findings = append(d.findings, Finding{Area: d.area, Level: level, Finding: fmt.Sprintf(format, args...)})
 }
 
 // faulty reports an error, if there is one.
@@ -78,7 +88,9 @@ func Doctor(ctx context.Context, c *config.Config, now func() time.Time, running
 		case errors.Is(err, errNoDatabase):
 			d.say(Doubtful, "%s has no database yet; 'vouchsafe serve' makes it", c.Server.DataDir)
 		case errors.Is(err, bolt.ErrLocked):
-			if keys, collateral, err = running(); err != nil {
+			d.locked = true
+			keys, collateral, err = running.KeysAndCollateral()
+			if err != nil {
 				d.say(Doubtful, "a server has the database, so its keys and collateral were not checked; set VOUCHSAFE_URL and VOUCHSAFE_API_KEY to ask it (%v)", err)
 			}
 		case !d.faulty(err):
@@ -88,6 +100,7 @@ func Doctor(ctx context.Context, c *config.Config, now func() time.Time, running
 	d.check("clock", func() { d.clock(ctx) })
 	d.check("keys", func() { d.secrets(ctx, keys) })
 	d.check("collateral", func() { d.collateral(ctx, settings, collateral) })
+	d.check("upgrade", func() { d.upgrade(ctx, running) })
 	return d.findings
 }
 

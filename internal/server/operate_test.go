@@ -5,6 +5,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"io"
 	"net/http"
 	"os"
 	"regexp"
@@ -93,9 +94,13 @@ func TestDoctor(t *testing.T) {
 	s := Start(t)
 	held := []attestation.Collateral{{Name: "amd/crl/Milan", ExpiresAt: s.Clock.Now().Add(-time.Hour)}}
 	var unreachable error
+	running := server.Running{
+		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) { return nil, held, unreachable },
+		Backup:            func(io.Writer) error { return errors.New("no key") },
+	}
 	examine := func(wants ...string) {
 		t.Helper()
-		found := fmt.Sprint(server.Doctor(t.Context(), s.Config, s.Clock.Now, func() ([]keyring.Key, []attestation.Collateral, error) { return nil, held, unreachable }))
+		found := fmt.Sprint(server.Doctor(t.Context(), s.Config, s.Clock.Now, running))
 		for _, want := range wants {
 			if text, absent := strings.CutPrefix(want, "!"); strings.Contains(found, text) == absent {
 				t.Errorf("want %q in %s", want, found)

@@ -1,0 +1,185 @@
+package server_test
+
+import (
+	"errors"
+	"io"
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/server"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+)
+
+// internal/e2e tests the doctor on what the first release has stored. These are the finer cases.
+
+func upgradeWarnings(t *testing.T, s *Server, backup func(io.Writer) error) []string {
+	running := server.Running{
+		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) { return nil, nil, nil },
+		Backup:            backup,
+	}
+	var warnings []string
+	for _, f := range server.Doctor(t.Context(), s.Config, s.Clock.Now, running) {
+		if f.Area == "upgrade" && f.Level != server.Sound && !strings.HasPrefix(f.Finding, "to silence") {
+			warnings = append(warnings, f.Finding)
+		}
+	}
+	return warnings
+}
+
+// wantWarnings checks that the doctor has one warning for each of wants, in order, and no other.
+func wantWarnings(t *testing.T, s *Server, wants ...string) {
+	t.Helper()
+	got := upgradeWarnings(t, s, func(to io.Writer) error {
+		_, err := io.WriteString(to, s.Admin("GET", "/backup", nil).Raw)
+		return err
+	})
+	matches := len(got) == len(wants)
+	for i := 0; matches && i < len(wants); i++ {
+		matches = strings.Contains(got[i], wants[i])
+	}
+	if !matches {
+		t.Errorf("want %q, got:\n%s", wants, strings.Join(got, "\n"))
+	}
+}
+
+func twoTenants(t *testing.T, configure ...func(*config.Config)) *Server {
+	s := Start(t, configure...)
+	for _, account := range []string{"north", "south"} {
+		s.Create("accounts", Object{"id": account})
+		s.Create("principals", Object{"id": account + "-app", "account_id": account, "principal_type": "service"})
+	}
+	return s
+}
+
+func bind(s *Server, id, principal, role, scope string) {
+	s.Create("bindings", Object{"id": id, "principal_id": principal, "role_id": role, "scope": scope})
+}
+
+var reviewed = Object{"labels": Object{"upgrade": "reviewed"}}
+
+func TestDoctorWithOneTenantReportsOnlyWhatRootLoses(t *testing.T) {
+	s := Start(t)
+	wantWarnings(t, s)
+	s.Create("accounts", Object{"id": "north"})
+	s.Create("resources", Object{"arn": "arn:trustee::north:kbs/key/k", "policy": "true"})
+	s.Create("roles", Object{"id": "ops", "account_id": "north", "trust_policy": `"ops" in principal.groups`})
+	s.Create("revocations", Object{"account_id": "north", "claim": "tee_type", "value": "SNP"})
+	wantWarnings(t, s)
+	s.Create("roles", Object{"id": "any", "account_id": "north", "trust_policy": "principal.authenticated"})
+	wantWarnings(t, s, `role "any", trust_policy: it no longer admits other accounts`)
+	s.Create("accounts", Object{"id": "south"})
+	wantWarnings(t, s, `role "any"`, `role "ops"`, "kbs/key/k", `keeps the guests of account "north"`)
+}
+
+func TestDoctorNamesSecretsThatRolesShare(t *testing.T) {
+	const secret = "arn:trustee::north:db/password"
+	const crossing = `an attested session of account "south" no longer gets its secret`
+	s := twoTenants(t)
+	s.Create("resources", Object{"arn": secret})
+	s.Admin("PUT", "/secrets/"+secret, Object{"value": "x"}).Want(204)
+	s.Create("roles", Object{
+		"id": "partner", "account_id": "north",
+		"trust_policy": `principal.account == "south"`, "access_policy": Allow("kbs:GetKey"),
+	})
+	wantWarnings(t, s)
+	s.Patch("/roles/partner", Object{"access_policy": Allow("secret:Get")})
+	wantWarnings(t, s, crossing)
+
+	s.Patch("/roles/partner", Object{"trust_policy": nil})
+	bind(s, "shared", "south-app", "partner", "account/north/project/other")
+	s.Patch("/bindings/shared", reviewed)
+	wantWarnings(t, s)
+	s.Patch("/resources/"+secret, Object{"project": "other"})
+	wantWarnings(t, s, crossing)
+	s.Patch("/bindings/shared", Object{"expires_at": s.Clock.Now().Add(time.Minute)})
+	s.Clock.Advance(time.Minute)
+	wantWarnings(t, s)
+
+	s.Create("roles", Object{"id": "all", "trust_policy": "principal.authenticated", "access_policy": Allow("secret:Get")})
+	wantWarnings(t, s, crossing)
+}
+
+func TestDoctorNamesBindingsThatRelyOnAnotherAccountsWord(t *testing.T) {
+	const trusts = `it trusts the administrators of account "south"`
+	s := twoTenants(t)
+	s.User("south-admin", "south", "AccountAdmin account/south")
+	s.Create("roles", Object{"id": "keys", "account_id": "north", "access_policy": Allow("kbs:GetKey")})
+	bind(s, "shared", "south-app", "keys", "account/north")
+	wantWarnings(t, s, trusts)
+	s.Patch("/roles/keys", Object{"accept_risks": []string{"asserted"}})
+	wantWarnings(t, s, trusts, `bare claims from principal "south-admin"`)
+	s.User("gateway", "south", "EnvAsserter account/south", "KeyBroker account/south")
+	wantWarnings(t, s, trusts, `bare claims from principal "gateway" are`)
+
+	// Only an issuer's token can be relayed.
+	Trusting(t, NewIssuer())(s.Config)
+	wantWarnings(t, s, trusts, "bare claims", "bind KeyBroker to it with the scope account/north")
+	for _, role := range []string{"EnvAsserter", "KeyBroker"} {
+		bind(s, role, "gateway", role, "account/north")
+		s.Patch("/bindings/"+role, reviewed)
+	}
+	wantWarnings(t, s, trusts)
+
+	s.Admin("DELETE", "/principals/south-app", nil).Want(204)
+	s.Create("principals", Object{"id": "south-app", "account_id": "south"})
+	wantWarnings(t, s)
+}
+
+func TestDoctorNamesAResourceThatIsReachedThroughABoundForeignRole(t *testing.T) {
+	s := twoTenants(t)
+	s.Create("resources", Object{"arn": "arn:trustee::north:kbs/key/k", "policy": `principal.account == "north"`})
+	s.Create("roles", Object{"id": "theirs", "account_id": "south", "access_policy": Allow("kbs:GetKey")})
+	wantWarnings(t, s)
+	bind(s, "borrowed", "north-app", "theirs", "account/north")
+	wantWarnings(t, s, `through role "theirs" of account "south"`)
+}
+
+func TestDoctorNamesRevocationsThatEndMore(t *testing.T) {
+	s := twoTenants(t)
+	bind(s, "reads", "north-app", "ReadOnly", "account/north")
+	s.Create("revocations", Object{"id": "a", "claim": "role", "value": "ReadOnly"})
+	s.Create("revocations", Object{"id": "b", "claim": "principal", "value": "north-app", "account_id": "north"})
+	s.Create("revocations", Object{"claim": "role", "value": "Auditor"})
+	s.Create("revocations", Object{"claim": "principal", "value": "south-app", "account_id": "north"})
+	s.Create("revocations", Object{"claim": "tee_type", "value": "SNP"})
+	wantWarnings(t, s, `hold role "ReadOnly" through a binding`, `principal "north-app" everywhere`)
+	s.Clock.Advance(24 * time.Hour)
+	s.Patch("/revocations/a", reviewed)
+	wantWarnings(t, s)
+}
+
+func TestDoctorNamesIssuersWithoutAProduct(t *testing.T) {
+	s := Start(t, Trusting(t, NewIssuer()))
+	wantWarnings(t, s)
+	NoError(t, os.WriteFile(s.Path("minimum.toml"), []byte("[attestation.snp.minimum_tcb.Milan]\nsnp = 8\n"), 0o600))
+	s.Config.Attestation.SNP = Must(config.Load(s.Path("minimum.toml"), func(string) string { return "" }, nil)).Attestation.SNP
+	wantWarnings(t, s, `issuer "trustee": an SNP minimum is set`)
+	s.Config.Issuers[0].Product = "Milan"
+	wantWarnings(t, s)
+	s.Config.Issuers[0].Product = ""
+	s.Config.Issuers[0].Profile = "intel"
+	wantWarnings(t, s)
+}
+
+func TestDoctorSaysWhenItHasNotSeenAllObjects(t *testing.T) {
+	s := Start(t)
+	whole := s.Admin("GET", "/backup", nil).Raw
+	for cause, backup := range map[string]func(io.Writer) error{
+		"not allowed": func(io.Writer) error { return errors.New("not allowed") },
+		"damaged": func(to io.Writer) error {
+			_, err := io.WriteString(to, whole[:len(whole)/2])
+			return err
+		},
+	} {
+		got := strings.Join(upgradeWarnings(t, s, backup), "\n")
+		if !strings.Contains(got, "its objects were not checked") || !strings.Contains(got, cause) {
+			t.Errorf("%s: %s", cause, got)
+		}
+	}
+}
