@@ -133,6 +133,22 @@ func TestAnExtractProvesWhichWorkloadGotTheKey(t *testing.T) {
 	}
 }
 
+func TestAProofDoesNotTellWhetherAnARNIsRegistered(t *testing.T) {
+	s := startTenants(t)
+	s.Create("resources", Object{"arn": Key})
+	for _, name := range []string{Key, Key + "-unregistered"} {
+		refusal := s.other.Do("GET /reach/" + name).Want(403)
+		has(t, s.other.Do("GET "+pathOf(refusal)+"/proof").Want(200), "extracted_at", "!facts")
+	}
+}
+
+func TestAProofLeavesOutTheKeyOfAnotherTenantsBroker(t *testing.T) {
+	s := startTenants(t)
+	broker := s.User("shared-broker", "other", "KeyBroker system")
+	decision := s.Evaluate(s.Session(), Object{"bearer": broker.Token()}).Allowed()
+	has(t, s.acme.Do("GET "+pathOf(decision)+"/proof").Want(200), "shared-broker", "!shared-broker-key")
+}
+
 // A right guess of a hidden value and a wrong one get the same answer, token included.
 func TestNoFilterTestsWhatIsHidden(t *testing.T) {
 	s := startTenants(t)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"reflect"
 
+	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -59,9 +60,25 @@ func seesWholeProof(authority *sts.Authority, record *sts.Record, proof *audit.P
 		records = append(records, line)
 	}
 	for _, r := range records {
-		if !authority.Sees(sts.ActionReadAudit, r) || !reflect.DeepEqual(authority.View(sts.ActionReadAudit, r), r) {
+		if !seesWhole(authority, r) {
 			return false, nil
 		}
 	}
 	return true, nil
+}
+
+// seesWhole is false for every record to which another tenant is a party, whatever else it holds.
+// Otherwise the kind of proof would tell whether something was hidden, such as that an ARN is registered.
+func seesWhole(authority *sts.Authority, r *sts.Record) bool {
+	if authority.Oversees(sts.ActionReadAudit, "") {
+		return true
+	}
+	name, _ := arn.Parse(r.Resource) // an opaque name has no account
+	for _, account := range []string{r.Account, r.RoleAccount, name.Account} {
+		isTenant := account != "" && account != sts.SystemAccount
+		if isTenant && account != authority.Account() && !authority.Oversees(sts.ActionReadAudit, account) {
+			return false
+		}
+	}
+	return authority.Sees(sts.ActionReadAudit, r) && reflect.DeepEqual(authority.View(sts.ActionReadAudit, r), r)
 }
