@@ -103,7 +103,6 @@ func TestWhichChangesToARouteAreBreaks(t *testing.T) {
 		"components": {"schemas": {"Role": {"required": ["name"], "properties": {
 			"name": {}, "parents": {"type": "array", "items": {"$ref": "#/components/schemas/Role"}}}}}}}`
 	for _, c := range []struct{ old, changed, want string }{
-		{`/Role"`, `/Role"`, ""},
 		{`"name": {},`, `"name": {}, "added": {},`, ""},
 		{`["name"]`, `["name", "parents"]`, ""},
 		{`"/v1"`, `"/v2"`, "the prefix /v1 is gone"},
@@ -116,11 +115,11 @@ func TestWhichChangesToARouteAreBreaks(t *testing.T) {
 		{`"id"`, `"key"`, "POST /roles request json .id is gone"},
 		{`"string"`, `"integer"`, "POST /roles request json .id: it is no longer true that it has the type string"},
 		{`["name"]`, `[]`, "POST /roles 201 json: it is no longer true that it always has name"},
-		{`"parents"`, `"ancestors"`, "POST /roles 201 json .parents[] is gone"},
+		{`"parents"`, `"ancestors"`, "POST /roles 201 json .parents is gone"},
 	} {
 		current := strings.ReplaceAll(released, c.old, c.changed)
 		got := breaks(routeSurface([]byte(released)), routeSurface([]byte(current)))
-		if c.want == "" && len(got) > 0 || c.want != "" && !slices.Contains(got, c.want) {
+		if strings.Join(got, "; ") != c.want {
 			t.Errorf("%s changed to %s: got %q, want %q", c.old, c.changed, got, c.want)
 		}
 	}

@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"testing"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
@@ -22,11 +23,15 @@ type surface struct {
 
 // breaks returns how current breaks a program that was written against released.
 func breaks(released, current surface) []string {
-	var found []string
+	var found, gone []string
 	for _, name := range slices.Sorted(maps.Keys(released.facts)) {
 		facts, exists := current.facts[name]
 		if !exists {
-			found = append(found, name+" is gone")
+			// One line is enough for a route and all its fields, or a command and all its flags.
+			if !slices.ContainsFunc(gone, func(whole string) bool { return isPartOf(name, whole) }) {
+				found = append(found, name+" is gone")
+				gone = append(gone, name)
+			}
 			continue
 		}
 		for _, fact := range released.facts[name] {
@@ -41,6 +46,11 @@ func breaks(released, current surface) []string {
 		}
 	}
 	return found
+}
+
+func isPartOf(name, whole string) bool {
+	rest, found := strings.CutPrefix(name, whole)
+	return found && strings.IndexAny(rest, " .[") == 0
 }
 
 // A description is what testdata/describe prints.
