@@ -209,10 +209,10 @@ func (s *Service) lookupParties(req api.AssumeRoleRequest, self *token) (Objects
 	// Anyone may ask, and must not be able to test which people an account has.
 	byName := self == nil && strings.Contains(req.PrincipalID, "/")
 	if objects.Principal == nil || byName && objects.Principal.Type != "runtime" {
-		return Objects{}, api.Errorf(api.NotFound, "there is no principal %q", req.PrincipalID)
+		return Objects{}, errNotFound("principal", req.PrincipalID)
 	}
 	if objects.Role == nil {
-		return Objects{}, api.Errorf(api.NotFound, "there is no role %q", req.RoleID)
+		return Objects{}, errNotFound("role", req.RoleID)
 	}
 	if objects.Role.Account == "" || objects.Role.Account == objects.Principal.Account {
 		return objects, nil

@@ -26,7 +26,7 @@ func TestAGuestAssumesARoleByItsQualifiedName(t *testing.T) {
 	}
 
 	s.Create("roles", Object{"id": "twin", "name": "inference", "account_id": "acme"})
-	assume("acme/inference", "vm").Want(404, "no role")
+	assume("acme/inference", "vm").Want(404, "no role", "ambiguous")
 	s.Patch("/roles/twin", Object{"name": "reader"})
 	assume("acme/inference", "vm").Want(200)
 	assume("acme/reader", "vm").Want(200) // the id comes before the twin's name
