@@ -192,12 +192,7 @@ func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
 
 func TestACreationIsCheckedAgainstItsAuthorsLatestRights(t *testing.T) {
 	r := newRig(t, onBolt)
-	g := r.first.store.hold("scan claim/")
-	done := inBackground(func() error {
-		_, err := r.first.create(r.a, iam.Resources, Object{"arn": "arn:trustee::a:kbs/key/k"})
-		return err
-	})
-	r.first.awaitGate(g, done)
+	g, done := r.first.holdCreation(r.a, iam.Resources, Object{"arn": "arn:trustee::a:kbs/key/k"})
 	NoError(t, r.second.remove(r.root, iam.Bindings, "a-binding"))
 	close(g.opened)
 	WantError(t, <-done, "iam:CreateResource is not allowed")
@@ -334,4 +329,82 @@ func TestTheDirectoryShowsWhatWasStoredAndNotWhatWasPlanned(t *testing.T) {
 	}
 	close(g.opened)
 	WantError(t, <-done, "already exists")
+}
+
+// holdCreation starts to create an object, and returns once it has been checked and only the commit is left.
+func (n *node) holdCreation(by sts.Caller, k *iam.Kind, o Object) (*gate, <-chan error) {
+	g := n.store.hold("scan claim/")
+	done := inBackground(func() error {
+		_, err := n.create(by, k, o)
+		return err
+	})
+	n.awaitGate(g, done)
+	return g, done
+}
+
+func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T) {
+	// The author is b's administrator, who may also administer a, and read and bind the roles of c.
+	guardrails := Object{"guardrails": Deny("true", "iam:CreateBinding")}
+	for name, c := range map[string]struct {
+		role      string
+		meanwhile func(r *rig) error
+		says      string
+	}{
+		"the object's": {"ReadOnly", func(r *rig) error {
+			return r.second.patch(r.root, iam.Accounts, "a", guardrails)
+		}, `guardrail of account "a"`},
+		"the author's": {"ReadOnly", func(r *rig) error {
+			return r.second.patch(r.root, iam.Accounts, "b", guardrails)
+		}, `guardrail of account "b"`},
+		"that of a role that it holds": {"ReadOnly", func(r *rig) error {
+			return r.second.patch(r.root, iam.Roles, "d-held", Object{"access_policy": Deny("true", "iam:CreateBinding")})
+		}, "iam:CreateBinding is not allowed"},
+		"that of the role that it binds": {"c-role", func(r *rig) error {
+			return r.second.remove(r.root, iam.Bindings, "in-c")
+		}, `there is no role "c-role"`},
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, onBolt)
+			Must(r.first.apply(r.root, Object{
+				"accounts": []Object{{"id": "c"}, {"id": "d"}},
+				"roles": []Object{
+					{"id": "c-role", "account_id": "c", "access_policy": Allow("iam:GetRole")},
+					{"id": "d-held", "account_id": "d", "access_policy": Allow("iam:GetRole")},
+				},
+				"bindings": []Object{
+					{"id": "in-a", "principal_id": "b-admin", "role_id": "AccountAdmin", "scope": "account/a"},
+					{"id": "held", "principal_id": "b-admin", "role_id": "d-held", "scope": "account/a"},
+					{"id": "in-c", "principal_id": "b-admin", "role_id": "ReadOnly", "scope": "account/c"},
+				},
+			}))
+			binding := Object{"principal_id": "a-worker", "role_id": c.role, "scope": "account/a"}
+			g, done := r.first.holdCreation(r.b, iam.Bindings, binding)
+			NoError(t, c.meanwhile(r))
+			close(g.opened)
+			WantError(t, <-done, c.says)
+		})
+	}
+}
+
+func TestACreationIsCheckedAgainstWhatItOnlyRead(t *testing.T) {
+	r := newRig(t, onBolt)
+	Must(r.first.create(r.b, iam.Principals, Object{"id": "b-spare", "account_id": "b"}))
+	binding := Object{"principal_id": "b-spare", "role_id": "ReadOnly", "scope": "account/a"}
+	g, done := r.first.holdCreation(r.a, iam.Bindings, binding)
+	NoError(t, r.second.remove(r.b, iam.Principals, "b-spare"))
+	close(g.opened)
+	WantError(t, <-done, `there is no principal "b-spare"`)
+}
+
+func TestAPlanThatSawHalfOfAChangeIsMadeAgain(t *testing.T) {
+	r := newRig(t, onBolt)
+	// The plan reads that the group is missing, which it no longer is when the plan comes to its binding.
+	manifest := Object{
+		"principals": []Object{{"id": "p", "account_id": "a", "groups": []string{"new"}}},
+		"bindings":   []Object{{"id": "b", "principal_id": "new", "role_id": "ReadOnly", "scope": "account/a"}},
+	}
+	g, done := r.first.holdApply(r.a, manifest, "get object/resource/account/a")
+	Must(r.second.create(r.a, iam.Principals, Object{"id": "new", "account_id": "a", "principal_type": "group"}))
+	close(g.opened)
+	NoError(t, <-done)
 }
