@@ -113,7 +113,8 @@ func (l *load) leave(crowding string) {
 	}
 }
 
-// weigh returns the size of a JSON body for [load.admit]. A small one that is mostly text, such as evidence, counts for less.
+// weigh returns the size of a JSON body for [load.takeTurn].
+// A small one that is mostly text, such as evidence, counts for less.
 func weigh(body []byte) int {
 	if len(body) <= tinyBody || len(body) > smallBody {
 		return len(body)

@@ -30,7 +30,8 @@ func impatient(t *testing.T, account string, body io.Reader) *request {
 	ctx, cancel := context.WithCancel(t.Context())
 	cancel()
 	req := httptest.NewRequestWithContext(ctx, http.MethodPost, "/", body)
-	return &request{echo: echo.New().NewContext(req, httptest.NewRecorder()), ctx: ctx, caller: sts.Caller{Bearer: account}}
+	c := echo.New().NewContext(req, httptest.NewRecorder())
+	return &request{echo: c, ctx: ctx, caller: sts.Caller{Bearer: account}}
 }
 
 func wantOverloaded(t *testing.T, what string, err error) {

@@ -56,7 +56,7 @@ func (r *Registry) Apply(ctx context.Context, caller sts.Caller, req ApplyReques
 	if req.DryRun {
 		_, err = r.rehearse(ctx, build)
 	} else {
-		_, err = r.transact(ctx, build)
+		err = r.transact(ctx, build)
 	}
 	return plan, err
 }
@@ -82,7 +82,7 @@ func (m Manifest) size() (objects int) {
 
 // Apply is [Registry.Apply] for the operator.
 func (g Glass) Apply(ctx context.Context, manifest Manifest) (plan *Plan, err error) {
-	_, err = g.transact(ctx, func(t *transaction) error {
+	err = g.transact(ctx, func(t *transaction) error {
 		plan, err = g.plan(t, operator, ApplyRequest{Manifest: manifest})
 		return err
 	})

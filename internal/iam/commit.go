@@ -22,21 +22,21 @@ const commitTimeout = 30 * time.Second
 // Otherwise it runs build again. So each rule that build checks holds at the commit.
 //
 // build runs without a lock, so that a slow one holds up nobody else. It must work out its author's rights itself.
-func (r *Registry) transact(ctx context.Context, build func(*transaction) error) (revision int64, err error) {
+func (r *Registry) transact(ctx context.Context, build func(*transaction) error) error {
 	w := r.writers.enter(r.store)
 	defer w.leave(ctx)
 	for {
 		t, err := r.beginChange(ctx)
 		if err != nil {
-			return 0, err
+			return err
 		}
-		revision, err := r.attempt(w, t, build)
+		err = r.attempt(w, t, build)
 		stale, isStale := errors.AsType[*staleError](err)
 		if !isStale {
-			return revision, err
+			return err
 		}
 		if err := w.lose(t, stale); err != nil {
-			return 0, err
+			return err
 		}
 	}
 }
@@ -58,32 +58,32 @@ func (r *Registry) beginChange(ctx context.Context) (*transaction, error) {
 	return t, nil
 }
 
-func (r *Registry) attempt(w *writer, t *transaction, build func(*transaction) error) (revision int64, err error) {
-	err = build(t)
+func (r *Registry) attempt(w *writer, t *transaction, build func(*transaction) error) error {
+	err := build(t)
 	if err == nil && len(t.pending) > 0 {
 		err = t.conclude()
 	}
 	if err != nil && api.CodeOf(err) == "" {
-		return 0, err
+		return err
 	}
 	if err != nil || len(t.pending) == 0 {
-		return 0, w.recheck(t, err)
+		return w.recheck(t, err)
 	}
 	t.gatherTopics()
 	w.rankAs(t.isUrgent())
 	if t.isLarge() {
 		if err := t.precompile(); err != nil {
-			return 0, err
+			return err
 		}
 		defer t.withdrawPrecompiled()
 	}
-	revision, err = r.commitInTurn(w, t)
+	revision, err := r.commitInTurn(w, t)
 	if err != nil {
-		return 0, err
+		return err
 	}
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(t.ctx), commitTimeout)
 	defer cancel()
-	return revision, r.directory.awaitCommit(ctx, t.base, revision, t.sequence)
+	return r.directory.awaitCommit(ctx, t.base, revision, t.sequence)
 }
 
 // recheck returns the answer of a build that changes nothing, or a [*staleError] if it may have seen half of

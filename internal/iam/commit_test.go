@@ -29,7 +29,8 @@ func (n *node) revokeInEveryWay(by sts.Caller, account string) {
 	NoError(t, n.patch(by, iam.APIKeys, account+"-worker-key", Object{"enabled": false}))
 	NoError(t, n.remove(by, iam.APIKeys, account+"-worker-key"))
 	NoError(t, n.patch(by, iam.Principals, account+"-worker", Object{"enabled": false}))
-	NoError(t, n.patch(by, iam.ReferenceSets, account+"-images", Object{"releases": []Object{v1(Object{"revoked": true})}}))
+	retired := Object{"releases": []Object{v1(Object{"revoked": true})}}
+	NoError(t, n.patch(by, iam.ReferenceSets, account+"-images", retired))
 	Must(n.apply(by, Object{"reference_sets": []Object{{"id": account + "-images", "account_id": account}}}))
 }
 
@@ -180,7 +181,8 @@ func TestARevocationOfWhatTheAuthorHoldsHasThePlanMadeAgain(t *testing.T) {
 func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
 	r := newRig(t, onBolt)
 	Must(r.first.create(r.root, iam.Roles, Object{
-		"id": "deployer", "account_id": "a", "trust_policy": `principal.id == "a-admin"`, "access_policy": Allow("iam:*", "sts:*"),
+		"id": "deployer", "account_id": "a",
+		"trust_policy": `principal.id == "a-admin"`, "access_policy": Allow("iam:*", "sts:*"),
 	}))
 	request := api.AssumeRoleRequest{PrincipalID: "a-admin", RoleID: "deployer", Audience: api.IAM}
 	session := sts.Caller{Bearer: Must(r.first.service.AssumeRole(t.Context(), r.a, request)).Token}
@@ -258,7 +260,8 @@ func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
 	var entry *iam.Entry
 	g := n.store.hold("get object/revocation/slow")
 	done := inBackground(func() (err error) {
-		entry, err = n.create(r.a, iam.Revocations, Object{"id": "slow", "account_id": "a", "claim": "principal", "value": "a-worker"})
+		revocation := Object{"id": "slow", "account_id": "a", "claim": "principal", "value": "a-worker"}
+		entry, err = n.create(r.a, iam.Revocations, revocation)
 		return err
 	})
 	n.awaitGate(g, done)
@@ -271,11 +274,13 @@ func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
 
 	stored := Must(n.Get(t.Context(), r.a, iam.Revocations, "slow"))
 	record := n.audit.lastChange("slow")
-	if string(entry.JSON) != string(stored.JSON) || entry.ETag != stored.ETag || string(record.After) != string(stored.JSON) {
+	if string(entry.JSON) != string(stored.JSON) || entry.ETag != stored.ETag ||
+		string(record.After) != string(stored.JSON) {
 		t.Errorf("the answer has %s, the record %s, and the store %s", entry.JSON, record.After, stored.JSON)
 	}
 	Must(n.create(r.root, iam.Bindings, Object{"principal_id": "a-worker", "role_id": "ReadOnly", "scope": "account/a"}))
-	_, err := n.service.Authorize(t.Context(), sts.Caller{Bearer: token}, "iam:GetRole", sts.Target{ARN: sts.ObjectARN("a", "role", "x")})
+	target := sts.Target{ARN: sts.ObjectARN("a", "role", "x")}
+	_, err := n.service.Authorize(t.Context(), sts.Caller{Bearer: token}, "iam:GetRole", target)
 	WantError(t, err, `revocation "slow"`)
 }
 

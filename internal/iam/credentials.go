@@ -65,7 +65,7 @@ func (r *Registry) ResetCredentials(ctx context.Context, caller sts.Caller, id s
 }
 
 func (r *Registry) changeCredentials(ctx context.Context, change CredentialChange, find func(*transaction) (*stored, author, error)) error {
-	_, err := r.transact(ctx, func(t *transaction) error {
+	err := r.transact(ctx, func(t *transaction) error {
 		old, by, err := find(t)
 		if err != nil {
 			return err

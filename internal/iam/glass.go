@@ -93,7 +93,7 @@ func (g Glass) faultsOf(t *transaction, s *stored) (faults []error) {
 
 // NewRootKey makes root an administrator again, with a new key in place of its first, and ends its tokens.
 func (g Glass) NewRootKey(ctx context.Context, keep func(secret string) error) error {
-	_, err := g.transact(ctx, func(t *transaction) error {
+	err := g.transact(ctx, func(t *transaction) error {
 		if existing, err := t.load(Principals, RootID); err != nil || existing != nil && *existing.object.owner() != sts.SystemAccount {
 			return cmp.Or(err, error(api.Errorf(api.InUse, "root was deleted, and a tenant now has a principal of that id; reset another administrator's password")))
 		}
@@ -135,7 +135,7 @@ func (g Glass) ChangeCredentials(ctx context.Context, id string, change Credenti
 
 // EndTokens ends all that a principal has been issued.
 func (g Glass) EndTokens(ctx context.Context, id string) error {
-	_, err := g.transact(ctx, func(t *transaction) error {
+	err := g.transact(ctx, func(t *transaction) error {
 		s, err := t.loadNamed(operator, Principals, id)
 		if s == nil {
 			return cmp.Or(err, notFound(Principals, id))
@@ -147,7 +147,7 @@ func (g Glass) EndTokens(ctx context.Context, id string) error {
 
 // ClearGuardrails removes those of an account, or of the system.
 func (g Glass) ClearGuardrails(ctx context.Context, id string) error {
-	_, err := g.transact(ctx, func(t *transaction) error {
+	err := g.transact(ctx, func(t *transaction) error {
 		old, err := t.load(Accounts, id)
 		if old == nil {
 			return cmp.Or(err, notFound(Accounts, id))

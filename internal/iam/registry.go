@@ -209,7 +209,7 @@ func errMoves(account string) error {
 
 func (r *Registry) save(ctx context.Context, build func(*transaction) (*Entry, error)) (entry *Entry, err error) {
 	var last *transaction
-	_, err = r.transact(ctx, func(t *transaction) error {
+	err = r.transact(ctx, func(t *transaction) error {
 		last = t
 		entry, err = build(t)
 		return err
@@ -361,7 +361,7 @@ func (t *transaction) amend(by author, k *Kind, old *stored, action string, chan
 
 // Delete removes the target, unless another object uses it.
 func (r *Registry) Delete(ctx context.Context, caller sts.Caller, target Target) error {
-	_, err := r.transact(ctx, func(t *transaction) error {
+	err := r.transact(ctx, func(t *transaction) error {
 		old, by, err := r.findTarget(t, caller, target.Kind.Action("Delete"), target)
 		if err != nil {
 			return err

@@ -12,7 +12,7 @@ const RootID = "root"
 // Bootstrap makes the system's account, and root with its API key, unless the store has had them.
 // It calls keep with the key's secret first, so that no crash leaves a root whose key nobody has.
 func (r *Registry) Bootstrap(ctx context.Context, keep func(secret string) error) error {
-	_, err := r.transact(ctx, func(t *transaction) error {
+	err := r.transact(ctx, func(t *transaction) error {
 		if existing, err := t.load(Accounts, sts.SystemAccount); err != nil || existing != nil {
 			return err
 		}

@@ -37,7 +37,9 @@ func revokeBesideManifests(b *testing.B, s *Server) {
 	var roles []Object
 	for i := range 500 {
 		trust := fmt.Sprintf(`principal.account == "large" && principal.name == "team-%d"`, i)
-		roles = append(roles, Object{"id": fmt.Sprint("r", i), "account_id": "large", "trust_policy": trust, "access_policy": "true"})
+		roles = append(roles, Object{
+			"id": fmt.Sprint("r", i), "account_id": "large", "trust_policy": trust, "access_policy": "true",
+		})
 	}
 	s.Call("POST", "/apply", Object{"manifest": Object{"roles": roles}}, large).Want(200)
 
