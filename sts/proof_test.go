@@ -128,3 +128,17 @@ func TestAttestationAtEvaluationCannotRedirectAKey(t *testing.T) {
 	s.Evaluate(bound, naming(other)).Want(401, "another key than the token is bound to")
 	s.Evaluate(bound, naming(own)).Allowed()
 }
+
+func TestAThumbprintBindsASessionWithOrWithoutAProof(t *testing.T) {
+	trustee, key := NewIssuer(), newKey()
+	s := Start(t, Trusting(t, trustee)).Tenant()
+	s.Patch("/roles/reader", Object{"access_policy": "session.key_bound", "accept_risks": []string{"unfresh"}})
+	ear := trustee.Sign(EAR(s.Clock.Now(), Object{"nonce": key.Public.Thumbprint()}))
+
+	token := s.Assume(ear).Text("token")
+	if bound := Claims(token)["cnf"].(Object)["jkt"]; bound != key.Public.Thumbprint() {
+		t.Errorf("the token is bound to %v, want the key that the attestation names", bound)
+	}
+	s.Evaluate(token).Allowed()
+	s.Assume(ear, proveAssume(s, newKey())).Want(401, "invalid_dpop_proof", "another key")
+}
