@@ -2,7 +2,7 @@ package policyengine
 
 import (
 	"cmp"
-	"fmt"
+	"errors"
 )
 
 // This file keeps accounts apart. Its rule is that a policy believes nothing that an account
@@ -132,6 +132,8 @@ func reader(path string, from sources, get func(*Input) any) evalFunc {
 	}
 }
 
+const isHidden = " is another account's, and hidden from this request"
+
 func hidden(path string) error {
-	return fmt.Errorf("%s is another account's, and hidden from this request", path)
+	return errors.New(path + isHidden)
 }

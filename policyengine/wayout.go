@@ -3,6 +3,7 @@ package policyengine
 import (
 	"fmt"
 	"slices"
+	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
 )
@@ -44,6 +45,8 @@ func WayOut(statements []*StatementTrace) (ways []string) {
 	switch s := Closest(statements); {
 	case s == nil:
 		return []string{"add a statement that allows this"}
+	case s.Unnamed == "" && strings.HasSuffix(s.Error, isHidden):
+		return []string{fmt.Sprintf("%s reads a value that is another account's: ask its administrators what it is", s.Name)}
 	case s.Effect == "Deny" && s.Error != "":
 		return []string{fmt.Sprintf("%s denies because %s: supply that value, or guard it with has() or ??", s.Name, s.Error)}
 	case s.Effect == "Deny":

@@ -4,7 +4,6 @@ import (
 	"cmp"
 	"fmt"
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
@@ -44,6 +43,9 @@ type Step struct {
 	Statements []*policyengine.StatementTrace `json:"statements,omitzero"`
 
 	public bool
+	// policy and input are what was asked, so that it can be asked again with less to see.
+	policy *policyengine.Policy
+	input  *policyengine.Input
 }
 
 const (
@@ -68,11 +70,19 @@ func (s *session) consult(step Step, policy *policyengine.Policy, in *policyengi
 		return policy.Evaluate(in)
 	}
 	e := policy.Explain(in)
-	if step.Passed, step.Reason, step.Statements = e.Allowed, e.Reason(), e.Statements; step.Name == stepGuardrail && !e.Denied {
-		step.Passed, step.Reason = true, "no statement denies"
-	}
+	step.policy, step.input = policy, new(*in)
+	step.Statements = e.Statements
+	step.Passed, step.Reason = outcomeOf(step.Name, e)
 	s.note(step)
 	return e.Result
+}
+
+// outcomeOf says how a step went. Guardrails have no Allow, and pass unless they deny.
+func outcomeOf(step string, e *policyengine.Explanation) (passed bool, reason string) {
+	if step == stepGuardrail && !e.Denied {
+		return true, "no statement denies"
+	}
+	return e.Allowed, e.Reason()
 }
 
 func (s *session) note(step Step) {
@@ -269,33 +279,5 @@ func (e *Explanation) findWayOut(r *Record) {
 		}
 	default:
 		e.WayOut = []string{cmp.Or(waysOut[e.Code], "mend what the reason names, and ask again")}
-	}
-}
-
-// Conceal leaves of a record's explanation only the policies, and the facts about the resource, that the caller may see.
-func (a *Authority) Conceal(r *Record, e *Explanation) *Explanation {
-	ownsResource := a.overseesResource(ActionExplain, r.Resource)
-	for _, step := range e.Steps {
-		switch {
-		case !step.public && !a.Oversees(ActionExplain, step.Account) && (step.Kind != "resource" || !ownsResource):
-			step.Hidden, step.Statements, step.Reason = true, nil, "it is another account's rule"
-		case !ownsResource && r.Kind != KindAssumeRole:
-			step.hideResource()
-		}
-	}
-	e.WayOut = nil
-	e.findWayOut(r)
-	return e
-}
-
-// hideResource leaves of what a policy saw only what does not come from a resource's registration.
-func (s *Step) hideResource() {
-	for _, statement := range s.Statements {
-		for _, clause := range statement.Clauses {
-			clause.Seen = slices.DeleteFunc(clause.Seen, func(seen policyengine.Seen) bool {
-				return !slices.ContainsFunc([]string{"env.", "principal.", "request.", "resource.arn", "resource.account", "resource.type", "resource.name"},
-					func(prefix string) bool { return strings.HasPrefix(seen.Path, prefix) })
-			})
-		}
 	}
 }
