@@ -175,14 +175,15 @@ func (r statementReview) literalsCorrection() string {
 	var doubts []string
 	for _, n := range r.literalIDs() {
 		account, exists := r.accountOf(n)
+		id := fmt.Sprintf("%s %.100q", n.field, n.id)
 		switch {
 		case exists && (account == "" || account == r.Owner):
 		case !r.names[n]:
-			doubts = append(doubts, fmt.Sprintf("%s %.100q did not exist on saving, so it names no account", n.field, n.id))
+			doubts = append(doubts, id+" did not exist on saving, so it names no account")
 		case exists:
-			doubts = append(doubts, fmt.Sprintf("%s %.100q names account %q, which has that id", n.field, n.id, account))
+			doubts = append(doubts, fmt.Sprintf("%s names account %q, which has that id", id, account))
 		default:
-			doubts = append(doubts, fmt.Sprintf("%s %.100q is free, and names any account that takes it", n.field, n.id))
+			doubts = append(doubts, id+" is free, and names any account that takes it")
 		}
 	}
 	if doubts == nil {

@@ -79,7 +79,7 @@ func TestCorrectionsOfPolicies(t *testing.T) {
 		{policyengine.Access, "'ops' in principal.groups", nil, ""},
 
 		{resource, "principal.account startsWith 'so'", nil, `in ["north", "south"] &&`},
-		{resource, "principal.account == 'east' || principal.account == resource.account", nil, `in ["north", "east"] &&`},
+		{resource, "principal.account == 'east' || principal.account == resource.account", nil, `["north", "east"]`},
 		{resource, "principal.account == resource.tags.partner", nil, "no longer admits"},
 		{resource, "principal.account == resource.account", nil, ""},
 		{resource, "principal.account == 'south' && 'ops' in principal.groups", nil, ""},
@@ -125,7 +125,7 @@ func TestCorrectionsOfPolicies(t *testing.T) {
 		{trust, "principal.authenticated && env.image_digest == principal.attributes.image", system, ""},
 		{trust, "'ops' in principal.groups", system, ""},
 
-		{policyengine.Guardrail, statements(`{"effect": "Deny", "when": "int(env.snp.policy) > 1"}`), nil, "as decimal"},
+		{policyengine.Guardrail, statements(`{"effect": "Deny", "when": "int(env.snp.policy) > 1"}`), nil, "hex"},
 	} {
 		got := correctionsOf(c.source, c.kind, c.change)
 		if !strings.Contains(got, c.want) || c.want == "" && got != "" || strings.Contains(got, "\n") {

@@ -121,7 +121,8 @@ func fillWithSharing(released installation) sharingSite {
 	released.run("secret put " + sharedSecret + " -f secret")
 	released.run("secret put arn:trustee::north:db/same-private -f secret")
 	site := sharingSite{installation: released.using(thisBuild), keys: map[string]string{}}
-	for _, id := range strings.Fields("north-app north-member north-watched south-app south-asserter south-broker east-app") {
+	const services = "north-app north-member north-watched south-app south-asserter south-broker east-app"
+	for id := range strings.FieldsSeq(services) {
 		site.keys[id] = released.json("api-key create --scopes iam,kbs:GetKey --principal " + id)["secret"].(string)
 	}
 	site.memberToken = site.mint(site.keys["north-member"], "kbs", "kbs:GetKey")
@@ -154,7 +155,8 @@ func (s sharingSite) correctedObjects() []correctedObject {
 	}
 	vouched := func(voucher string, attestation func() string) func() string {
 		return func() string {
-			request := object{"role_id": "same-south-guest", "principal_id": "south-vm", "attestation_token": attestation()}
+			request := object{"role_id": "same-south-guest", "principal_id": "south-vm"}
+			request["attestation_token"] = attestation()
 			return s.assume(voucher, request)
 		}
 	}

@@ -17,7 +17,7 @@ import (
 // This file names the stored objects that mean something else than in the first release.
 // The policy engine finds what one policy shows. The rules here need several objects.
 
-// ReviewedLabel, on an object, says that its owner accepts what has changed about it.
+// ReviewedLabel says that an object's owner accepts what has changed about it.
 const ReviewedLabel = "upgrade=reviewed"
 
 // A Location is an object, or a part of one.
@@ -200,7 +200,8 @@ func (r *review) checkVouching(accepted []env.Risk, accounts []string, believer 
 		asserters := r.localVouchers(sts.ActionAssertEnv, accounts, believer)
 		if asserters != nil {
 			r.report("", "bare claims from %s are now absent here, as that right is held in another account; "+
-				"if it is to be believed, bind EnvAsserter to it with the scope %s", some("principal", asserters), scope)
+				"if it is to be believed, bind EnvAsserter to it with the scope %s",
+				some("principal", asserters), scope)
 		}
 	}
 	if r.HasIssuers && !slices.Contains(accepted, env.RiskUnfresh) {

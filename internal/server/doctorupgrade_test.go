@@ -48,8 +48,8 @@ func wantWarnings(t *testing.T, s *Server, wants ...string) {
 	}
 }
 
-func twoTenants(t *testing.T, configure ...func(*config.Config)) *Server {
-	s := Start(t, configure...)
+func twoTenants(t *testing.T) *Server {
+	s := Start(t)
 	for _, account := range []string{"north", "south"} {
 		s.Create("accounts", Object{"id": account})
 		s.Create("principals", Object{"id": account + "-app", "account_id": account, "principal_type": "service"})
@@ -101,7 +101,7 @@ func TestDoctorNamesSecretsThatRolesShare(t *testing.T) {
 	s.Clock.Advance(time.Minute)
 	wantWarnings(t, s)
 
-	s.Create("roles", Object{"id": "all", "trust_policy": "principal.authenticated", "access_policy": Allow("secret:Get")})
+	s.Create("roles", Object{"trust_policy": "principal.authenticated", "access_policy": Allow("secret:Get")})
 	wantWarnings(t, s, crossing)
 }
 
@@ -158,7 +158,8 @@ func TestDoctorNamesIssuersWithoutAProduct(t *testing.T) {
 	s := Start(t, Trusting(t, NewIssuer()))
 	wantWarnings(t, s)
 	NoError(t, os.WriteFile(s.Path("minimum.toml"), []byte("[attestation.snp.minimum_tcb.Milan]\nsnp = 8\n"), 0o600))
-	s.Config.Attestation.SNP = Must(config.Load(s.Path("minimum.toml"), func(string) string { return "" }, nil)).Attestation.SNP
+	loaded := Must(config.Load(s.Path("minimum.toml"), func(string) string { return "" }, nil))
+	s.Config.Attestation.SNP = loaded.Attestation.SNP
 	wantWarnings(t, s, `issuer "trustee": an SNP minimum is set`)
 	s.Config.Issuers[0].Product = "Milan"
 	wantWarnings(t, s)
