@@ -183,7 +183,7 @@ func (r statementReview) literalsCorrection() string {
 		case exists:
 			doubts = append(doubts, fmt.Sprintf("%s names account %q, which has that id", id, account))
 		default:
-			doubts = append(doubts, id+" is free, and names any account that takes it")
+			doubts = append(doubts, id+" is free, and will name no account")
 		}
 	}
 	if doubts == nil {

@@ -24,6 +24,7 @@ import (
 //	history/<kind>/<id>/<number>  the object as it was until the change with that number
 //	retirements/<account>/<set>   the retired releases that a reference set no longer shows
 //	disabled/<account>/…          a principal or binding that was disabled when it was deleted
+//	upgraded/<step>               a step that the first start after an upgrade has finished
 //	journal/<number>              what the change with that number touched, for some minutes
 //	claim/…                       a writer's request that other nodes let it finish
 const (

@@ -125,6 +125,9 @@ func (s *Server) bootstrap(ctx context.Context) error {
 	if err := s.registry.RetireDeletedIDs(ctx); err != nil {
 		return fmt.Errorf("noting the ids that were deleted: %w", err)
 	}
+	if err := s.registry.MarkUnclaimedIDs(ctx); err != nil {
+		return fmt.Errorf("noting the free ids in policies: %w", err)
+	}
 	switch secret, err := os.ReadFile(offered); {
 	case errors.Is(err, fs.ErrNotExist):
 		return nil
