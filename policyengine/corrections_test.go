@@ -99,7 +99,7 @@ func TestCorrectionsOfPolicies(t *testing.T) {
 
 		{trust, "principal.id == 'north-vm'", nil, ""},
 		{trust, "principal.id == 'south-vm'", nil, `you mean, write principal.account in ["north", "south"]`},
-		{trust, "principal.id == 'nobody'", alone, "is free, and will name no account that takes it"},
+		{trust, "principal.id == 'nobody'", alone, "is free, and will name no account"},
 		{trust, "principal.id == 'north-vm' && principal.role == 'nobody'", nil, ""},
 		{trust, "principal.account == 'north' && principal.id == 'nobody'", nil, ""},
 		{resource, "principal.role == 'south-role'", nil, `principal.role "south-role" names account "south"`},
