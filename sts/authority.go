@@ -59,7 +59,9 @@ type Authority struct {
 	now     time.Time
 	held    *session // with all its bindings, once they are needed
 	// budget, if set, is shared by all its decisions. Otherwise each has its own.
-	budget    *policyengine.Budget
+	budget *policyengine.Budget
+	// byScope has the caller's bindings by the account of their scope, once they are needed.
+	byScope   map[string][]Binding
 	oversight map[[2]string]bool
 }
 
@@ -204,9 +206,24 @@ func (a *Authority) bindings() []Binding {
 	return []Binding{{Role: role, Scope: Scope{Account: role.Account}, ExpiresAt: end}}
 }
 
+// bindingsAround returns those that apply in an account or, for the system, only its own.
+// So the bindings that other tenants have given the caller cost each question nothing.
+func (a *Authority) bindingsAround(account string) []Binding {
+	if a.byScope == nil {
+		a.byScope = map[string][]Binding{}
+		for _, b := range a.bindings() {
+			a.byScope[b.Scope.Account] = append(a.byScope[b.Scope.Account], b)
+		}
+	}
+	if account == "" {
+		return a.byScope[""]
+	}
+	return slices.Concat(a.byScope[""], a.byScope[account])
+}
+
 // MayAssume reports whether the caller's token could be exchanged for a role that trusts its principal.
 func (a *Authority) MayAssume() bool {
-	a.bindings()
+	a.bindingsAround("") // which looks the token's API key up
 	return a.token.Role == "" && a.covers(policyengine.AssumeRole)
 }
 
@@ -237,7 +254,11 @@ func (a *Authority) Holds(r policyengine.Reach, scope Scope, until time.Time) bo
 			return true
 		}
 	}
-	bindings := a.bindings()
+	bindings := a.bindingsAround(scope.Account)
+	if scope.Account == "" && len(bindings) > 0 {
+		// A Deny in any account takes a part of the system away.
+		bindings = a.bindings()
+	}
 	denied := func(r policyengine.Reach) bool {
 		return slices.ContainsFunc(bindings, func(b Binding) bool { return mayMeet(b.Scope, scope) && b.Role.Access.MayDeny(r) })
 	}
