@@ -101,10 +101,16 @@ type DraftedRevocation struct {
 }
 
 // Holder returns the groups and bindings through which the revocation could name a principal.
-// Of another account's principal, that is only the bindings in the revocation's own account.
+// Other tenants' bindings do not count, nor the groups of another account's principal.
 func (d *DraftedRevocation) Holder(principal string) (objects sts.Objects) {
 	d.directory.read(func(v *view) { objects = v.lookup(sts.Query{Principal: principal, AllBindings: true}) })
-	if objects.Principal == nil || d.Account == "" || d.Account == objects.Principal.Account {
+	if objects.Principal == nil || d.Account == "" {
+		return objects
+	}
+	if d.Account == objects.Principal.Account {
+		objects.Bindings = slices.DeleteFunc(objects.Bindings, func(b sts.Binding) bool {
+			return isAnotherTenant(b.Scope.Account, d.Account)
+		})
 		return objects
 	}
 	objects.Bindings = slices.DeleteFunc(objects.Bindings, func(b sts.Binding) bool { return b.Scope.Account != d.Account })
