@@ -111,7 +111,7 @@ func deniedGroups(counts []audit.Count) []*audit.Count {
 		merge(groups[c.Group], c)
 	}
 	return slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
-		return cmp.Or(cmp.Compare(b.Count, a.Count), strings.Compare(a.Sample, b.Sample))
+		return cmp.Or(cmp.Compare(b.Count, a.Count), b.Last.Compare(a.Last), strings.Compare(a.Sample, b.Sample))
 	})
 }
 

@@ -113,5 +113,5 @@ func seenWorkloads(authority *sts.Authority, counts []audit.Count) []*SeenWorklo
 }
 
 func compareWorkloads(a, b *SeenWorkload) int {
-	return cmp.Or(cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied), cmp.Compare(a.Sample, b.Sample))
+	return cmp.Or(cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied), b.Last.Compare(a.Last), cmp.Compare(a.Sample, b.Sample))
 }
