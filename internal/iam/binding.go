@@ -177,7 +177,7 @@ func (b *binding) locate(v *view, t *sts.Target) {
 
 func (b *binding) permit(c *checker, old object) error {
 	if before, exists := old.(*binding); exists {
-		if err := before.mustBeHeld(c, c.t.now); err != nil || c.deleting {
+		if err := before.mustBeHeldToChange(c); err != nil || c.deleting {
 			return err
 		}
 	}
@@ -189,6 +189,19 @@ func (b *binding) permit(c *checker, old object) error {
 		return err
 	}
 	return c.mustOutrankDenied(b)
+}
+
+// mustBeHeldToChange requires that the author holds a stored binding now. Lifting a Deny gives back what
+// it took, so such a binding must be held for as long as it would have lasted.
+func (b *binding) mustBeHeldToChange(c *checker) error {
+	given, _, err := c.t.loadRole(b.RoleID)
+	if err != nil {
+		return err
+	}
+	if given.Access.HasDeny() {
+		return b.mustBeHeld(c, b.ExpiresAt)
+	}
+	return b.mustBeHeld(c, c.t.now)
 }
 
 func (b *binding) mustBeHeld(c *checker, until time.Time) error {

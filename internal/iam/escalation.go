@@ -135,6 +135,27 @@ func (c *checker) mustOutrankDenied(b *binding) error {
 	})
 }
 
+// mustHoldLiftedDenies requires that the author holds what a principal gets back by leaving groups
+// that have a Deny, for as long as that would have lasted.
+func (c *checker) mustHoldLiftedDenies(before, after *principal) error {
+	for _, group := range before.Groups {
+		if slices.Contains(after.Groups, group) || c.old.Links[group] == "" {
+			continue
+		}
+		_, bindings := c.bindingsOf(group)
+		for _, b := range bindings {
+			if isAnotherTenant(b.Scope.Account, before.AccountID) || !b.Role.Access.HasDeny() {
+				continue
+			}
+			if c.mustHold("", b.Role.Access.Reach(true), b.Scope, b.ExpiresAt) != nil {
+				return api.Errorf(api.Forbidden,
+					"nobody can give what they do not hold, and leaving group %q lifts a Deny for longer than your rights last", group)
+			}
+		}
+	}
+	return nil
+}
+
 // narrow returns the part of reach that a token with these scopes can use. Nil scopes are any.
 func narrow(reach []policyengine.Reach, scopes []string) (usable []policyengine.Reach) {
 	for _, r := range reach {

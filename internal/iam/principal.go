@@ -114,6 +114,11 @@ func (p *principal) permit(c *checker, old object) error {
 			return err
 		}
 	}
+	if exists && !c.deleting {
+		if err := c.mustHoldLiftedDenies(before, p); err != nil {
+			return err
+		}
+	}
 	if !c.deleting && *p.Enabled && p.Type != "group" {
 		// What the principal could assume already is not given by this change.
 		var peers []*sts.Principal
