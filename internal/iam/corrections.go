@@ -143,10 +143,7 @@ func (r *review) checkRole(o *role) {
 
 // mayGiveRights reports whether an access policy could allow a change that needs its author to hold what it gives.
 func mayGiveRights(access *policyengine.Policy) bool {
-	actions := []string{ActionResetPassword, APIKeys.Action("Rotate")}
-	for _, k := range []*Kind{Principals, Roles, Resources, Bindings, APIKeys} {
-		actions = append(actions, k.Action("Create"), k.Action("Update"))
-	}
+	actions := givingActions()
 	return slices.ContainsFunc(actions, func(action string) bool { return access.MayAllow(reachOf(action, "*")) })
 }
 

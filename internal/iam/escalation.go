@@ -65,13 +65,45 @@ func (c *checker) mustOutrank(id string, scopes []string, until time.Time, onlyT
 		if isAnotherTenant(b.Scope.Account, m.Account) {
 			continue
 		}
+		reach := narrow(b.Role.Access.Reach(scopes == nil), scopes)
+		needed := until
+		if !onlyTakes && slices.ContainsFunc(reach, coversGiving) {
+			// A minute as the principal is enough to give rights that last as long as its own.
+			needed = later(until, b.ExpiresAt)
+		}
 		// Which role it is, and where, may be the operator's business.
-		if c.mustHold("", narrow(b.Role.Access.Reach(scopes == nil), scopes), b.Scope, until) != nil {
+		if c.mustHold("", reach, b.Scope, needed) != nil {
 			return api.Errorf(api.Forbidden,
 				"nobody can give or take what they do not hold, and principal %q holds more than you, by binding %q", id, b.ID)
 		}
 	}
 	return nil
+}
+
+// givingActions returns the changes that need their author to hold what they give.
+func givingActions() []string {
+	actions := []string{ActionResetPassword, APIKeys.Action("Rotate"), Bindings.Action("Delete")}
+	for _, k := range []*Kind{Principals, Roles, Resources, Bindings, APIKeys} {
+		actions = append(actions, k.Action("Create"), k.Action("Update"))
+	}
+	return actions
+}
+
+func coversGiving(r policyengine.Reach) bool {
+	return r.Own() && slices.ContainsFunc(givingActions(), func(action string) bool {
+		return r.Action.MayOverlap(arn.Wildcard(action))
+	})
+}
+
+// later returns the later of two ends, of which zero is never.
+func later(a, b time.Time) time.Time {
+	if a.IsZero() || b.IsZero() {
+		return time.Time{}
+	}
+	if a.After(b) {
+		return a
+	}
+	return b
 }
 
 // everyAction is all that a role can allow.

@@ -29,3 +29,22 @@ func TestATemporaryAdministratorLiftsNoLastingDeny(t *testing.T) {
 	temp.Do("PATCH /principals/vm", Object{"groups": []string{}}).Want(200)
 	temp.Do("DELETE /bindings/fence").Want(204)
 }
+
+func TestATemporaryAdministratorGetsNoKeyOfALastingOne(t *testing.T) {
+	s := Start(t).Tenant()
+	s.User("lead", "acme", "ProjectAdmin account/acme/project/db")
+	s.User("viewer", "acme", "ReadOnly account/acme")
+	temp := s.User("temp", "acme", "AccountAdmin account/acme")
+	s.Patch("/bindings/temp-AccountAdmin", Object{"expires_at": s.Clock.Now().Add(time.Hour)})
+	shortKey := func(principal, scope string) Answer {
+		key := Object{"principal_id": principal, "scopes": []string{scope}, "expires_at": s.Clock.Now().Add(time.Minute)}
+		return temp.Do("POST /api-keys", key)
+	}
+
+	shortKey("lead", "iam").Want(403, "holds more than you")
+	shortKey("lead", "iam:CreateApiKey").Want(403, "holds more than you")
+	shortKey("lead", "iam:GetResource").Want(201)
+	shortKey("viewer", "iam").Want(201)
+	shortKey("temp", "iam").Want(201)
+	temp.Do("PATCH /api-keys/lead-key", Object{"enabled": false}).Want(200)
+}
