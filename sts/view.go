@@ -56,6 +56,10 @@ func (r *Record) hidePrincipal(ownsRole bool) {
 		r.Account = ""
 		r.Revision = 0
 		r.Session = nil
+		// These are set only once a decision has begun, which it does not for a disabled principal.
+		r.ProfileHidden = false
+		r.Plaintext = false
+		r.Proven = false
 	}
 	r.APIKeyID = ""
 	r.Epoch = 0
@@ -82,7 +86,8 @@ func (r *Record) hidePrincipal(ownsRole bool) {
 	r.Session = &session
 }
 
-// hideCaller leaves the caller's id, account and role to an account whose resource it asked about, and nothing to others.
+// hideCaller leaves the caller's id, account and role to an account whose resource
+// it asked about, and nothing to others.
 func (r *Record) hideCaller(ownsResource bool) {
 	r.CallerTokenID = ""
 	r.CallerAPIKeyID = ""
