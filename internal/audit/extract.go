@@ -3,6 +3,7 @@ package audit
 import (
 	"bytes"
 	"context"
+	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
@@ -41,8 +42,7 @@ func (l *Log) ProveExtract(ctx context.Context, view *sts.Record) (*Proof, error
 	}
 	m := strictjson.Members{}
 	m.Time(extractMark, l.options.Now().UTC())
-	body := append(m.Out, ',')
-	body = append(body, encoded[len("{"):len(encoded)-len("}")]...)
+	body := slices.Concat(m.Out, []byte(","), encoded[len("{"):len(encoded)-len("}")])
 
 	l.mu.Lock()
 	at := l.at

@@ -202,7 +202,8 @@ func (l *Log) endLine(out []byte) {
 	out = append(out, '}')
 	leaf := tlog.RecordHash(out[len(l.scratch.lines):])
 	l.scratch.leaves = append(l.scratch.leaves, leaf)
-	l.scratch.lines = append(out, '\n')
+	out = append(out, '\n')
+	l.scratch.lines = out
 }
 
 // spansAccounts reports whether a record has parties in several accounts. Each of them knows most of the line,

@@ -82,8 +82,11 @@ func (r *Registry) guardrailHidesRecords(ctx context.Context, authority *sts.Aut
 	return false, nil
 }
 
-// resourceTargets yields the ARNs of an account that are the scope of a reader's binding, and then those that are registered.
-func (r *Registry) resourceTargets(ctx context.Context, authority *sts.Authority, account string) iter.Seq2[sts.Target, error] {
+// resourceTargets yields the ARNs of an account that are the scope of a reader's binding,
+// and then those that are registered.
+func (r *Registry) resourceTargets(
+	ctx context.Context, authority *sts.Authority, account string,
+) iter.Seq2[sts.Target, error] {
 	var scopes []sts.Target
 	r.directory.read(func(v *view) {
 		for _, b := range v.lookup(sts.Query{Principal: authority.Principal(), AllBindings: true}).Bindings {

@@ -152,10 +152,10 @@ func (c *comparison) compare(recorded *sts.Record) outcome {
 
 // affects reports whether the draft changes any object that deciding a request reads.
 func (c *comparison) affects(r *sts.Record, current, drafted sts.Objects) bool {
-	if c.isChanged(iam.Principals, r.Principal) || c.isChanged(iam.Roles, r.Role) || c.isChanged(iam.Resources, r.Resource) {
+	if c.isChanged(iam.Principals, r.Principal) || c.isChanged(iam.Roles, r.Role) {
 		return true
 	}
-	if len(current.Bindings) != len(drafted.Bindings) {
+	if c.isChanged(iam.Resources, r.Resource) || len(current.Bindings) != len(drafted.Bindings) {
 		return true
 	}
 	for _, objects := range []sts.Objects{current, drafted} {
@@ -274,7 +274,8 @@ func (c *comparison) askAbout(request *sts.Record, action, resource string) {
 	}
 }
 
-// compareCaller replays what callersRequest returned. That was allowed, so a denial as things are shows that it lacks something.
+// compareCaller replays what callersRequest returned.
+// That was allowed, so a denial as things are shows that it lacks something.
 func (c *comparison) compareCaller(request *sts.Record) outcome {
 	result := c.compare(request)
 	if result.gap != "" || result.before == "" {

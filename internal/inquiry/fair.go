@@ -41,6 +41,6 @@ func isOwnShare(authority *sts.Authority, share string) bool {
 // firstInTurns returns up to so many rows: the reader's own, and if there is room others'.
 func firstInTurns[Row any](authority *sts.Authority, rows []Row, shareOf func(Row) string, most int) []Row {
 	own, others := inTurns(authority, rows, shareOf)
-	all := append(own, others...)
+	all := slices.Concat(own, others)
 	return all[:min(len(all), most)]
 }

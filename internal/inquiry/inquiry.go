@@ -64,7 +64,9 @@ func (o *Office) Explain(ctx context.Context, caller sts.Caller, id string) (*De
 }
 
 // explain retraces a record, and says no more about its outcome than the reader's view of it does.
-func (o *Office) explain(ctx context.Context, authority *sts.Authority, record, view *sts.Record) (*sts.Explanation, error) {
+func (o *Office) explain(
+	ctx context.Context, authority *sts.Authority, record, view *sts.Record,
+) (*sts.Explanation, error) {
 	if !view.Judged() {
 		return authority.Conceal(view, view.Explain(sts.Objects{})), nil
 	}

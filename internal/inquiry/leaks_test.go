@@ -49,7 +49,8 @@ func crossingRequests(s tenants) string {
 	})
 	scopes := []string{"iam", "kbs:GetKey", othersMark + ":Scope"}
 	key := s.Create("api-keys", Object{"id": othersMark + "-key", "principal_id": "bob", "scopes": scopes})
-	bob := s.Call("POST", "/token", Object{"aud": "iam", "scopes": scopes}, key.Body["secret"].(string)).Text("access_token")
+	secret, _ := key.Body["secret"].(string)
+	bob := s.Call("POST", "/token", Object{"aud": "iam", "scopes": scopes}, secret).Text("access_token")
 	broker := s.User(acmesMark+"-broker", "acme", "KeyBroker account/acme")
 
 	token := s.Session(Object{
@@ -106,7 +107,8 @@ func TestNoReportShowsWhatIsAnotherTenants(t *testing.T) {
 			t.Errorf("%s is shown …%.400s", c.reader.ID, shown[max(at-200, 0):])
 		}
 	}
-	preview := s.acme.Do("POST /revocations/preview", Object{"account_id": "acme", "claim": "measurement", "value": digest(0x12)})
+	revocation := Object{"account_id": "acme", "claim": "measurement", "value": digest(0x12)}
+	preview := s.acme.Do("POST /revocations/preview", revocation)
 	has(t, preview.Want(200), `"principal":"bob"`, "!"+othersMark)
 }
 

@@ -47,7 +47,8 @@ func wantReplay(t *testing.T, u *User, list string, object Object, want string) 
 // reader returns the role of [Server.Tenant], with some changes.
 func reader(changes Object) Object {
 	role := Object{
-		"id": "reader", "account_id": "acme", "trust_policy": Pin, "access_policy": "true", "accept_risks": []string{"simulated"},
+		"id": "reader", "account_id": "acme", "trust_policy": Pin, "access_policy": "true",
+		"accept_risks": []string{"simulated"},
 	}
 	maps.Copy(role, changes)
 	return role
@@ -75,7 +76,8 @@ func TestReplayFindsWhoHasNoProof(t *testing.T) {
 	s.Patch("/roles/reader", requiring)
 	s.Assume(s.Attest(Healthy)).Want(401, "proof_required")
 	wantReplay(t, s.acme, "roles", reader(nil), refusedEarly)
-	wantReplay(t, s.acme, "roles", reader(Object{"require_proof": true, "trust_policy": "false"}), "locks out vm: trust_denied")
+	wantReplay(t, s.acme, "roles", reader(Object{"require_proof": true, "trust_policy": "false"}),
+		"locks out vm: trust_denied")
 }
 
 func TestReplayCoversExchanges(t *testing.T) {
@@ -85,7 +87,8 @@ func TestReplayCoversExchanges(t *testing.T) {
 	exchange(s.Server, token, "aws").Want(200)
 	exchange(s.Server, token, "gcp").Want(400, "invalid_target")
 	wantReplay(t, s.acme, "roles", reader(nil), "locks out vm: invalid_target")
-	wantReplay(t, s.acme, "roles", reader(Object{"federated_audiences": []string{"aws", "gcp"}}), "lets in vm: invalid_target")
+	wantReplay(t, s.acme, "roles", reader(Object{"federated_audiences": []string{"aws", "gcp"}}),
+		"lets in vm: invalid_target")
 	guarded := Object{"id": "acme", "guardrails": Deny(`request.audience == "aws"`, "sts:ExchangeToken")}
 	wantReplay(t, s.acme, "accounts", guarded, "locks out vm: guardrail_denied")
 }
@@ -172,7 +175,8 @@ func TestReplayIsNoWayToGuessAnotherTenantsAttributes(t *testing.T) {
 	for _, guess := range []string{othersMark + "-attribute", "wrong"} {
 		guessing := draft(open, statement("Guess", "Deny", fmt.Sprintf("principal.attributes.level == %q", guess)))
 		wantReplay(t, s.acme, "resources", guessing, readsProfile)
-		trial := s.acme.Do("POST /trial", Object{"decision_id": released, "manifest": Object{"resources": []Object{guessing}}})
+		manifest := Object{"resources": []Object{guessing}}
+		trial := s.acme.Do("POST /trial", Object{"decision_id": released, "manifest": manifest})
 		has(t, trial.Want(200), "may go otherwise")
 		trials = append(trials, trial.Body["allowed"])
 	}
@@ -184,7 +188,8 @@ func TestReplayIsNoWayToGuessAnotherTenantsAttributes(t *testing.T) {
 
 	// The other tenant's own policies may read what they like.
 	s.Patch("/roles/visitor", Object{"trust_policy": `principal.attributes.level != ""`})
-	if got := replayed(s.acme, "resources", draft(statement("Shut", "Allow", "false"))); !strings.HasPrefix(got, "locks out bob") {
+	got := replayed(s.acme, "resources", draft(statement("Shut", "Allow", "false")))
+	if !strings.HasPrefix(got, "locks out bob") {
 		t.Errorf("a draft that shuts the other tenant out gives %q", got)
 	}
 }

@@ -178,16 +178,19 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 	return replay, nil
 }
 
-// replayRecord counts a record once. It flips if its own request does, or else if its caller loses the right to make it.
+// replayRecord counts a record once.
+// It flips if its own request does, or else if its caller loses the right to make it.
 func (o *Office) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
 	view := c.authority.View(sts.ActionReadAudit, record)
 	result := c.compare(record)
-	who := Flipped{Principal: view.Principal, Account: view.Account, Role: view.Role, Workload: audit.WorkloadOf(view.Claims())}
+	who := Flipped{Principal: view.Principal, Account: view.Account, Role: view.Role}
+	who.Workload = audit.WorkloadOf(view.Claims())
 	action := view.Action
 
 	// The view has no caller where the caller is not the reader's to know.
 	request := c.callersRequest(record, o.BrokersSignIn)
-	if request != nil && view.Caller != "" && !(result.flips() && result.before == "") {
+	lockedOut := result.flips() && result.before == ""
+	if request != nil && view.Caller != "" && !lockedOut {
 		ofCaller := c.compareCaller(request)
 		if ofCaller.flips() || result.skipped || ofCaller.gap != "" && !result.flips() {
 			result = ofCaller

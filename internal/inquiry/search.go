@@ -72,7 +72,7 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 		}
 	}
 	page.NextToken = walk.Token(query.Get("follow") == "true")
-	page.Warnings = append(gaps, walk.Warnings...)
+	page.Warnings = slices.Concat(gaps, walk.Warnings)
 	return page, nil
 }
 
