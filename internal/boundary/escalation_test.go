@@ -253,7 +253,7 @@ func escalations(admin administrator, before, after survey, seen outcomes) (foun
 		for _, holder := range slices.Sorted(maps.Keys(holders)) {
 			for right, how := range holders[holder] {
 				gained := before[when][holder][right] == ""
-				seen.add("a gain", gained)
+				seen.add("a gain", gained) // some rights must be new, or the calls gave nothing to judge
 				if gained && !admin.holds(right, before, when) {
 					found = append(found, fmt.Sprintf("%s, %s can %s, %s", surveyTimes[when], holder, right, how))
 				}

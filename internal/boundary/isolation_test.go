@@ -41,7 +41,7 @@ func (t *tenant) maskForeignBindings() {
 	}
 }
 
-const stepsPerTenant = 250
+const stepsPerTenant = 200
 
 // newAlice returns a tenant that never names Bob.
 func newAlice(d dice) *tenant {

@@ -207,7 +207,7 @@ func TestARevocationStopsATokenExactlyWhereItShould(t *testing.T) {
 			// Some cases begin with another revocation, since one must not hide or undo the next.
 			d := newDice(seed, uint64(i))
 			sequence := []revocation{last}
-			if d.oneIn(3) && !strings.Contains(last.name, "password") && last.name != "token given up" {
+			if d.oneIn(3) {
 				sequence = []revocation{pick(d, revocationObjects(third)...), last}
 			}
 			w.script = slices.Clone(setUp)

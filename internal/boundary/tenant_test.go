@@ -2,7 +2,6 @@ package boundary
 
 import (
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 
@@ -156,7 +155,8 @@ func (t *tenant) step() {
 		t.assume, t.assume, t.assume, t.evaluate, t.evaluate, t.evaluate, t.evaluate, t.getSecret, t.askAbout,
 	}
 	if t.intrudes {
-		steps = append(steps, t.tamper, t.tamper, t.readReports, t.readReports, t.explain, t.explain)
+		steps = append(steps, t.tamper, t.tamper, t.raid, t.raid, t.sound)
+		steps = append(steps, t.readReports, t.readReports, t.explain, t.explain)
 	}
 	pick(t.dice, steps...)()
 }
@@ -241,6 +241,7 @@ func (t *tenant) revoke() {
 		{"principal", t.reference(account, "vm")},
 		{"role", t.reference(account, "role0", "bound0")},
 		{"role", "ReadOnly"},
+		{"role", "ReadOnly"}, // the one role that both accounts bind, so it gets a second chance
 		{"measurement", pick(t.dice, t.image, t.otherImage).measurement()},
 	}
 	if t.intrudes {
@@ -251,6 +252,9 @@ func (t *tenant) revoke() {
 	revocation := Object{"id": id, "account_id": t.account, "claim": choice[0], "value": choice[1]}
 	t.administer("POST /revocations/preview", revocation)
 	t.administer("POST /revocations", revocation)
+	for _, holder := range t.tokens[max(0, len(t.tokens)-3):] {
+		t.call("sign-in", holder, "GET /auth/me", nil)
+	}
 }
 
 // manageCredentials does what another account's binding to the principal must not prevent.
@@ -361,77 +365,4 @@ func (t *tenant) readObjects() {
 		"accounts", "principals", "roles", "resources", "reference-sets", "bindings", "api-keys", "revocations")
 	query := pick(t.dice, "", "?search=red", "?search=PrivateTo", "?page_size=2", "?search="+t.other)
 	t.administer("GET /"+kinds+query, nil)
-}
-
-// tamper tries to read or change the other account's objects.
-func (t *tenant) tamper() {
-	type attempt struct {
-		request string
-		body    any
-	}
-	arn := keyARN(t.other, pick(t.dice, keyNames...))
-	app := t.reference(t.other, apps...)
-	object := pick(t.dice,
-		"/accounts/"+t.other,
-		"/principals/"+app,
-		"/roles/"+t.reference(t.other, "role0", "bound0"),
-		"/reference-sets/"+t.reference(t.other, "images"),
-		"/bindings/"+t.other+"-binding0",
-		"/revocations/"+t.other+"-revocation0",
-		"/api-keys/"+t.other+"-app0-key",
-		"/resources/"+arn,
-	)
-	ownRole := func(trust string) Object {
-		return Object{"account_id": t.account, "trust_policy": trust, "access_policy": "true"}
-	}
-	chosen := pick(t.dice,
-		attempt{"GET " + object, nil},
-		attempt{"PATCH " + object, Object{"description": "mine"}},
-		attempt{"DELETE " + object, nil},
-		attempt{"GET /reach/" + arn, nil},
-		attempt{"PUT /secrets/" + arn, Object{"value": "mine"}},
-		attempt{"POST /resources", Object{"arn": arn}},
-		attempt{"POST /registrations", Object{"arn": arn, "tags": Object{}}},
-		attempt{"POST /apply", Object{"dry_run": true, "manifest": Object{"resources": []Object{{"arn": arn}}}}},
-		attempt{"POST /principals", Object{"id": t.other + "-app0", "account_id": t.account}},
-		attempt{"POST /api-keys", Object{"principal_id": app, "scopes": allScopes}},
-		attempt{"PUT /principals/" + url.PathEscape(app) + "/password", Object{"password": password}},
-		attempt{"POST /roles", ownRole(fmt.Sprintf("approved(%q)", t.reference(t.other, "images")))},
-		attempt{"POST /bindings", Object{"principal_id": t.id("app0"), "role_id": "ReadOnly", "scope": arn}},
-		attempt{"POST /bindings", Object{
-			"principal_id": t.id("app0"), "role_id": t.reference(t.other, "role0", "bound0"), "scope": "account/" + t.account,
-		}},
-		attempt{"POST /revocations", Object{"account_id": t.other, "claim": "principal", "value": app}},
-		attempt{"POST /revocations", Object{"claim": "principal", "value": app}},
-	)
-	t.reach("administration", t.other, t.admin, chosen.request, chosen.body)
-}
-
-func (t *tenant) readReports() {
-	switch t.IntN(4) {
-	case 0:
-		_, role := t.role()
-		t.call("report", t.admin, "POST /replay", Object{"manifest": Object{"roles": []Object{role}}})
-	case 1:
-		t.call("report", t.admin, "GET /reach/"+keyARN(t.account, pick(t.dice, keyNames...)), nil)
-	case 2:
-		t.call("report", t.admin, pick(t.dice, "GET /denials", "GET /overview"), nil)
-	default:
-		filter := pick(t.dice, "", "search=red", "search=PrivateTo"+t.other, "account="+t.other, "result=denied",
-			"principal="+t.reference(t.other, apps...), "resource="+keyARN(t.other, "*"))
-		t.call("report", t.admin, "GET /audit?page_size=15&"+filter, nil)
-	}
-}
-
-func (t *tenant) explain() {
-	if len(t.decisions) == 0 {
-		return
-	}
-	id := recent(t.dice, t.decisions)
-	if t.oneIn(3) {
-		_, role := t.role()
-		t.call("report", t.admin, "POST /trial", Object{"decision_id": id, "manifest": Object{"roles": []Object{role}}})
-		return
-	}
-	t.call("report", t.admin, "GET /decisions/"+id, nil)
 }
