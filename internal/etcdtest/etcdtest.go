@@ -121,9 +121,9 @@ func (c Cluster) Leader() *Member {
 	return c[0]
 }
 
-// Start runs the member on its data.
-func (m *Member) Start() {
-	m.cmd = exec.CommandContext(context.Background(), m.args[0], m.args[1:]...)
+// Start runs the member on its data, with any further flags.
+func (m *Member) Start(flags ...string) {
+	m.cmd = exec.CommandContext(context.Background(), m.args[0], slices.Concat(m.args[1:], flags)...)
 	testkit.Must(0, m.cmd.Start())
 }
 

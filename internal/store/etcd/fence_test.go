@@ -254,16 +254,20 @@ func TestAnAnswerFromBeforeARestoreIsNoAcknowledgement(t *testing.T) {
 
 func TestAFullEtcdIsStillReadBehindTheFence(t *testing.T) {
 	t.Parallel()
-	cluster := etcdtest.Start(t, 1, "--quota-backend-bytes", strconv.Itoa(1<<20))
+	cluster := etcdtest.Start(t, 1)
 	s, client := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"}), cluster.Client(t)
 	put(t, s, "key")
-	Eventually(t, "etcd is full", func() bool {
-		_, err := client.Put(t.Context(), "filler", string(make([]byte, 200<<10)))
-		return err != nil
+	Must(client.Put(t.Context(), "filler", string(make([]byte, 1<<20))))
+	cluster[0].Kill()
+	cluster[0].Start("--quota-backend-bytes", strconv.Itoa(512<<10))
+	Eventually(t, "etcd is over its quota", func() bool {
+		status, err := client.Status(t.Context(), cluster[0].URL)
+		return err == nil && status.DbSize > 1<<20
 	})
-	if item, err := s.Get(t.Context(), "key"); err != nil || item.Revision == 0 {
-		t.Fatalf("got %+v, %v", item, err)
-	}
+	NoError(t, firstAnswer(t, func() error {
+		_, err := s.Get(t.Context(), "key")
+		return err
+	}))
 	Must(client.Delete(t.Context(), "/"+store.FencePrefix, clientv3.WithPrefix()))
 	_, err := s.Get(t.Context(), "key")
 	wantIs(t, "a read", err, store.ErrReplaced)
@@ -292,4 +296,21 @@ func TestATokenFromBeforeARestoreIsReplaced(t *testing.T) {
 	cluster.Restore(t, snapshot)
 	NoError(t, firstAnswer(t, func() error { return s.Fence(ctx, "node", acceptAny) }))
 	put(t, s, "new")
+}
+
+func TestAnUpdateHasThePreviousItem(t *testing.T) {
+	t.Parallel()
+	s := open(t, Options{Endpoints: etcdtest.Start(t, 1).URLs(), Prefix: "/"})
+	first := Must(s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: "a", Value: []byte("1")}}}))
+	done := errors.New("done")
+	wantIs(t, "the watch", s.Watch(t.Context(), "", func(u store.Update) error {
+		if u.Complete {
+			_, err := s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: "b"}, {Key: "a", Value: []byte("2")}}})
+			return err
+		}
+		if a, b := u.Previous("a"), u.Previous("b"); a.Revision != first || string(a.Value) != "1" || b.Revision != 0 {
+			t.Errorf("got %+v and %+v", a, b)
+		}
+		return done
+	}), done)
 }
