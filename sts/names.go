@@ -11,7 +11,8 @@ import (
 func errNotFound(kind, given string) error {
 	if strings.Contains(given, "/") {
 		return api.Errorf(api.NotFound,
-			"there is no %s %q, or the name is ambiguous because several have it; check it, or give the id", kind, given)
+			"there is no %s %q, or the name is ambiguous because several have it; check it, or give the id",
+			kind, given)
 	}
 	return api.Errorf(api.NotFound, "there is no %s %q", kind, given)
 }

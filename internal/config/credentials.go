@@ -75,7 +75,7 @@ func (c *Config) IdentityRules() iam.IdentityRules {
 // checkReservations also refuses an unknown issuer, since a misspelt one would reserve nothing.
 func (c *Config) checkReservations() error {
 	faults := []error{c.ReservedIdentities.Check()}
-	known := append(c.IdentityRules().Issuers, iam.CertificateIssuer)
+	known := slices.Concat(c.IdentityRules().Issuers, []string{iam.CertificateIssuer})
 	for i, reservation := range c.ReservedIdentities {
 		if !slices.Contains(known, reservation.Issuer) {
 			faults = append(faults, fmt.Errorf(

@@ -122,7 +122,7 @@ roles:
 bindings: [{principal_id: acme/bot, role_id: acme/reader, scope: account/acme}]
 tests:
   - {principal: acme/bot, action: "kbs:GetKey", resource: "arn:trustee::acme:kbs/key/k", expect: allow}
-  - {principal: acme/bot, role: acme/worker, action: "kbs:GetKey", resource: "arn:trustee::acme:kbs/key/k", expect: allow}
+  - {principal: acme/bot, role: acme/worker, action: "a:b", resource: "arn:trustee::acme:kbs/key/k", expect: allow}
 `), 0o600))
 	run(t, nil, 0, "policy test "+file)
 }

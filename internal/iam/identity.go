@@ -139,7 +139,7 @@ func (t *transaction) holderOf(i identity) (*stored, error) {
 
 // A claimant is a principal that has one of a credential's subjects.
 type claimant struct {
-	id string
+	id         string
 	registered int64
 }
 

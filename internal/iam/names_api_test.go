@@ -4,6 +4,7 @@ import (
 	"net/url"
 	"strings"
 	"testing"
+	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 )
@@ -163,7 +164,9 @@ func TestAmbiguityIsToldOnlyToThoseWhoSeeIt(t *testing.T) {
 
 func TestAResetByQualifiedNameStillNeedsToOutrank(t *testing.T) {
 	s, acme, _ := withNames(t)
-	s.Create("bindings", bind("p1", "SystemAdmin", "system"))
+	// The administrator holds as much as alice, but not for as long.
+	s.Create("bindings", bind("p1", "AccountAdmin", "account/acme"))
+	s.Patch("/bindings/acme-admin-AccountAdmin", Object{"expires_at": s.Clock.Now().Add(time.Hour)})
 	acme.Do("PUT /principals/acme/alice/password", Object{"password": "correct horse battery"}).Want(403, holdsMore)
 	acme.Do("POST /api-keys", Object{"principal_id": "acme/alice"}).Want(403, holdsMore)
 }
@@ -172,7 +175,8 @@ func TestAProjectsAdministratorMakesAKeyByQualifiedName(t *testing.T) {
 	s, _, _ := withNames(t)
 	s.Patch("/principals/p1", Object{"project": "web"})
 	lead := s.User("lead", "acme", "ProjectAdmin "+web)
-	wantSame(t, createdField(lead.Do("POST /api-keys", Object{"principal_id": "acme/alice"}), "api_key", "principal_id"), "p1")
+	key := lead.Do("POST /api-keys", Object{"principal_id": "acme/alice"})
+	wantSame(t, createdField(key, "api_key", "principal_id"), "p1")
 	lead.Do("POST /api-keys", Object{"principal_id": "acme/vm"}).Want(404, "no principal")
 }
 

@@ -46,7 +46,8 @@ func startTwoTenants(t *testing.T) *twoTenants {
 	roots := x509.NewCertPool()
 	roots.AddCert(ca.Cert)
 	pair := Must(tls.LoadX509KeyPair(ca.Issue(appURI, appDNS)))
-	s.HTTP.Transport = &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{pair}}}
+	client := &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{pair}}
+	s.HTTP.Transport = &http.Transport{TLSClientConfig: client}
 	return s
 }
 
@@ -111,7 +112,8 @@ func TestThePrincipalThatRegisteredFirstSignsIn(t *testing.T) {
 func TestOfTwoThatRegisteredAtOnceNeitherSignsIn(t *testing.T) {
 	s := startTwoTenants(t)
 	service := func(id string, names ...string) Object {
-		return Object{"id": id, "account_id": "acme", "principal_type": "service", "identities": identities("x509", names...)}
+		held := identities("x509", names...)
+		return Object{"id": id, "account_id": "acme", "principal_type": "service", "identities": held}
 	}
 	apply := func(principals ...Object) {
 		s.acme.Do("POST /apply", Object{"manifest": Object{"principals": principals}}).Want(200)
@@ -148,7 +150,8 @@ func TestAReservedProvider(t *testing.T) {
 	if taken := register(s.other, providerURL, "bob").Raw; taken != free || strings.Contains(taken, "acme") {
 		t.Errorf("got %s, and before %s", taken, free)
 	}
-	s.Admin("PATCH", "/principals/vm", Object{"identities": identities(providerURL, "bob")}).Want(409, "another principal")
+	s.Admin("PATCH", "/principals/vm", Object{"identities": identities(providerURL, "bob")}).
+		Want(409, "another principal")
 }
 
 func TestAnAccountReclaimsAReservedIdentity(t *testing.T) {
