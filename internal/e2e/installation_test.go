@@ -76,8 +76,9 @@ func (in installation) within(t *testing.T) installation {
 	return in
 }
 
-func (in installation) using(binary string) installation {
-	in.binary = binary
+// upgraded runs this build in place of the release.
+func (in installation) upgraded() installation {
+	in.binary = thisBuild
 	return in
 }
 

@@ -17,7 +17,7 @@ func TestReleasedCommandLine(t *testing.T) {
 	t.Parallel()
 	compat.ForEachRelease(t, func(t *testing.T, release compat.Release) {
 		in := newInstallation(t, release)
-		stop := in.using(thisBuild).serve()
+		stop := in.upgraded().serve()
 		in = in.asRoot()
 		kept := fillInstallation(in)
 
@@ -48,7 +48,7 @@ func checkReports(released installation, denial string) {
 		"token", "keys list", "node list", "doctor", "version",
 	} {
 		released.run(line)
-		current := fieldTypes("", released.using(thisBuild).json(line))
+		current := fieldTypes("", released.upgraded().json(line))
 		for _, field := range fieldTypes("", released.json(line)) {
 			if !slices.Contains(current, field) {
 				released.t.Errorf("%s --json no longer prints %s", line, field)

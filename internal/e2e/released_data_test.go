@@ -59,7 +59,7 @@ func testUpgrade(released installation, etcd string) {
 	released.run("backup online.gz")
 	stop()
 	released.run("backup stopped.gz --data data")
-	upgraded := released.using(thisBuild)
+	upgraded := released.upgraded()
 
 	checkStore := func(in installation) {
 		wantNothingLost(in.t, objects, readObjects(in))
