@@ -18,22 +18,22 @@ linters:
     depguard:
       rules:
         jwx:
-          files: ["!**/internal/jose/*.go"]
+          files: ["!**/internal/keys/jose/*.go"]
           deny:
             - pkg: github.com/lestrrat-go/jwx
-              desc: only internal/jose may use jwx
+              desc: only internal/keys/jose may use jwx
     revive:
       enable-default-rules: true
       rules:
         - name: dot-imports
           arguments:
             - allowedPackages:
-                - github.com/vouchsafe-sts/vouchsafe/internal/testkit
-                - github.com/vouchsafe-sts/vouchsafe/internal/servertest
+                - github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit
+                - github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest
     staticcheck:
       dot-import-whitelist:
-        - github.com/vouchsafe-sts/vouchsafe/internal/testkit
-        - github.com/vouchsafe-sts/vouchsafe/internal/servertest
+        - github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit
+        - github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest
   exclusions:
     presets: [std-error-handling]
 formatters:

@@ -8,7 +8,7 @@ PREFIX ?= /usr/local
 DIST ?= dist
 ARCHES ?= amd64 arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
-BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/version.stamped=$(VERSION)'
+BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/server/version.stamped=$(VERSION)'
 
 .PHONY: build demo test generate lint compat bench fuzz chaos dist install clean
 
@@ -29,20 +29,20 @@ lint: bin/golangci-lint bin/opa .ci/node/node_modules
 	before=$$(find sts/proto -type f | sort | xargs cat | cksum); $(MAKE) generate; test "$$before" = "$$(find sts/proto -type f | sort | xargs cat | cksum)"
 	$(PYTHON) -m flake8 --max-line-length 140 guestclient/python
 	$(PYTHON) -m mypy --strict --cache-dir /dev/null guestclient/python/src
-	luacheck --quiet internal/e2e/testdata/bench
-	bin/opa check --strict internal/e2e/testdata/bench
+	luacheck --quiet internal/tests/e2e/testdata/bench
+	bin/opa check --strict internal/tests/e2e/testdata/bench
 	$(GO) vet ./...
 	bin/golangci-lint run
 	$(GO) mod tidy -diff
-	.ci/node/node_modules/.bin/oxlint --deny-warnings internal/console/assets/console.js internal/e2e/testdata/oauth/client.test.mjs
-	.ci/node/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/console/assets/console.js
+	.ci/node/node_modules/.bin/oxlint --deny-warnings internal/transport/console/assets/console.js internal/tests/e2e/testdata/oauth/client.test.mjs
+	.ci/node/node_modules/.bin/tsc --noEmit --strict --noUncheckedIndexedAccess --allowJs --checkJs --target es2023 internal/transport/console/assets/console.js
 
 compat: bin/apidiff bin/etcd .ci/node/node_modules ## what was written against a release, or stored by one, still works
-	$(GO) test ./internal/compat
-	$(GO) test ./internal/e2e -run Released
+	$(GO) test ./internal/tests/compat
+	$(GO) test ./internal/tests/e2e -run Released
 
 bench: bin/opa bin/etcd ## the figures in docs/performance.md; BENCH chooses among them
-	$(GO) test ./internal/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h $(BENCHFLAGS)
+	$(GO) test ./internal/tests/e2e -run '^$$' -bench '$(BENCH)' -benchtime 1x -timeout 2h $(BENCHFLAGS)
 	$(GO) test -p 1 -run '^$$' -bench '$(BENCH)' -count 5 $$($(GO) list ./... | grep -v /e2e) | sed -E '/^(\?|ok|PASS|goos|goarch|cpu)/d'
 
 fuzz: ## each fuzz target in turn, for FUZZTIME
@@ -51,7 +51,7 @@ fuzz: ## each fuzz target in turn, for FUZZTIME
 	done
 
 chaos: ## the long fault test: ten seeds of ten faults
-	$(GO) test ./internal/e2e -run TestChaos -v -timeout 1h -chaos.seeds 10 -chaos.faults 10
+	$(GO) test ./internal/tests/e2e -run TestChaos -v -timeout 1h -chaos.seeds 10 -chaos.faults 10
 
 dist: ## static archives for Linux, with man pages, completions and checksums
 	set -e; for arch in $(ARCHES); do \

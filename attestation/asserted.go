@@ -5,7 +5,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // takeAsserted accepts bare claims from a caller that checked the guest itself.

@@ -27,8 +27,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 )
 
 // Errors that [Verifier.Verify] wraps.

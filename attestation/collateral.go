@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 )
 
 // ErrCollateralRejected is wrapped by the error of an import that held something damaged or forged, or nothing.

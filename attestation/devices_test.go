@@ -7,7 +7,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 const reportChain = "x-nvidia-gpu-attestation-report-cert-chain/"

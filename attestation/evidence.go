@@ -15,8 +15,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func (v *Verifier) verifyEvidence(ctx context.Context, members map[string]json.RawMessage, caller Caller) (*Result, error) {

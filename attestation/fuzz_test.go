@@ -13,8 +13,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // refused reports whether there is an error, which must be of a kind that callers know.

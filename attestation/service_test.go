@@ -4,8 +4,8 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestRevokingAChipReachesSessionsOfAnIssuer(t *testing.T) {

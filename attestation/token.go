@@ -12,7 +12,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func isJWT(token string) bool { return strings.Count(token, ".") == 2 }

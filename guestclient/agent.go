@@ -10,8 +10,8 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // Agent is the REST API of guest-components, inside the guest. It is an [Attester],

@@ -8,7 +8,7 @@ import (
 	"net"
 	"net/http"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // ConfidentialSpace is a [TokenSource] that asks Google's container launcher.

@@ -7,8 +7,8 @@ import (
 	"net/http/httptest"
 
 	"github.com/vouchsafe-sts/vouchsafe/guestclient"
-	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/kbshook"
 )
 

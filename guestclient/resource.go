@@ -12,8 +12,8 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // A BrokerError is a key broker's refusal.

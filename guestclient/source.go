@@ -12,7 +12,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 )
 
 // An Attester gets evidence from the guest's TEE.

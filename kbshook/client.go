@@ -10,7 +10,7 @@ import (
 	"errors"
 	"net/http"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

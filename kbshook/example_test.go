@@ -4,7 +4,7 @@ import (
 	"context"
 	"fmt"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/kbshook"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

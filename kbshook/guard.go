@@ -10,9 +10,9 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

@@ -7,7 +7,7 @@ import (
 	"net/http"
 	"net/url"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 )
 
 // MiddlewareOptions are all optional.

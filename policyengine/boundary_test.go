@@ -6,7 +6,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 

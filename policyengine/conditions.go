@@ -6,7 +6,7 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // A conditionJSON is a condition of the original Trustee IAM. It keeps that

@@ -7,7 +7,7 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // A field is one path that a policy can read.

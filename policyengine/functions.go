@@ -13,7 +13,7 @@ import (
 	"github.com/expr-lang/expr/ast"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // call compiles one of our own functions, or a method.

@@ -14,7 +14,7 @@ import (
 
 	"pgregory.net/rapid"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 

@@ -11,9 +11,9 @@ import (
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 

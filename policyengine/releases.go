@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 const maxReleases, maxSetClaims = 10_000, 128

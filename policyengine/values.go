@@ -9,7 +9,7 @@ import (
 	"math/big"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // A value during evaluation is a bool, string, int64, uint64 (only above the

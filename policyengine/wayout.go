@@ -5,7 +5,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // Closest returns the statement to look at after a denial: the Deny that applied, or else the Allow that came closest. It may be nil.

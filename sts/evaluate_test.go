@@ -10,8 +10,8 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // Each change comes after the token has been seen, so that no cache can hide it.

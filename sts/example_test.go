@@ -20,8 +20,8 @@ import (
 
 	"connectrpc.com/connect"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	vouchsafev1 "github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1"
 	"github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1/vouchsafev1connect"
 )

@@ -7,7 +7,7 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 )
 
 // A SigningKey is a P-256, Ed25519 or RSA key. It is published from the moment that the service has it.

@@ -7,9 +7,9 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func newKey() *jose.PrivateKey { return Must(jose.GenerateKey(jose.ES256)) }

@@ -7,8 +7,8 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestARevocationEndsExactlyWhatItNames(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"fmt"
 	"testing"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 // sharedApp returns a member of acme's group "team" that holds a role at acme, and another at lab.

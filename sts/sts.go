@@ -17,7 +17,7 @@ import (
 	"golang.org/x/time/rate"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/limit"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

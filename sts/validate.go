@@ -7,7 +7,7 @@ import (
 	"unicode/utf8"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func TestSpell(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // A Risk is one way in which genuine attestation can still be unsafe.

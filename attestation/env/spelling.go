@@ -9,7 +9,7 @@ import (
 	"strconv"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // Errors that [Claim.Spell] wraps.

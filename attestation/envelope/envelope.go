@@ -15,7 +15,7 @@ import (
 	"errors"
 	"fmt"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // The values of [Envelope.TEE].

@@ -10,9 +10,9 @@ import (
 
 	"golang.org/x/mod/sumdb/note"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // StatePrefix begins the store's key of each log's state. The public key stands beside them.

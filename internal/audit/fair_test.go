@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 

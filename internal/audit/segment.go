@@ -19,8 +19,8 @@ import (
 	"golang.org/x/mod/sumdb/note"
 	"golang.org/x/mod/sumdb/tlog"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 const kindSegment = "segment"

@@ -13,10 +13,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -71,7 +71,7 @@ func eachRecord(cmd *cobra.Command, query url.Values, limit int, visit func(*sts
 	query.Set("page_size", fmt.Sprint(min(cmp.Or(limit, largestPage), largestPage)))
 	warned := warner{}
 	for seen := 0; ; {
-		found, err := get[inquiry.Records](cmd, "/audit", query)
+		found, err := get[auditquery.Records](cmd, "/audit", query)
 		if err != nil {
 			return partial, err
 		}

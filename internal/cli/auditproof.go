@@ -11,8 +11,8 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
 func auditVerifyCommand() *cobra.Command {

@@ -18,7 +18,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/version"
+	"github.com/vouchsafe-sts/vouchsafe/internal/server/version"
 )
 
 // Main runs the command in the process's arguments, and returns its exit status.

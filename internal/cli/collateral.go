@@ -11,8 +11,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 
 	"github.com/spf13/cobra"
 

@@ -11,11 +11,11 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
-	"github.com/vouchsafe-sts/vouchsafe/internal/report"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
@@ -25,8 +25,8 @@ func get[T any](cmd *cobra.Command, path string, query url.Values) (*T, error) {
 	return answer, call(cmd, apiclient.Call{Method: http.MethodGet, Path: strings.TrimSuffix(path+"?"+query.Encode(), "?"), Into: answer})
 }
 
-func getDecision(cmd *cobra.Command, id string) (*inquiry.Decision, error) {
-	d, err := get[inquiry.Decision](cmd, "/decisions/"+url.PathEscape(strings.TrimSpace(id)), nil)
+func getDecision(cmd *cobra.Command, id string) (*auditquery.Decision, error) {
+	d, err := get[auditquery.Decision](cmd, "/decisions/"+url.PathEscape(strings.TrimSpace(id)), nil)
 	if err == nil && (d.Explanation == nil || len(d.Explanation.Steps) == 0) {
 		err = errors.New("the server's answer has no explanation")
 	}
@@ -60,7 +60,7 @@ func denialsCommand() *cobra.Command {
 	cmd := &cobra.Command{Use: "denials", Short: "Group recent refusals by their cause", Args: takes(0, 0)}
 	since, asJSON := cmd.Flags().String("since", "24h", "from the start of the hour of this `time`, or this long ago"), jsonFlag(cmd)
 	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		d, err := get[inquiry.Denials](cmd, "/denials", url.Values{"since": {*since}})
+		d, err := get[auditquery.Denials](cmd, "/denials", url.Values{"since": {*since}})
 		if err != nil {
 			return err
 		} else if *asJSON {

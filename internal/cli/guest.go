@@ -9,7 +9,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/guestagent"
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/guestagent"
 
 	"github.com/spf13/cobra"
 

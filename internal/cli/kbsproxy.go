@@ -13,15 +13,15 @@ import (
 	"path/filepath"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
 
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/kbshook"
 )
 

@@ -18,11 +18,11 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 

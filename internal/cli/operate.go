@@ -12,13 +12,13 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
-	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
+	"github.com/vouchsafe-sts/vouchsafe/internal/server/version"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/version"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
 )
 
 func versionCommand() *cobra.Command {

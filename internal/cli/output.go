@@ -13,8 +13,8 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/term"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func jsonFlag(cmd *cobra.Command) *bool {

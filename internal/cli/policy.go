@@ -9,10 +9,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 

@@ -7,10 +7,10 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
-	"github.com/vouchsafe-sts/vouchsafe/internal/manifest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // draftPlaces are where a file that holds one policy can go.
@@ -29,7 +29,7 @@ func policyReplayCommand() *cobra.Command {
 		Use: "replay PATH", Short: "Say which recorded decisions a draft would flip, before it is saved", Args: takes(1, 1),
 		Long: "PATH is a manifest, or a folder of them, as apply reads; or, with one of the flags that say so, a single policy. This needs a server.",
 	}
-	var req inquiry.ReplayRequest
+	var req auditquery.ReplayRequest
 	for _, place := range draftPlaces {
 		cmd.Flags().String(place.flag, "", place.usage)
 	}
@@ -61,11 +61,11 @@ func policyReplayCommand() *cobra.Command {
 	return cmd
 }
 
-func runReplay(cmd *cobra.Command, files *manifest.Files, req inquiry.ReplayRequest) (*inquiry.Replay, error) {
-	whole := new(inquiry.Replay)
+func runReplay(cmd *cobra.Command, files *manifest.Files, req auditquery.ReplayRequest) (*auditquery.Replay, error) {
+	whole := new(auditquery.Replay)
 	defer progress(cmd, "")
 	for {
-		next := new(inquiry.Replay)
+		next := new(auditquery.Replay)
 		if err := sendManifest(cmd, files, "/replay", req, next); err != nil {
 			return nil, err
 		}

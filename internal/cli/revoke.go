@@ -9,9 +9,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/apiclient"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -43,7 +43,7 @@ func revokeCommand() *cobra.Command {
 }
 
 func previewRevocation(cmd *cobra.Command, body map[string]any, asJSON bool) error {
-	var impact inquiry.Impact
+	var impact auditquery.Impact
 	if err := call(cmd, apiclient.Call{Method: http.MethodPost, Path: "/revocations/preview", Body: body, Into: &impact}); err != nil {
 		return err
 	}

@@ -9,8 +9,8 @@ import (
 
 	"github.com/spf13/cobra"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/cli/demo"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/demo"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 )
 

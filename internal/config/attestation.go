@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
 // Attestation is the [attestation] table.

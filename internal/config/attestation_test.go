@@ -3,7 +3,7 @@ package config
 import (
 	"testing"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestAnIssuersProductReachesTheVerifier(t *testing.T) {

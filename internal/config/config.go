@@ -13,11 +13,11 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
+	"github.com/vouchsafe-sts/vouchsafe/internal/transport/gateway"
 )
 
 // Config mirrors the TOML file. A field tagged as a path is relative to that file.

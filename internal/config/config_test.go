@@ -7,7 +7,7 @@ import (
 	"strings"
 	"testing"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func load(t *testing.T, text string, env map[string]string, flags map[string][]string) (*Config, error) {

@@ -10,10 +10,10 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
 // MasterKeyFile is in the data folder, unless the settings name another source.

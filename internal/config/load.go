@@ -14,8 +14,8 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
 // flagKeys maps each flag to the key that it sets. VOUCHSAFE_<FLAG> sets it too.

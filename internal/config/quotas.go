@@ -7,7 +7,7 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 

@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
-	"github.com/vouchsafe-sts/vouchsafe/internal/textfile"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
 // Store is the [store] table. All but Backend is for etcd.

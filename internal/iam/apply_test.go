@@ -7,9 +7,9 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func changesOf(a Answer) (all string) {

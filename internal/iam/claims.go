@@ -10,9 +10,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/limit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // Claims keep a transaction from starving. One that has to be built again claims the accounts that changed

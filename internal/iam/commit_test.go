@@ -9,9 +9,9 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

@@ -5,7 +5,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 func TestWhatWasDisabledComesBackDisabledAfterPruning(t *testing.T) {

@@ -4,7 +4,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 func TestADenyIsNotGivenToSomeoneStronger(t *testing.T) {

@@ -11,10 +11,10 @@ import (
 	"github.com/google/uuid"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 var kindsWithNames = []string{"principals", "roles", "reference-sets", "api-keys"}

@@ -14,8 +14,8 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

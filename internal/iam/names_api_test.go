@@ -6,7 +6,7 @@ import (
 	"testing"
 	"time"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 // withNames starts a server on which acme's objects have names that are not their ids.

@@ -3,7 +3,7 @@ package iam_test
 import (
 	"testing"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 func TestAGuestAssumesARoleByItsQualifiedName(t *testing.T) {

@@ -5,7 +5,7 @@ import (
 	"slices"
 	"sync/atomic"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/limit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/limit"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

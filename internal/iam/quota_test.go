@@ -9,8 +9,8 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // withQuotas gives the account "acme" these quotas.

@@ -7,11 +7,11 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/suggest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )

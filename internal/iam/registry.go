@@ -16,9 +16,9 @@ import (
 
 	lru "github.com/hashicorp/golang-lru/v2"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/seal"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/seal"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

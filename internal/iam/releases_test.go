@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
 // An incident has a guest that the release "v1" of the set "images" admits.

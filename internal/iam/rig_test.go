@@ -14,14 +14,14 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )

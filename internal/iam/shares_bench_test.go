@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // BenchmarkRevokingBesideAManifest has one tenant revoke in every way, without

@@ -6,8 +6,8 @@ import (
 	"io"
 	"os"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
-	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 

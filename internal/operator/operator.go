@@ -8,7 +8,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )

@@ -8,10 +8,10 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 

@@ -8,9 +8,9 @@ import (
 	"os"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
-	"github.com/vouchsafe-sts/vouchsafe/internal/version"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/cluster"
+	"github.com/vouchsafe-sts/vouchsafe/internal/server/version"
 )
 
 // confirmInterval is short enough for a node to leave a frozen member of etcd within about a second.

@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func pair(t *testing.T) (a, b *Server, members etcdtest.Cluster) {

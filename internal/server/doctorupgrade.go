@@ -4,8 +4,8 @@ import (
 	"context"
 	"io"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 

@@ -10,13 +10,13 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// internal/e2e tests the doctor on what the first release has stored. These are the finer cases.
+// internal/tests/e2e tests the doctor on what the first release has stored. These are the finer cases.
 
 func upgradeWarnings(t *testing.T, s *Server, backup func(io.Writer) error) []string {
 	running := server.Running{

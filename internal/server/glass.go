@@ -8,10 +8,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 

@@ -7,7 +7,7 @@ import (
 	"testing/fstest"
 	"time"
 
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestTheCollectorFollowsTheHeap(t *testing.T) {

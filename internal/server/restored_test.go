@@ -13,13 +13,13 @@ import (
 	"github.com/pquerna/otp/totp"
 	clientv3 "go.etcd.io/etcd/client/v3"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/backup"
-	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // restoreNote is what a node writes in its audit log once it has accepted a restored store.

@@ -20,20 +20,20 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/console"
-	"github.com/vouchsafe-sts/vouchsafe/internal/gateway"
-	"github.com/vouchsafe-sts/vouchsafe/internal/httpapi"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/inquiry"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
-	"github.com/vouchsafe-sts/vouchsafe/internal/metrics"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
-	"github.com/vouchsafe-sts/vouchsafe/internal/origin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/serving"
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/operator/metrics"
+	"github.com/vouchsafe-sts/vouchsafe/internal/server/version"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/version"
+	"github.com/vouchsafe-sts/vouchsafe/internal/transport/console"
+	"github.com/vouchsafe-sts/vouchsafe/internal/transport/gateway"
+	"github.com/vouchsafe-sts/vouchsafe/internal/transport/httpapi"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -126,7 +126,7 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 	}
 	c := s.config
 	s.audit.SetAccounts(s.directory.HasAccount)
-	office := &inquiry.Office{
+	office := &auditquery.Office{
 		Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now,
 		BrokersSignIn: c.Server.RequireBrokerAuth,
 	}

@@ -3,8 +3,8 @@ package server
 import (
 	"context"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
-	"github.com/vouchsafe-sts/vouchsafe/internal/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 )
 
 func (s *Server) openDesk(context.Context) error {

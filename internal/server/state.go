@@ -9,10 +9,10 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keyring"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
 )
 

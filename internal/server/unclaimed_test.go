@@ -5,10 +5,10 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/servertest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestAFreeIDInAPolicyOfTheFirstReleaseNamesNobody(t *testing.T) {
@@ -28,7 +28,9 @@ func TestAFreeIDInAPolicyOfTheFirstReleaseNamesNobody(t *testing.T) {
 	NoError(t, state.Close())
 	NoError(t, s.Restart())
 
-	assume := func(u *User) Answer { return s.Call("POST", "/sts/assume-role", Object{"role_id": "deploy"}, u.Token()) }
+	assume := func(u *User) Answer {
+		return s.Call("POST", "/sts/assume-role", Object{"role_id": "deploy"}, u.Token())
+	}
 	assume(partner).Want(200)
 	assume(s.User("deployer", "south")).Want(401, "trust_denied")
 }

@@ -21,8 +21,8 @@ import (
 	"github.com/google/go-tpm/legacy/tpm2"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // The layout of an HCL report.

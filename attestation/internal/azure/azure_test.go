@@ -23,7 +23,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 var ak, otherKey = sync.OnceValue(mint.NewRSAKey), sync.OnceValue(mint.NewRSAKey)

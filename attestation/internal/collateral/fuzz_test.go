@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // Whatever is done to a file, what is taken from it says what the vendor signed.

@@ -11,7 +11,7 @@ import (
 	"math/big"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // A Document is the signed part of Intel's TCB info for a family of TDX

@@ -11,7 +11,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 )
 
 const (

@@ -24,8 +24,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
-	"github.com/vouchsafe-sts/vouchsafe/internal/fetch"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 const day = 24 * time.Hour

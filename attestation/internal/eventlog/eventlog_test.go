@@ -11,7 +11,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 const bootRegister = 2

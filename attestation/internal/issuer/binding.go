@@ -6,8 +6,8 @@ import (
 	"encoding/pem"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // runtimeData takes the nonce and key from what a guest bound to its evidence.

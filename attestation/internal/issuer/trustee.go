@@ -10,7 +10,7 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // trusteeTEEs maps Trustee's names, without hyphens, to ours. Those that map to nothing are no TEE.

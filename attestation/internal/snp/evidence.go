@@ -11,7 +11,7 @@ import (
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/internal/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // ParseEvidence reads SNP evidence in our raw form or in guest-components' JSON.

@@ -21,7 +21,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 var (

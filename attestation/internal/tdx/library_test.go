@@ -13,8 +13,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/tdx"
-	"github.com/vouchsafe-sts/vouchsafe/internal/tdxpeer"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/tdxpeer"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // A verifier that we did not write shows that the simulator speaks Intel's formats.

@@ -1,4 +1,4 @@
-"""internal/e2e runs these against the demo's server, with the package installed from its wheel."""
+"""internal/tests/e2e runs these against the demo's server, with the package installed from its wheel."""
 
 import base64
 import concurrent.futures

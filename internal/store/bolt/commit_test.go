@@ -6,7 +6,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func TestAPanicFailsEveryCommitOfItsGroup(t *testing.T) {

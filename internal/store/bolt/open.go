@@ -12,7 +12,7 @@ import (
 	"go.etcd.io/bbolt"
 	berrors "go.etcd.io/bbolt/errors"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/durable"
+	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
 )
 
 // Open opens the database at path, and makes it if there is none.

@@ -12,9 +12,9 @@ import (
 	clientv3 "go.etcd.io/etcd/client/v3"
 	"go.uber.org/zap"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/etcdtest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	. "github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 func acceptAny(ctx context.Context, s store.Store) (store.Item, error) {

@@ -13,7 +13,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
-	"github.com/vouchsafe-sts/vouchsafe/internal/testkit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // A Backend is an empty store, with the means to test it.

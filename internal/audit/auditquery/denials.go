@@ -1,0 +1,211 @@
+package auditquery
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// mostExplained bounds how many groups have their cause looked into: so many of the
+// reader's own requests, and so many of everyone else's. The rest go by their code.
+const mostExplained = 100
+
+// Denials are the refused assume-roles and evaluations since the start of an hour, the commonest cause first.
+type Denials struct {
+	Since    time.Time `json:"since"`
+	Causes   []*Cause  `json:"causes"`
+	Warnings []string  `json:"warnings,omitzero"`
+}
+
+// A Cause is why some requests were refused.
+type Cause struct {
+	Code  api.Code `json:"code"`
+	Cause string   `json:"cause"`
+	// Claim and Value are set if the cause is a digest that the policy does not know.
+	Claim string    `json:"claim,omitzero"`
+	Value string    `json:"value,omitzero"`
+	Count int64     `json:"count"`
+	Roles []string  `json:"roles"`
+	First time.Time `json:"first"`
+	Last  time.Time `json:"last"`
+	// Sample is the id of a decision to explain.
+	Sample string `json:"sample"`
+
+	// share is that of its first group.
+	share string
+}
+
+// counts returns those that the caller oversees, and warns of what they lack.
+func (o *Office) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
+	warnings, err := o.Registry.AuditGaps(ctx, authority, "")
+	if err != nil {
+		return nil, nil, err
+	}
+	oversees := func(account string) bool { return authority.Oversees(sts.ActionReadAudit, account) }
+	reached, _ := authority.Reaches(sts.ActionReadAudit)
+	for _, account := range reached {
+		if !oversees(account) {
+			warnings = append(warnings, fmt.Sprintf("decisions are counted by account, and you may not read all of account %q, "+
+				"so its decisions are left out; search the audit log for those that you may read", account))
+		}
+	}
+	counts, unreachable, err := o.Trail.Counts(ctx, since, reached)
+	if err != nil {
+		return nil, nil, err
+	}
+	counts = slices.DeleteFunc(counts, func(c audit.Count) bool {
+		return c.Last.Before(since) || !slices.ContainsFunc([]string{c.Account, c.RoleAccount, c.ResourceAccount}, oversees)
+	})
+	return counts, append(warnings, unreachable...), nil
+}
+
+// Denials groups those since a time, or how long ago; by default 24h.
+func (o *Office) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
+	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+	if err != nil {
+		return nil, err
+	}
+	from, err := parseTime("since", cmp.Or(since, "24h"), o.Now())
+	if err != nil {
+		return nil, err
+	}
+	counts, warnings, err := o.counts(ctx, authority, from)
+	if err != nil {
+		return nil, err
+	}
+	if oldest := o.Now().Add(-audit.CountsKept); from.Before(oldest.Add(-time.Hour)) {
+		from, warnings = oldest, append(warnings, "denials are counted for a week; search the audit log for older ones")
+	}
+	return &Denials{from.UTC().Truncate(time.Hour), o.causes(ctx, authority, counts), warnings}, nil
+}
+
+func merge(into *audit.Count, c audit.Count) {
+	into.Count += c.Count
+	if into.First.IsZero() || c.First.Before(into.First) {
+		into.First = c.First
+	}
+	if !c.Last.Before(into.Last) {
+		into.Last, into.Sample = c.Last, c.Sample
+	}
+}
+
+// deniedGroups adds up each group's hours, and returns the largest first.
+func deniedGroups(counts []audit.Count) []*audit.Count {
+	groups := map[audit.Group]*audit.Count{}
+	for _, c := range counts {
+		if c.Code == "" {
+			continue
+		}
+		if groups[c.Group] == nil {
+			groups[c.Group] = &audit.Count{Group: c.Group}
+		}
+		merge(groups[c.Group], c)
+	}
+	return slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
+		return cmp.Or(cmp.Compare(b.Count, a.Count), b.Last.Compare(a.Last), strings.Compare(a.Sample, b.Sample))
+	})
+}
+
+// causes returns the commonest first.
+func (o *Office) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+	own, others := inTurns(authority, deniedGroups(counts), func(g *audit.Count) string { return g.Share })
+	type identity struct {
+		code         api.Code
+		cause, value string
+	}
+	var causes []*Cause
+	known := map[identity]*Cause{}
+	for _, groups := range [][]*audit.Count{own, others} {
+		for i, g := range groups {
+			cause := &Cause{Code: g.Code, Cause: "various", share: g.Share}
+			if i < mostExplained && !g.Coarse {
+				o.investigate(ctx, authority, g.Sample, cause)
+			}
+			key := identity{cause.Code, cause.Cause, cause.Value}
+			if known[key] == nil {
+				known[key] = cause
+				causes = append(causes, cause)
+			}
+			known[key].add(g)
+		}
+	}
+	for _, cause := range causes {
+		slices.Sort(cause.Roles)
+		cause.Roles = slices.Compact(cause.Roles)
+	}
+	slices.SortStableFunc(causes, compareCauses)
+	return causes
+}
+
+func compareCauses(a, b *Cause) int { return cmp.Compare(b.Count, a.Count) }
+
+func (c *Cause) add(g *audit.Count) {
+	sum := audit.Count{Count: c.Count, First: c.First, Last: c.Last, Sample: c.Sample}
+	merge(&sum, *g)
+	c.Count, c.First, c.Last, c.Sample = sum.Count, sum.First, sum.Last, sum.Sample
+	if g.Role != "" {
+		c.Roles = append(c.Roles, g.Role)
+	}
+}
+
+// investigate names a cause from one of its decisions, if that can still be read.
+func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
+	record, err := o.Trail.Find(ctx, id)
+	if err != nil || !authority.Sees(sts.ActionReadAudit, record) {
+		return
+	}
+	view := authority.View(sts.ActionReadAudit, record)
+	if len(view.Risks) > 0 {
+		c.Cause = fmt.Sprintf("the risk %q is not accepted", view.Risks[0])
+		return
+	}
+	if !view.Judged() {
+		c.Cause = "for example, " + view.Reason
+		return
+	}
+	c.Cause = view.Reason
+	e, err := o.explain(ctx, authority, record, view)
+	if err != nil {
+		return
+	}
+	c.Claim, c.Value = unknownDigest(policyengine.Closest(e.Decisive().Statements))
+	if c.Claim != "" {
+		c.Cause = "unknown " + c.Claim
+	}
+}
+
+// unknownDigest returns the most basic claim about the workload that kept an Allow from applying.
+func unknownDigest(s *policyengine.StatementTrace) (claim, value string) {
+	if s == nil || s.Effect != "Allow" {
+		return "", ""
+	}
+	unknown := map[string]string{}
+	for _, clause := range s.Clauses {
+		if clause.Holds {
+			continue
+		}
+		for _, seen := range clause.Seen {
+			unknown[strings.TrimPrefix(seen.Path, "env.")], _ = seen.Value.(string)
+		}
+		for _, d := range cmp.Or(clause.Nearest, new(policyengine.Nearest)).Differences {
+			unknown[d.Claim], _ = d.Seen.(string)
+		}
+	}
+	for _, prefix := range []string{"measurement", "image_digest", "tdx.rtmr", "tpm.", "boot.", "init_data"} {
+		for _, claim := range slices.Sorted(maps.Keys(unknown)) {
+			if strings.HasPrefix(claim, prefix) && unknown[claim] != "" {
+				return claim, unknown[claim]
+			}
+		}
+	}
+	return "", ""
+}

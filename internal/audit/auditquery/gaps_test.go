@@ -1,0 +1,52 @@
+package auditquery_test
+
+import (
+	"testing"
+
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+)
+
+const warnsOfAcme = `in account \"acme\"`
+
+func TestTheOperatorIsToldWhatAGuardrailHides(t *testing.T) {
+	s := startTenants(t)
+	s.Evaluate(s.Session()).Allowed()
+	hidden := []string{"/accounts", "/roles", "/principals?search=nothing", "/bindings", "/audit", "/audit?search=nothing"}
+	for _, path := range hidden {
+		has(t, s.Admin("GET", path, nil).Want(200), "!guardrail denies")
+	}
+
+	s.acme.Do("PATCH /accounts/acme", Object{"guardrails": Deny(`principal.account != "acme"`, "iam:*")}).Want(200)
+	for _, path := range hidden {
+		has(t, s.Admin("GET", path, nil).Want(200, "a guardrail denies you iam:"), warnsOfAcme, `!"kind":"evaluate"`)
+		has(t, s.acme.Do("GET "+path).Want(200), "!guardrail denies")
+		has(t, s.other.Do("GET "+path).Want(200), "!acme")
+	}
+	for _, path := range []string{"/roles?account_id=other", "/audit?account=other"} {
+		has(t, s.Admin("GET", path, nil).Want(200), "!guardrail denies")
+	}
+}
+
+func TestAnAuditorOfSomeResourcesIsToldWhatAGuardrailHides(t *testing.T) {
+	s := startTenants(t)
+	s.Create("resources", Object{"arn": Key, "project": "web", "tags": Object{"tier": "top"}})
+	ofProject := s.User("of-project", "acme", "Auditor account/acme/project/web")
+	ofARN := s.User("of-arn", "acme", "Auditor "+Key+"-unregistered")
+	for _, c := range []struct {
+		when              string
+		project, resource bool
+	}{
+		{`principal.id == "nobody"`, false, false},
+		{`(resource.tags.tier ?? "") == "top"`, true, false},
+		{`resource.name == "model-unregistered"`, false, true},
+	} {
+		s.Patch("/accounts/acme", Object{"guardrails": Deny(c.when, "iam:ReadAudit")})
+		for reader, warned := range map[*User]bool{ofProject: c.project, ofARN: c.resource} {
+			want := warnsOfAcme
+			if !warned {
+				want = "!" + want
+			}
+			has(t, reader.Do("GET /audit").Want(200), want)
+		}
+	}
+}

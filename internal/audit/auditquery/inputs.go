@@ -1,0 +1,152 @@
+package auditquery
+
+import (
+	"encoding/json"
+	"regexp"
+	"slices"
+	"time"
+
+	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
+)
+
+// This file finds what policies read that a replay does not have, or must not use. It goes by the
+// text of their conditions and variables, where a field is always spelled out, so it may find too much.
+
+// redactedText is what a record has in place of a secret.
+const redactedText = "[redacted]"
+
+// An ownedPolicy is a policy with its account, which is empty for the system's.
+type ownedPolicy struct {
+	*policyengine.Policy
+	owner string
+}
+
+// policiesOf returns every policy among some objects.
+func policiesOf(objects sts.Objects) []ownedPolicy {
+	var all []ownedPolicy
+	if role := objects.Role; role != nil {
+		all = append(all, ownedPolicy{role.Trust, role.Account}, ownedPolicy{role.Access, role.Account})
+	}
+	for _, b := range objects.Bindings {
+		all = append(all, ownedPolicy{b.When, b.Scope.Account}, ownedPolicy{b.Role.Access, b.Role.Account})
+	}
+	if objects.Resource != nil && objects.ResourceAccount != nil {
+		all = append(all, ownedPolicy{objects.Resource.Policy, objects.ResourceAccount.ID})
+	}
+	for _, account := range []*sts.Account{objects.SystemAccount, objects.PrincipalAccount, objects.ResourceAccount} {
+		if account != nil {
+			all = append(all, ownedPolicy{account.Guardrails, account.ID})
+		}
+	}
+	return slices.DeleteFunc(all, func(p ownedPolicy) bool { return p.Policy == nil })
+}
+
+// reads is what one policy's conditions read.
+type reads struct {
+	// profile is set for any field of the principal but its id, account, role and whether it authenticated.
+	profile bool
+	// context has the names of members of a context, and "" if the policy reads one in another way.
+	context []string
+}
+
+// anyContext reports whether the policy may read one of these members of a context.
+func (r reads) anyContext(names []string) bool {
+	return len(names) > 0 && slices.ContainsFunc(r.context, func(name string) bool {
+		return name == "" || slices.Contains(names, name)
+	})
+}
+
+// policyInputs remembers what each policy reads.
+type policyInputs map[*policyengine.Policy]reads
+
+var (
+	principalField = regexp.MustCompile(`\bprincipal\b(?:\.(\w+))?`)
+	contextMember  = regexp.MustCompile(`\bcontext\b(?:\.(\w+))?`)
+)
+
+func (known policyInputs) of(policy *policyengine.Policy, now time.Time) reads {
+	found, seen := known[policy]
+	if seen {
+		return found
+	}
+	for _, actions := range []string{"*", "iam:*", "sts:*"} {
+		reach := policyengine.Reach{Action: arn.Wildcard(actions), Resource: arn.Wildcard("*")}
+		for _, terms := range policy.Terms(reach, now) {
+			for _, condition := range terms.Conditions {
+				found.add(condition)
+			}
+		}
+	}
+	for _, reach := range policy.Reach(true) {
+		for _, variable := range slices.Concat(reach.Action.Variables(), reach.Resource.Variables()) {
+			found.add(variable)
+		}
+	}
+	known[policy] = found
+	return found
+}
+
+func (r *reads) add(condition string) {
+	for _, match := range principalField.FindAllStringSubmatch(condition, -1) {
+		if !slices.Contains([]string{"id", "account", "role", "authenticated"}, match[1]) {
+			r.profile = true
+		}
+	}
+	for _, match := range contextMember.FindAllStringSubmatch(condition, -1) {
+		if !slices.Contains(r.context, match[1]) {
+			r.context = append(r.context, match[1])
+		}
+	}
+}
+
+// redactedNames returns the members of a record's contexts in which something was kept out of the log.
+func redactedNames(r *sts.Record) []string {
+	contexts := []map[string]any{r.Context}
+	if r.Session != nil {
+		contexts = append(contexts, r.Session.Context)
+	}
+	var names []string
+	for _, context := range contexts {
+		for name, value := range context {
+			if hasRedacted(value) {
+				names = append(names, name)
+			}
+		}
+	}
+	return names
+}
+
+func hasRedacted(value any) bool {
+	switch value := value.(type) {
+	case string:
+		return value == redactedText
+	case []any:
+		return slices.ContainsFunc(value, hasRedacted)
+	case map[string]any:
+		for _, member := range value {
+			if hasRedacted(member) {
+				return true
+			}
+		}
+	}
+	return false
+}
+
+// recordedFacts returns what policies see of an object, given as a change's record has it.
+func recordedFacts(object json.RawMessage) *sts.Resource {
+	facts := new(sts.Resource)
+	_ = strictjson.UnmarshalOwn(object, facts) // without facts, the replay finds a gap
+	facts.Attributes = policyengine.Attributes(facts.Attributes)
+	return facts
+}
+
+// factsOf is recordedFacts for an object of a manifest, which does not say who created it.
+func factsOf(declared map[string]any, createdBy string) *sts.Resource {
+	encoded, _ := strictjson.Marshal(declared) // it was decoded from JSON
+	facts := recordedFacts(encoded)
+	facts.CreatedBy = createdBy
+	return facts
+}
