@@ -81,7 +81,7 @@ func (m Manifest) size() (objects int) {
 }
 
 // Apply is [Registry.Apply] for the operator.
-func (g Glass) Apply(ctx context.Context, manifest Manifest) (plan *Plan, err error) {
+func (g Recovery) Apply(ctx context.Context, manifest Manifest) (plan *Plan, err error) {
 	err = g.transact(ctx, func(t *transaction) error {
 		plan, err = g.plan(t, operator, ApplyRequest{Manifest: manifest})
 		return err

@@ -73,5 +73,5 @@ func (s *Server) noteRestore(ctx context.Context, summary backup.Summary) (err e
 		return err
 	}
 	s.openRegistry(s.audit)
-	return iam.Glass{Registry: s.registry}.Note("iam:RestoreBackup", "taken at "+summary.TakenAt.Format(time.RFC3339))
+	return iam.Recovery{Registry: s.registry}.Note("iam:RestoreBackup", "taken at "+summary.TakenAt.Format(time.RFC3339))
 }

@@ -20,7 +20,7 @@ func (s *Server) Reload(next *config.Config) error {
 	}
 	useTLS, errTLS := s.listener.PrepareTLS(next.Listening())
 	useIssuers, errIssuers := s.verifier.PrepareIssuers(settings.Issuers)
-	useProviders, errProviders := s.desk.PrepareProviders(providers)
+	useProviders, errProviders := s.signIn.PrepareProviders(providers)
 	if err := cmp.Or(errTLS, errIssuers, errProviders); err != nil {
 		return err
 	}

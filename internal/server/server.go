@@ -64,7 +64,7 @@ type Server struct {
 	registry      *iam.Registry
 	verifier      *attestation.Verifier
 	service       *sts.Service
-	desk          *signin.Desk
+	signIn        *signin.Service
 	metrics       *metrics.Metrics
 	listener      *serving.Listener
 	identityRules atomic.Pointer[iam.IdentityRules]
@@ -126,21 +126,21 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 	}
 	c := s.config
 	s.audit.SetAccounts(s.directory.HasAccount)
-	office := &auditquery.Office{
-		Service: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now,
+	auditQuery := &auditquery.Service{
+		STS: s.service, Registry: s.registry, Trail: audit.Trail{Log: s.audit}, Now: s.now,
 		BrokersSignIn: c.Server.RequireBrokerAuth,
 	}
 	routes := httpapi.Config{
-		Service: s.service, Registry: s.registry, Desk: s.desk, Metrics: s.metrics, URL: s.publicURL(), Ready: s.ready, Log: s.log,
-		Office:   office,
-		Operator: &operator.Operator{Service: s.service, Verifier: s.verifier, Keyring: s.keys, Store: s.store, DataDir: c.Server.DataDir, Now: s.now},
+		Service: s.service, Registry: s.registry, SignIn: s.signIn, Metrics: s.metrics, URL: s.publicURL(), Ready: s.ready, Log: s.log,
+		AuditQuery: auditQuery,
+		Operator:   &operator.Operator{Service: s.service, Verifier: s.verifier, Keyring: s.keys, Store: s.store, DataDir: c.Server.DataDir, Now: s.now},
 	}
 	if c.Store.Shared() {
 		var err error
 		if routes.Cluster, err = s.join(ctx); err != nil {
 			return nil, err
 		}
-		routes.Office.Trail.Others = routes.Cluster.Others
+		routes.AuditQuery.Trail.Others = routes.Cluster.Others
 	}
 	if kept := c.Audit.Retention.Duration; kept != 0 {
 		const margin = 48 * time.Hour // a record lasts as long as the newest of its segment
@@ -148,7 +148,7 @@ func (s *Server) open(ctx context.Context) (http.Handler, error) {
 	}
 	if c.Server.Console {
 		routes.Console = console.New(console.Config{
-			Service: s.service, Registry: s.registry, Desk: s.desk, Office: routes.Office, Operator: routes.Operator, DataKey: s.keys.Data,
+			Service: s.service, Registry: s.registry, SignIn: s.signIn, AuditQuery: routes.AuditQuery, Operator: routes.Operator, DataKey: s.keys.Data,
 			Loopback: s.listener.OnLoopback() && !strings.HasPrefix(s.publicURL(), "https:"), Status: httpapi.StatusOf, Now: s.now, Log: s.log,
 		}).Serve
 	}

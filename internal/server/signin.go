@@ -8,7 +8,7 @@ import (
 )
 
 func (s *Server) openDesk(context.Context) error {
-	parts := signin.Config{Service: s.service, Registry: s.registry, Store: s.store, DataKey: s.keys.Data, Now: s.now, Log: s.log}
+	parts := signin.Config{STS: s.service, Registry: s.registry, Store: s.store, DataKey: s.keys.Data, Now: s.now, Log: s.log}
 	settings, err := s.config.Verifier()
 	if err != nil {
 		return err
@@ -17,7 +17,7 @@ func (s *Server) openDesk(context.Context) error {
 		parts.Client = fetch.New(f.Roots, f.Timeout, s.now)
 	}
 	if parts.Providers, err = s.config.Providers(); err == nil {
-		s.desk, err = signin.New(parts)
+		s.signIn, err = signin.New(parts)
 	}
 	return err
 }

@@ -45,7 +45,7 @@ type Cause struct {
 }
 
 // counts returns those that the caller oversees, and warns of what they lack.
-func (o *Office) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
+func (o *Service) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
 	warnings, err := o.Registry.AuditGaps(ctx, authority, "")
 	if err != nil {
 		return nil, nil, err
@@ -69,8 +69,8 @@ func (o *Office) counts(ctx context.Context, authority *sts.Authority, since tim
 }
 
 // Denials groups those since a time, or how long ago; by default 24h.
-func (o *Office) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
-	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+func (o *Service) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
+	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
@@ -116,7 +116,7 @@ func deniedGroups(counts []audit.Count) []*audit.Count {
 }
 
 // causes returns the commonest first.
-func (o *Office) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+func (o *Service) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
 	own, others := inTurns(authority, deniedGroups(counts), func(g *audit.Count) string { return g.Share })
 	type identity struct {
 		code         api.Code
@@ -158,7 +158,7 @@ func (c *Cause) add(g *audit.Count) {
 }
 
 // investigate names a cause from one of its decisions, if that can still be read.
-func (o *Office) investigate(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
+func (o *Service) investigate(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
 	record, err := o.Trail.Find(ctx, id)
 	if err != nil || !authority.Sees(sts.ActionReadAudit, record) {
 		return

@@ -47,8 +47,8 @@ type SeenWorkload struct {
 }
 
 // Overview costs the same however long the log is.
-func (o *Office) Overview(ctx context.Context, caller sts.Caller) (*Overview, error) {
-	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+func (o *Service) Overview(ctx context.Context, caller sts.Caller) (*Overview, error) {
+	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}

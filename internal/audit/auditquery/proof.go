@@ -11,7 +11,7 @@ import (
 
 // Prove shows that a record is in the signed log. If its lines hold anything that the caller
 // may not see, the proof is of an extract that has the rest.
-func (o *Office) Prove(ctx context.Context, caller sts.Caller, id string) (*audit.Proof, error) {
+func (o *Service) Prove(ctx context.Context, caller sts.Caller, id string) (*audit.Proof, error) {
 	authority, record, err := o.find(ctx, caller, sts.ActionReadAudit, id)
 	if err != nil {
 		return nil, err
@@ -38,7 +38,7 @@ func (o *Office) Prove(ctx context.Context, caller sts.Caller, id string) (*audi
 }
 
 // waitToProve lets one request of each account queue for the log, which makes one proof at a time.
-func (o *Office) waitToProve(ctx context.Context, account string) (release func(), err error) {
+func (o *Service) waitToProve(ctx context.Context, account string) (release func(), err error) {
 	stored, _ := o.proving.LoadOrStore(account, make(chan struct{}, 1))
 	slot := stored.(chan struct{})
 	select {

@@ -135,8 +135,8 @@ func (r *Replay) sort() {
 }
 
 // Replay does one page. The caller needs the rights that applying the manifest would.
-func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayRequest) (*Replay, error) {
-	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+func (o *Service) Replay(ctx context.Context, caller sts.Caller, req ReplayRequest) (*Replay, error) {
+	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +180,7 @@ func (o *Office) Replay(ctx context.Context, caller sts.Caller, req ReplayReques
 
 // replayRecord counts a record once.
 // It flips if its own request does, or else if its caller loses the right to make it.
-func (o *Office) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
+func (o *Service) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
 	view := c.authority.View(sts.ActionReadAudit, record)
 	result := c.compare(record)
 	who := Flipped{Principal: view.Principal, Account: view.Account, Role: view.Role}
@@ -235,7 +235,7 @@ type TrialRequest struct {
 }
 
 // Trial explains that. The caller needs the rights that applying the manifest would.
-func (o *Office) Trial(ctx context.Context, caller sts.Caller, req TrialRequest) (*sts.Explanation, error) {
+func (o *Service) Trial(ctx context.Context, caller sts.Caller, req TrialRequest) (*sts.Explanation, error) {
 	authority, record, err := o.find(ctx, caller, sts.ActionExplain, req.DecisionID)
 	if err != nil {
 		return nil, err

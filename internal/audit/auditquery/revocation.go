@@ -39,7 +39,7 @@ type HitSession struct {
 }
 
 // PreviewRevocation says which sessions of the last day the revocation in body would hit. It changes nothing.
-func (o *Office) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
+func (o *Service) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
 	draft, err := o.Registry.DraftRevocation(ctx, caller, body)
 	if err != nil {
 		return nil, err

@@ -32,14 +32,14 @@ type Records struct {
 	Warnings  []string      `json:"warnings,omitzero"`
 }
 
-// SearchParameters returns the names that [Office.Search] takes.
+// SearchParameters returns the names that [Service.Search] takes.
 func SearchParameters() []string {
 	return strings.Fields("since until account principal role resource action result code kind token api_key request_id search order follow page_size page_token")
 }
 
 // Search returns the records that match, the newest first unless the query has order=asc.
-func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values) (*Records, error) {
-	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+func (o *Service) Search(ctx context.Context, caller sts.Caller, query url.Values) (*Records, error) {
+	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
@@ -77,7 +77,7 @@ func (o *Office) Search(ctx context.Context, caller sts.Caller, query url.Values
 }
 
 // walk yields whole records: those that the caller sees, and that match the filter as far as it sees them.
-func (o *Office) walk(ctx context.Context, authority *sts.Authority, scan audit.Scan) (*audit.Walk, error) {
+func (o *Service) walk(ctx context.Context, authority *sts.Authority, scan audit.Scan) (*audit.Walk, error) {
 	scan.Accounts, _ = authority.Reaches(sts.ActionReadAudit)
 	walk, err := o.Trail.Walk(ctx, scan)
 	if err != nil {
@@ -99,7 +99,7 @@ func (o *Office) walk(ctx context.Context, authority *sts.Authority, scan audit.
 
 // resolveNames puts ids in place of <account>/<name>. Records show another account's objects by id
 // only, so there the name must be the id: a match on any other name would reveal it.
-func (o *Office) resolveNames(ctx context.Context, authority *sts.Authority, query url.Values) (url.Values, error) {
+func (o *Service) resolveNames(ctx context.Context, authority *sts.Authority, query url.Values) (url.Values, error) {
 	resolved, err := o.Registry.ResolveFilters(ctx, authority, query)
 	if err != nil {
 		return nil, err

@@ -105,7 +105,7 @@ func (f *Files) Test(ctx context.Context, now time.Time, verify func(path string
 	if err := registry.Bootstrap(ctx, func(string) error { return nil }); err != nil {
 		return nil, nil, err
 	}
-	plan, err := iam.Glass{Registry: registry}.Apply(ctx, f.Manifest.WithAccounts())
+	plan, err := iam.Recovery{Registry: registry}.Apply(ctx, f.Manifest.WithAccounts())
 	if err != nil {
 		return nil, nil, f.LocateError(err)
 	}

@@ -21,7 +21,7 @@ const maxFailures, lockOut = 10, 15 * time.Minute
 var errWrong = refuse("the name, the password or the one-time code is wrong")
 
 // Login exchanges a password, and a one-time code if the person has enrolled, for a token.
-func (d *Desk) Login(ctx context.Context, caller sts.Caller, req api.LoginRequest) (*api.TokenResponse, error) {
+func (d *Service) Login(ctx context.Context, caller sts.Caller, req api.LoginRequest) (*api.TokenResponse, error) {
 	if req.Username == "" || req.Password == "" || len(req.Password) > maxPassword {
 		return nil, api.Errorf(api.InvalidRequest,
 			"give a username, which is the principal's id or <account>/<name>, and a password; in JSON or as Basic")
@@ -31,14 +31,14 @@ func (d *Desk) Login(ctx context.Context, caller sts.Caller, req api.LoginReques
 	}
 	// Failures count against the id, so that another way to write it gives no more guesses.
 	id := d.Registry.PrincipalID(req.Username)
-	return d.Service.SignIn(ctx, caller, sts.SignIn{Method: sts.MethodPassword, Principal: id, Check: func() error {
+	return d.STS.SignIn(ctx, caller, sts.SignIn{Method: sts.MethodPassword, Principal: id, Check: func() error {
 		_, err := d.prove(ctx, id, req.Password, req.TOTP)
 		return err
 	}}, req.TokenRequest)
 }
 
 // prove checks a password and, if the person has enrolled, a code. It returns the credentials that they matched.
-func (d *Desk) prove(ctx context.Context, id, password, code string) (credentials iam.Credentials, err error) {
+func (d *Service) prove(ctx context.Context, id, password, code string) (credentials iam.Credentials, err error) {
 	err = d.hasher.do(ctx, func() (err error) {
 		if err := d.countAttempt(ctx, id); err != nil {
 			return err
@@ -67,7 +67,7 @@ func attemptsKey(dataKey []byte, name string) string {
 }
 
 // countAttempt takes each as failed until it succeeds, so that guessing in parallel gains nothing.
-func (d *Desk) countAttempt(ctx context.Context, name string) error {
+func (d *Service) countAttempt(ctx context.Context, name string) error {
 	return store.Change(ctx, d.Store, attemptsKey(d.DataKey, name), func(old []byte) (store.Op, error) {
 		var attempts struct {
 			Count int       `json:"count"`
@@ -94,7 +94,7 @@ func Unlock(ctx context.Context, s store.Store, dataKey []byte, name string) err
 }
 
 // own changes the caller's credentials, once it has shown its password again.
-func (d *Desk) own(ctx context.Context, caller sts.Caller, password, code string, change func(id, tokenID string) (iam.CredentialChange, error)) error {
+func (d *Service) own(ctx context.Context, caller sts.Caller, password, code string, change func(id, tokenID string) (iam.CredentialChange, error)) error {
 	id, tokenID, err := d.self(caller)
 	if err != nil {
 		return err
@@ -119,8 +119,8 @@ func (d *Desk) own(ctx context.Context, caller sts.Caller, password, code string
 	return d.Registry.ChangeOwnCredentials(ctx, caller, id, c)
 }
 
-func (d *Desk) self(caller sts.Caller) (id, tokenID string, err error) {
-	authority, err := d.Service.Authority(caller)
+func (d *Service) self(caller sts.Caller) (id, tokenID string, err error) {
+	authority, err := d.STS.Authority(caller)
 	if err != nil {
 		return "", "", err
 	}
@@ -128,7 +128,7 @@ func (d *Desk) self(caller sts.Caller) (id, tokenID string, err error) {
 	return authority.Principal(), tokenID, err
 }
 
-func (d *Desk) hashNew(ctx context.Context, password string) (hashed string, err error) {
+func (d *Service) hashNew(ctx context.Context, password string) (hashed string, err error) {
 	err = d.hasher.do(ctx, func() error {
 		hashed, err = HashPassword(password)
 		return err
@@ -144,7 +144,7 @@ type PasswordChange struct {
 }
 
 // ChangePassword also ends the person's other tokens.
-func (d *Desk) ChangePassword(ctx context.Context, caller sts.Caller, req PasswordChange) error {
+func (d *Service) ChangePassword(ctx context.Context, caller sts.Caller, req PasswordChange) error {
 	if _, _, err := d.self(caller); err != nil {
 		return err
 	}
@@ -177,8 +177,8 @@ func (r Reset) Change(hashed string) iam.CredentialChange {
 }
 
 // Reset also ends the person's tokens, and any lock-out.
-func (d *Desk) Reset(ctx context.Context, caller sts.Caller, id string, req Reset) (err error) {
-	if _, err := d.Service.AuthorizeAnywhere(ctx, caller, iam.ActionResetPassword); err != nil {
+func (d *Service) Reset(ctx context.Context, caller sts.Caller, id string, req Reset) (err error) {
+	if _, err := d.STS.AuthorizeAnywhere(ctx, caller, iam.ActionResetPassword); err != nil {
 		return err
 	}
 	var hashed string

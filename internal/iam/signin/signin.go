@@ -35,9 +35,9 @@ type Provider struct {
 	KeysURL string
 }
 
-// Config holds the parts of a [Desk].
+// Config holds the parts of a [Service].
 type Config struct {
-	Service  *sts.Service
+	STS      *sts.Service
 	Registry *iam.Registry
 	Store    store.Store
 	// DataKey has 32 bytes, and seals TOTP secrets.
@@ -49,8 +49,8 @@ type Config struct {
 	Log    *slog.Logger
 }
 
-// A Desk is safe for concurrent use.
-type Desk struct {
+// A Service is safe for concurrent use.
+type Service struct {
 	Config
 	sealer    seal.Sealer
 	hasher    *hasher
@@ -62,9 +62,9 @@ type provider struct {
 	keys     *keyset.Source
 }
 
-// New returns a desk.
-func New(config Config) (*Desk, error) {
-	d := &Desk{Config: config, sealer: seal.New(config.DataKey), hasher: newHasher()}
+// New returns a service.
+func New(config Config) (*Service, error) {
+	d := &Service{Config: config, sealer: seal.New(config.DataKey), hasher: newHasher()}
 	use, err := d.PrepareProviders(config.Providers)
 	if err != nil {
 		return nil, err
@@ -73,8 +73,8 @@ func New(config Config) (*Desk, error) {
 	return d, nil
 }
 
-// PrepareProviders checks other providers, and returns what makes the desk trust them in place of those that it has.
-func (d *Desk) PrepareProviders(given []Provider) (use func(), err error) {
+// PrepareProviders checks other providers, and returns what makes the service trust them in place of those that it has.
+func (d *Service) PrepareProviders(given []Provider) (use func(), err error) {
 	providers := map[string]provider{}
 	for _, p := range given {
 		if _, twice := providers[p.Issuer]; twice || !strings.Contains(p.Issuer, "://") || p.Audience == "" {
@@ -93,7 +93,7 @@ func (d *Desk) PrepareProviders(given []Provider) (use func(), err error) {
 }
 
 // Token takes the caller's bearer, which is an API key or a provider's JWT; or else a client certificate that TLS has verified.
-func (d *Desk) Token(ctx context.Context, caller sts.Caller, certificate *x509.Certificate, req api.TokenRequest) (*api.TokenResponse, error) {
+func (d *Service) Token(ctx context.Context, caller sts.Caller, certificate *x509.Certificate, req api.TokenRequest) (*api.TokenResponse, error) {
 	var credential sts.SignIn
 	var err error
 	switch {
@@ -102,17 +102,17 @@ func (d *Desk) Token(ctx context.Context, caller sts.Caller, certificate *x509.C
 	case caller.Bearer == "" && certificate != nil:
 		credential, err = d.byCertificate(ctx, certificate)
 	default:
-		return d.Service.Mint(ctx, caller, req)
+		return d.STS.Mint(ctx, caller, req)
 	}
 	credential.Check = func() error { return err }
-	return d.Service.SignIn(ctx, caller, credential, req)
+	return d.STS.SignIn(ctx, caller, credential, req)
 }
 
 func refuse(format string, args ...any) error {
 	return api.Errorf(api.Unauthenticated, format, args...)
 }
 
-func (d *Desk) byProvider(ctx context.Context, token string) (credential sts.SignIn, err error) {
+func (d *Service) byProvider(ctx context.Context, token string) (credential sts.SignIn, err error) {
 	credential.Method = sts.MethodOIDC
 	var claims jose.Registered
 	parsed, err := jose.ParseJWS(token)
@@ -134,7 +134,7 @@ func (d *Desk) byProvider(ctx context.Context, token string) (credential sts.Sig
 	return credential, err
 }
 
-func (d *Desk) byCertificate(ctx context.Context, certificate *x509.Certificate) (sts.SignIn, error) {
+func (d *Service) byCertificate(ctx context.Context, certificate *x509.Certificate) (sts.SignIn, error) {
 	credential := sts.SignIn{Method: sts.MethodCertificate, NotAfter: certificate.NotAfter}
 	names := namesIn(certificate)
 	id, err := d.Registry.Identify(ctx, iam.CertificateIssuer, names...)

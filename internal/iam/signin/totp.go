@@ -21,7 +21,7 @@ import (
 const stepSeconds = 30
 
 // spendCode takes the code of the present step, or of the one on either side, once.
-func (d *Desk) spendCode(ctx context.Context, id string, sealed []byte, code string) error {
+func (d *Service) spendCode(ctx context.Context, id string, sealed []byte, code string) error {
 	secret, err := d.sealer.Open(sealed, "totp "+id)
 	if err != nil {
 		return fmt.Errorf("the TOTP secret of %s: %w", id, err)
@@ -52,8 +52,8 @@ type Enrolment struct {
 	URI    string `json:"uri"`
 }
 
-// EnrolTOTP makes a secret, which counts once [Desk.ConfirmTOTP] has seen a code of it.
-func (d *Desk) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof) (enrolment Enrolment, err error) {
+// EnrolTOTP makes a secret, which counts once [Service.ConfirmTOTP] has seen a code of it.
+func (d *Service) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof) (enrolment Enrolment, err error) {
 	err = d.own(ctx, caller, proof.Password, proof.TOTP, func(id, _ string) (iam.CredentialChange, error) {
 		key, err := totp.Generate(totp.GenerateOpts{Issuer: "Vouchsafe", AccountName: id})
 		if err != nil {
@@ -69,7 +69,7 @@ func (d *Desk) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof) (e
 }
 
 // ConfirmTOTP takes a code of the new secret, and no password. From then on each login needs one.
-func (d *Desk) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
+func (d *Service) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
 	id, _, err := d.self(caller)
 	if err != nil {
 		return err
@@ -95,7 +95,7 @@ func (d *Desk) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proof) 
 }
 
 // RemoveTOTP takes the password and a last code.
-func (d *Desk) RemoveTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
+func (d *Service) RemoveTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
 	return d.own(ctx, caller, proof.Password, proof.TOTP, func(string, string) (iam.CredentialChange, error) {
 		return iam.CredentialChange{Action: "iam:RemoveTOTP", Edit: Reset{RemoveTOTP: true}.Change("").Edit}, nil
 	})
@@ -110,8 +110,8 @@ type Profile struct {
 }
 
 // Profile says who the caller is.
-func (d *Desk) Profile(ctx context.Context, caller sts.Caller) (Profile, error) {
-	authority, err := d.Service.Authority(caller)
+func (d *Service) Profile(ctx context.Context, caller sts.Caller) (Profile, error) {
+	authority, err := d.STS.Authority(caller)
 	if err != nil {
 		return Profile{}, err
 	}

@@ -49,16 +49,16 @@ type Answer struct {
 	Evaluations []Answer       `json:"evaluations,omitzero"`
 }
 
-// A Point decides. It is safe for concurrent use.
-type Point struct {
+// A Handler decides. It is safe for concurrent use.
+type Handler struct {
 	Service *sts.Service
 	// Status gives the HTTP status of an error in a batch.
 	Status func(api.Code) int
 }
 
 // Evaluate answers one question.
-func (p Point) Evaluate(ctx context.Context, caller sts.Caller, e Evaluation) (Answer, error) {
-	authority, err := p.Service.Authority(caller)
+func (h Handler) Evaluate(ctx context.Context, caller sts.Caller, e Evaluation) (Answer, error) {
+	authority, err := h.Service.Authority(caller)
 	if err != nil {
 		return Answer{}, err
 	}
@@ -66,7 +66,7 @@ func (p Point) Evaluate(ctx context.Context, caller sts.Caller, e Evaluation) (A
 	if err != nil {
 		return Answer{}, err
 	}
-	d, err := p.Service.Evaluate(ctx, caller, req)
+	d, err := h.Service.Evaluate(ctx, caller, req)
 	switch refusal, _ := errors.AsType[*api.Error](err); api.CodeOf(err) {
 	case api.InvalidToken, api.Revoked, api.ProofRequired, api.InvalidProof: // these are about the subject, and a 401 is about the caller
 		d, err = api.Decision{Code: refusal.Code, Reason: refusal.Message, DecisionID: refusal.DecisionID}, nil
@@ -113,15 +113,15 @@ func (e Evaluation) translate(account string) (req api.EvaluateRequest, err erro
 }
 
 // EvaluateAll answers a batch. An item that is bad, or not the caller's to ask, is a denial.
-func (p Point) EvaluateAll(ctx context.Context, caller sts.Caller, b Batch) (all Answer, err error) {
+func (h Handler) EvaluateAll(ctx context.Context, caller sts.Caller, b Batch) (all Answer, err error) {
 	stopAt, known := map[string]*bool{"execute_all": nil, "deny_on_first_deny": new(false), "permit_on_first_permit": new(true)}[cmp.Or(b.Options.Semantic, "execute_all")]
-	switch _, err := p.Service.Authority(caller); {
+	switch _, err := h.Service.Authority(caller); {
 	case err != nil:
 		return all, err
 	case !known:
 		return all, api.Errorf(api.InvalidRequest, "evaluations_semantic must be execute_all, deny_on_first_deny or permit_on_first_permit")
 	case len(b.Evaluations) == 0:
-		return p.Evaluate(ctx, caller, b.Evaluation)
+		return h.Evaluate(ctx, caller, b.Evaluation)
 	case len(b.Evaluations) > maxBatch:
 		return all, api.Errorf(api.LimitExceeded, "the batch has %d evaluations, and the limit is %d", len(b.Evaluations), maxBatch)
 	}
@@ -130,7 +130,7 @@ func (p Point) EvaluateAll(ctx context.Context, caller sts.Caller, b Batch) (all
 		if e.Subject, e.Action, e.Resource = cmp.Or(e.Subject, b.Subject), cmp.Or(e.Action, b.Action), cmp.Or(e.Resource, b.Resource); e.Context == nil {
 			e.Context = b.Context
 		}
-		answer, err := p.Evaluate(ctx, caller, e)
+		answer, err := h.Evaluate(ctx, caller, e)
 		code := api.CodeOf(err)
 		if code == api.Forbidden {
 			forbidden++
@@ -138,7 +138,7 @@ func (p Point) EvaluateAll(ctx context.Context, caller sts.Caller, b Batch) (all
 		if err != nil && (code == "" || code == api.Unavailable || forbidden == len(b.Evaluations)) {
 			return Answer{}, err
 		} else if err != nil {
-			answer = Answer{Decision: new(false), Context: map[string]any{"error": map[string]any{"status": p.Status(code), "message": err.Error()}}}
+			answer = Answer{Decision: new(false), Context: map[string]any{"error": map[string]any{"status": h.Status(code), "message": err.Error()}}}
 		}
 		if all.Evaluations = append(all.Evaluations, answer); stopAt != nil && *answer.Decision == *stopAt {
 			break

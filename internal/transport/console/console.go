@@ -33,11 +33,11 @@ var files embed.FS
 
 // Config holds the core.
 type Config struct {
-	Service  *sts.Service
-	Registry *iam.Registry
-	Desk     *signin.Desk
-	Office   *auditquery.Office
-	Operator *operator.Operator
+	Service    *sts.Service
+	Registry   *iam.Registry
+	SignIn     *signin.Service
+	AuditQuery *auditquery.Service
+	Operator   *operator.Operator
 	// DataKey has 32 bytes, and seals the cookie.
 	DataKey []byte
 	// Loopback is set if the server has no TLS and only this machine can reach it.

@@ -173,7 +173,7 @@ func (v *visit) replay(k *iam.Kind, body json.RawMessage) (*auditquery.Replay, e
 	const mostPages = 10
 	req, whole := auditquery.ReplayRequest{Manifest: iam.Manifest{k.ListName(): {body}}}, new(auditquery.Replay)
 	for range mostPages {
-		next, err := v.Office.Replay(v.ctx, v.caller, req)
+		next, err := v.AuditQuery.Replay(v.ctx, v.caller, req)
 		if err != nil {
 			return nil, err
 		}
@@ -191,7 +191,7 @@ func (v *visit) replay(k *iam.Kind, body json.RawMessage) (*auditquery.Replay, e
 // try decides a recorded request under the whole draft, or a pasted input under one of its policies.
 func (v *visit) try(k *iam.Kind, body json.RawMessage) (e *sts.Explanation, failed string, err error) {
 	if v.get("input") == "" {
-		e, err = v.Office.Trial(v.ctx, v.caller, auditquery.TrialRequest{Manifest: iam.Manifest{k.ListName(): {body}}, DecisionID: v.get("decision")})
+		e, err = v.AuditQuery.Trial(v.ctx, v.caller, auditquery.TrialRequest{Manifest: iam.Manifest{k.ListName(): {body}}, DecisionID: v.get("decision")})
 		if err != nil && !strings.HasPrefix(err.Error(), k.ListName()) {
 			failed = "decision"
 		}

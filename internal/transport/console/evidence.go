@@ -87,7 +87,7 @@ func (v *visit) revoke() error {
 			return v.showSaved(iam.Revocations, saved, "It is revoked.")
 		}
 	default:
-		page.Impact, err = v.Office.PreviewRevocation(v.ctx, v.caller, draft)
+		page.Impact, err = v.AuditQuery.PreviewRevocation(v.ctx, v.caller, draft)
 	}
 	if err != nil {
 		page.form = v.failedAt(map[bool]string{true: "account_id", false: "value"}[api.CodeOf(err) == api.Forbidden || strings.Contains(err.Error(), "account")], err)

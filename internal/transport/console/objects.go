@@ -318,9 +318,9 @@ func (v *visit) actOnObject() error {
 		done, err = "The secret is deleted.", v.Registry.DeleteSecret(v.ctx, v.caller, id)
 	case "set-password":
 		field, done = "password", "The password is set, and this person's sessions have ended."
-		err = v.Desk.Reset(v.ctx, v.caller, id, signin.Reset{Password: v.form.Get(field)})
+		err = v.SignIn.Reset(v.ctx, v.caller, id, signin.Reset{Password: v.form.Get(field)})
 	case "remove-totp":
-		done, err = "The second factor is removed.", v.Desk.Reset(v.ctx, v.caller, id, signin.Reset{RemoveTOTP: true})
+		done, err = "The second factor is removed.", v.SignIn.Reset(v.ctx, v.caller, id, signin.Reset{RemoveTOTP: true})
 	default:
 		return api.Errorf(api.NotFound, "there is no such step")
 	}

@@ -34,7 +34,7 @@ func (v *visit) overview() (err error) {
 	page.Collateral, page.SeesCollateral = v.Operator.ExpiringCollateral(v.authority)
 	page.Collateral = page.Collateral[:min(len(page.Collateral), 10)]
 	if v.may(sts.ActionReadAudit) {
-		if page.Overview, err = v.Office.Overview(v.ctx, v.caller); err != nil {
+		if page.Overview, err = v.AuditQuery.Overview(v.ctx, v.caller); err != nil {
 			return err
 		}
 		page.draw()

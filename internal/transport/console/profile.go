@@ -44,7 +44,7 @@ func drawQR(text string) (qrCode, error) {
 func (v *visit) profile() error { return v.showProfile(profilePage{}) }
 
 func (v *visit) showProfile(page profilePage) (err error) {
-	if page.Profile, err = v.Desk.Profile(v.ctx, v.caller); err == nil && page.Enrolment.URI != "" {
+	if page.Profile, err = v.SignIn.Profile(v.ctx, v.caller); err == nil && page.Enrolment.URI != "" {
 		page.Code, err = drawQR(page.Enrolment.URI)
 	}
 	if err != nil {
@@ -60,20 +60,20 @@ func (v *visit) changeProfile() (err error) {
 	case "password":
 		if field, done = "current", "Your password is changed, and your other sessions have ended."; v.form.Get("new_password") != v.form.Get("again") {
 			field, err = "again", api.Errorf(api.InvalidRequest, "the two new passwords differ")
-		} else if err = v.Desk.ChangePassword(v.ctx, v.caller, signin.PasswordChange{
+		} else if err = v.SignIn.ChangePassword(v.ctx, v.caller, signin.PasswordChange{
 			Password: v.form.Get("current"), TOTP: v.get("totp"), NewPassword: v.form.Get("new_password"),
 		}); api.CodeOf(err) == api.InvalidRequest {
 			field = "new_password"
 		}
 	case "enrol":
 		field = "factor_password"
-		page.Enrolment, err = v.Desk.EnrolTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field)})
+		page.Enrolment, err = v.SignIn.EnrolTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field)})
 	case "confirm":
 		field, done, page.Enrolment = "code", "From now on, signing in needs a one-time code.", signin.Enrolment{Secret: v.get("secret"), URI: v.get("uri")}
-		err = v.Desk.ConfirmTOTP(v.ctx, v.caller, signin.Proof{TOTP: v.get(field)})
+		err = v.SignIn.ConfirmTOTP(v.ctx, v.caller, signin.Proof{TOTP: v.get(field)})
 	case "remove":
 		field, done = "factor_password", "Your second factor is removed."
-		err = v.Desk.RemoveTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field), TOTP: v.get("code")})
+		err = v.SignIn.RemoveTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field), TOTP: v.get("code")})
 	}
 	if err != nil {
 		page.form = v.failedAt(field, err)

@@ -47,7 +47,7 @@ func (v *visit) audit() (err error) {
 	query := v.searchQuery()
 	page := auditPage{form: form{Values: v.form}, CSV: "./audit.csv?" + v.form.Encode()}
 	query.Set("page_size", "50")
-	if page.Records, err = v.Office.Search(v.ctx, v.caller, query); api.CodeOf(err) == api.InvalidRequest {
+	if page.Records, err = v.AuditQuery.Search(v.ctx, v.caller, query); api.CodeOf(err) == api.InvalidRequest {
 		field, _, _ := strings.Cut(err.Error(), " ")
 		page.Records, page.form = new(auditquery.Records), v.failedAt(map[bool]string{true: field}[slices.Contains([]string{"since", "until", "token"}, field)], err)
 	} else if err != nil {
@@ -74,7 +74,7 @@ func (v *visit) auditCSV() error {
 	rows := [][]string{strings.Fields("time id kind result code account principal role action resource session_name measurement request_id token_id source_ip reason")}
 	var warnings []string
 	for pages := 1; ; pages++ {
-		found, err := v.Office.Search(v.ctx, v.caller, query)
+		found, err := v.AuditQuery.Search(v.ctx, v.caller, query)
 		if err != nil {
 			return err
 		}
@@ -122,7 +122,7 @@ func (v *visit) trail() error {
 			query.Set("since", expiry.Add(-iam.LongestSession).Format(time.RFC3339))
 			query.Set("until", expiry.Add(time.Hour).Format(time.RFC3339))
 		}
-		return v.Office.Search(v.ctx, v.caller, query)
+		return v.AuditQuery.Search(v.ctx, v.caller, query)
 	}
 	token := v.get("token")
 	if token == "" {
@@ -151,7 +151,7 @@ type decisionPage struct {
 }
 
 func (v *visit) decision() error {
-	d, err := v.Office.Explain(v.ctx, v.caller, v.get("id"))
+	d, err := v.AuditQuery.Explain(v.ctx, v.caller, v.get("id"))
 	if err != nil {
 		return err
 	}
@@ -178,7 +178,7 @@ type releasePage struct {
 
 // release takes a refused guest's claims into a reference set. It shows the replay first, and saves only what was replayed.
 func (v *visit) release() error {
-	d, errDecision := v.Office.Explain(v.ctx, v.caller, v.get("decision"))
+	d, errDecision := v.AuditQuery.Explain(v.ctx, v.caller, v.get("decision"))
 	set, errSet := v.Registry.Get(v.ctx, v.caller, iam.ReferenceSets, v.get("set"))
 	if err := cmp.Or(errDecision, errSet); err != nil {
 		return err

@@ -119,7 +119,7 @@ func (v *visit) signIn() error {
 		field, v.caller.Bearer = "api_key", v.get("api_key")
 		token, err = v.Service.Mint(v.ctx, v.caller, wanted)
 	} else {
-		token, err = v.Desk.Login(v.ctx, v.caller, api.LoginRequest{TokenRequest: wanted, Username: v.get("username"), Password: v.form.Get("password"), TOTP: v.get("totp")})
+		token, err = v.SignIn.Login(v.ctx, v.caller, api.LoginRequest{TokenRequest: wanted, Username: v.get("username"), Password: v.form.Get("password"), TOTP: v.get("totp")})
 	}
 	if err != nil {
 		v.authority = nil

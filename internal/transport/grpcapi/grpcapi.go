@@ -27,7 +27,7 @@ import (
 // Config holds what the services call.
 type Config struct {
 	Service *sts.Service
-	Desk    *signin.Desk
+	SignIn  *signin.Service
 	// Ready returns why the server should get no traffic, or nil.
 	Ready func() error
 	// MaxMessage is in bytes.

@@ -93,7 +93,7 @@ func (s *services) AssumeRole(ctx context.Context, in *pb.AssumeRoleRequest) (*p
 
 func (s *services) Issue(ctx context.Context, in *pb.IssueRequest) (*pb.IssueResponse, error) {
 	call := callOf(ctx)
-	t, err := s.Desk.Token(ctx, call.Caller, call.Certificate, api.TokenRequest{Audience: in.GetAud(), Scopes: in.GetScopes(), TTLSeconds: uint64(in.GetTtlSeconds())})
+	t, err := s.SignIn.Token(ctx, call.Caller, call.Certificate, api.TokenRequest{Audience: in.GetAud(), Scopes: in.GetScopes(), TTLSeconds: uint64(in.GetTtlSeconds())})
 	if err != nil {
 		return nil, err
 	}

@@ -36,13 +36,13 @@ import (
 
 // Config holds what the routes call.
 type Config struct {
-	Service  *sts.Service
-	Registry *iam.Registry
-	Operator *operator.Operator
-	Desk     *signin.Desk
-	Office   *auditquery.Office
-	Gateway  *gateway.Rules
-	Metrics  *metrics.Metrics
+	Service    *sts.Service
+	Registry   *iam.Registry
+	Operator   *operator.Operator
+	SignIn     *signin.Service
+	AuditQuery *auditquery.Service
+	Gateway    *gateway.Rules
+	Metrics    *metrics.Metrics
 	// Cluster is nil for a server that stands alone.
 	Cluster *cluster.Cluster
 	// Console, if not nil, serves a page under /console/.

@@ -16,7 +16,7 @@ import (
 
 // mountRPC serves the RPC services beside the table. They decode their own bodies, and word their own refusals.
 func (s *server) mountRPC(e *echo.Echo) {
-	for path, service := range grpcapi.Handlers(grpcapi.Config{Service: s.Service, Desk: s.Desk, Ready: s.Ready, MaxMessage: maxBody}) {
+	for path, service := range grpcapi.Handlers(grpcapi.Config{Service: s.Service, SignIn: s.SignIn, Ready: s.Ready, MaxMessage: maxBody}) {
 		streams := strings.HasPrefix(path, "/grpc.") // health and reflection, which have next to nothing to decode
 		for _, prefix := range prefixes {
 			handler := http.StripPrefix(prefix, service)

@@ -11,7 +11,7 @@ func (s *server) token(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.Desk.Token(r.ctx, r.caller, r.certificate(), req)
+	return s.SignIn.Token(r.ctx, r.caller, r.certificate(), req)
 }
 
 func (s *server) login(r *request) (any, error) {
@@ -26,7 +26,7 @@ func (s *server) login(r *request) (any, error) {
 		req.Username, req.Password = name, password
 	}
 	req.Username, req.TOTP = cmp.Or(req.Username, req.PrincipalID), cmp.Or(req.TOTP, r.header("X-TOTP"))
-	return s.Desk.Login(r.ctx, r.caller, req.LoginRequest)
+	return s.SignIn.Login(r.ctx, r.caller, req.LoginRequest)
 }
 
 func (s *server) logout(r *request) (any, error) {

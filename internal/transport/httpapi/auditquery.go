@@ -13,7 +13,7 @@ func (s *server) searchAudit(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.Office.Search(r.ctx, r.caller, query)
+	return s.AuditQuery.Search(r.ctx, r.caller, query)
 }
 
 // only returns the value of the one parameter that a route has.
@@ -32,7 +32,7 @@ func (s *server) denials(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return s.Office.Denials(r.ctx, r.caller, since)
+	return s.AuditQuery.Denials(r.ctx, r.caller, since)
 }
 
 func (s *server) access(r *request) (any, error) {

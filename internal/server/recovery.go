@@ -17,7 +17,7 @@ import (
 
 // Stopped is an installation that no server is using, opened with its master key.
 type Stopped struct {
-	iam.Glass
+	iam.Recovery
 	Config  *config.Config
 	Store   store.Store
 	Keyring *keyring.Keyring
@@ -43,5 +43,5 @@ func (s *Server) whileStopped(ctx context.Context, do func(Stopped) error) (err 
 		return err
 	}
 	s.openRegistry(s.audit)
-	return do(Stopped{iam.Glass{Registry: s.registry}, s.config, s.store, s.keys})
+	return do(Stopped{iam.Recovery{Registry: s.registry}, s.config, s.store, s.keys})
 }

@@ -17,9 +17,9 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// An Office is safe for concurrent use.
-type Office struct {
-	Service  *sts.Service
+// A Service is safe for concurrent use.
+type Service struct {
+	STS      *sts.Service
 	Registry *iam.Registry
 	Trail    audit.Trail
 	Now      func() time.Time
@@ -37,8 +37,8 @@ type Decision struct {
 }
 
 // find returns a record on which the caller holds an action.
-func (o *Office) find(ctx context.Context, caller sts.Caller, action, id string) (*sts.Authority, *sts.Record, error) {
-	authority, err := o.Service.AuthorizeAnywhere(ctx, caller, action)
+func (o *Service) find(ctx context.Context, caller sts.Caller, action, id string) (*sts.Authority, *sts.Record, error) {
+	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, action)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -50,7 +50,7 @@ func (o *Office) find(ctx context.Context, caller sts.Caller, action, id string)
 }
 
 // Explain retraces one decision.
-func (o *Office) Explain(ctx context.Context, caller sts.Caller, id string) (*Decision, error) {
+func (o *Service) Explain(ctx context.Context, caller sts.Caller, id string) (*Decision, error) {
 	authority, record, err := o.find(ctx, caller, sts.ActionExplain, id)
 	if err != nil {
 		return nil, err
@@ -64,7 +64,7 @@ func (o *Office) Explain(ctx context.Context, caller sts.Caller, id string) (*De
 }
 
 // explain retraces a record, and says no more about its outcome than the reader's view of it does.
-func (o *Office) explain(
+func (o *Service) explain(
 	ctx context.Context, authority *sts.Authority, record, view *sts.Record,
 ) (*sts.Explanation, error) {
 	if !view.Judged() {
@@ -85,8 +85,8 @@ func present(view *sts.Record) *sts.Record {
 }
 
 // Checkpoints returns the latest of each server.
-func (o *Office) Checkpoints(ctx context.Context, caller sts.Caller) (audit.Checkpoints, error) {
-	if _, err := o.Service.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit); err != nil {
+func (o *Service) Checkpoints(ctx context.Context, caller sts.Caller) (audit.Checkpoints, error) {
+	if _, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit); err != nil {
 		return audit.Checkpoints{}, err
 	}
 	return o.Trail.Checkpoints(ctx)

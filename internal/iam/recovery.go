@@ -13,21 +13,21 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// Glass is the registry for its operator, who has stopped the server and holds the master key. It authorizes nothing, and audits all.
-type Glass struct{ *Registry }
+// Recovery is the registry for its operator, who has stopped the server and holds the master key. It authorizes nothing, and audits all.
+type Recovery struct{ *Registry }
 
 // operator is no id that a principal can have.
 var operator = author{principal: "(operator)"}
 
 // Note records something that the operator did, and that is no change to an object.
-func (g Glass) Note(action, resource string) error {
+func (g Recovery) Note(action, resource string) error {
 	r := sts.NewRecord("change", sts.Caller{}, g.now())
 	r.Caller, r.Action, r.Resource, r.Allowed = operator.principal, action, resource, true
 	return g.auditor.Write(r)
 }
 
 // Read returns one object, or with no id all of a kind.
-func (g Glass) Read(ctx context.Context, k *Kind, id string) (objects []json.RawMessage, err error) {
+func (g Recovery) Read(ctx context.Context, k *Kind, id string) (objects []json.RawMessage, err error) {
 	if err := g.Note(k.Action(map[bool]string{true: "List", false: "Get"}[id == ""]), id); err != nil {
 		return nil, err
 	}
@@ -48,7 +48,7 @@ func (g Glass) Read(ctx context.Context, k *Kind, id string) (objects []json.Raw
 }
 
 // Check reads every object, and returns how many there are of each kind and what is wrong.
-func (g Glass) Check(ctx context.Context) (counts map[string]int, faults []string, err error) {
+func (g Recovery) Check(ctx context.Context) (counts map[string]int, faults []string, err error) {
 	t, counts := g.begin(ctx), map[string]int{}
 	for _, k := range Kinds() {
 		for s, err := range g.inAccount(ctx, k, "", "") {
@@ -69,7 +69,7 @@ func (g Glass) Check(ctx context.Context) (counts map[string]int, faults []strin
 	return counts, faults, nil
 }
 
-func (g Glass) faultsOf(t *transaction, s *stored) (faults []error) {
+func (g Recovery) faultsOf(t *transaction, s *stored) (faults []error) {
 	_, err := s.enter()
 	faults = append(faults, err)
 	if s.Hidden.Secret != nil {
@@ -92,7 +92,7 @@ func (g Glass) faultsOf(t *transaction, s *stored) (faults []error) {
 }
 
 // NewRootKey makes root an administrator again, with a new key in place of its first, and ends its tokens.
-func (g Glass) NewRootKey(ctx context.Context, keep func(secret string) error) error {
+func (g Recovery) NewRootKey(ctx context.Context, keep func(secret string) error) error {
 	err := g.transact(ctx, func(t *transaction) error {
 		if existing, err := t.load(Principals, RootID); err != nil || existing != nil && *existing.object.owner() != sts.SystemAccount {
 			return cmp.Or(err, error(api.Errorf(api.InUse, "root was deleted, and a tenant now has a principal of that id; reset another administrator's password")))
@@ -123,7 +123,7 @@ func (t *transaction) freeRoot() error {
 }
 
 // ChangeCredentials changes those of any person.
-func (g Glass) ChangeCredentials(ctx context.Context, id string, change CredentialChange) error {
+func (g Recovery) ChangeCredentials(ctx context.Context, id string, change CredentialChange) error {
 	return g.changeCredentials(ctx, change, func(t *transaction) (*stored, author, error) {
 		s, err := t.loadNamed(operator, Principals, id)
 		if s == nil {
@@ -134,7 +134,7 @@ func (g Glass) ChangeCredentials(ctx context.Context, id string, change Credenti
 }
 
 // EndTokens ends all that a principal has been issued.
-func (g Glass) EndTokens(ctx context.Context, id string) error {
+func (g Recovery) EndTokens(ctx context.Context, id string) error {
 	err := g.transact(ctx, func(t *transaction) error {
 		s, err := t.loadNamed(operator, Principals, id)
 		if s == nil {
@@ -146,7 +146,7 @@ func (g Glass) EndTokens(ctx context.Context, id string) error {
 }
 
 // ClearGuardrails removes those of an account, or of the system.
-func (g Glass) ClearGuardrails(ctx context.Context, id string) error {
+func (g Recovery) ClearGuardrails(ctx context.Context, id string) error {
 	err := g.transact(ctx, func(t *transaction) error {
 		old, err := t.load(Accounts, id)
 		if old == nil {
