@@ -120,7 +120,7 @@ func fillWithSharing(released installation) sharingSite {
 	released.write("secret", "the secret")
 	released.run("secret put " + sharedSecret + " -f secret")
 	released.run("secret put arn:trustee::north:db/same-private -f secret")
-	site := sharingSite{installation: released.using(thisBuild), keys: map[string]string{}}
+	site := sharingSite{installation: released.upgraded(), keys: map[string]string{}}
 	const services = "north-app north-member north-watched south-app south-asserter south-broker east-app"
 	for id := range strings.FieldsSeq(services) {
 		site.keys[id] = released.json("api-key create --scopes iam,kbs:GetKey --principal " + id)["secret"].(string)
