@@ -115,6 +115,20 @@ func (p *Policy) HasDeny() bool {
 	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool { return s.deny && !s.disabled })
 }
 
+// ReadsHidden reports whether a statement that is enabled could read a value that the boundary hides.
+func (p *Policy) ReadsHidden(b Boundary) bool {
+	var hidden sources
+	if b.HideProfile {
+		hidden |= fromProfile
+	}
+	if b.HideRegistration {
+		hidden |= fromRegistration
+	}
+	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
+		return !s.disabled && s.sources.has(hidden)
+	})
+}
+
 // Warnings returns what is allowed in the policy, but probably not meant.
 func (p *Policy) Warnings() []Problem {
 	if p == nil {

@@ -9,6 +9,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -20,6 +21,7 @@ const (
 	gapRefusedEarly gap = "they were refused before any policy ran, for a reason that the draft may remove"
 	gapRedacted     gap = "a policy reads a value that was kept out of the log"
 	gapProfile      gap = "a policy reads fields of another account's principal that you may not see"
+	gapRegistration gap = "a policy reads what another account has registered about its resource, which you may not see"
 	gapSignIn       gap = "the draft changes how their principal signs in"
 	gapCaller       gap = "the log does not have all that their caller's right rested on"
 )
@@ -90,11 +92,10 @@ func (c *comparison) sides(recorded *sts.Record) (current, drafted side) {
 	return current, drafted
 }
 
-// isStranger reports whether a principal is of an account that the reader neither belongs to nor oversees.
-func (c *comparison) isStranger(p *sts.Principal) bool {
-	return p != nil &&
-		p.Account != c.authority.Account() &&
-		!c.authority.Oversees(c.action, p.Account) &&
+// isStranger reports whether the reader neither belongs to an account nor oversees it.
+func (c *comparison) isStranger(account string) bool {
+	return account != c.authority.Account() &&
+		!c.authority.Oversees(c.action, account) &&
 		!c.authority.Oversees(c.action, "")
 }
 
@@ -132,6 +133,10 @@ func (c *comparison) compare(recorded *sts.Record) outcome {
 	}
 	after, _ := drafted.request.Replay(drafted.objects, c.now)
 	if current.request == drafted.request && !c.affects(recorded, current.objects, drafted.objects) {
+		if c.readsStrangersRegistration(recorded, current.objects) {
+			// Nothing flips, but whether a caller's request counts as replayed depends on its code.
+			return outcome{before: recorded.Code, after: recorded.Code}
+		}
 		return outcome{before: before, after: after}
 	}
 	if after == "" && c.changesSignIn(recorded) {
@@ -203,22 +208,54 @@ func (c *comparison) changesSignIn(r *sts.Record) bool {
 
 // missingInput says what a side's policies read that the replay cannot give them, or returns "".
 func (c *comparison) missingInput(recorded *sts.Record, s side) gap {
-	redacted := redactedNames(recorded)
-	// With a stranger's real fields, the reader's policies would be a way to test guesses about them.
-	hidesProfile := !recorded.ProfileHidden && c.isStranger(s.objects.Principal)
-	readsRedacted := recorded.Resource == redactedText
-	for _, p := range policiesOf(s.objects) {
-		reads := c.inputs.of(p.Policy, c.now)
-		ofTenant := p.owner != "" && p.owner != sts.SystemAccount
-		if hidesProfile && reads.profile && ofTenant && p.owner != s.objects.Principal.Account {
-			return gapProfile
-		}
-		readsRedacted = readsRedacted || reads.anyContext(redacted)
+	// This comes first, because a trial goes ahead despite the others.
+	if c.readsStrangersRegistration(recorded, s.objects) {
+		return gapRegistration
 	}
-	if readsRedacted {
+	if c.readsStrangersProfile(recorded, s.objects) {
+		return gapProfile
+	}
+	redacted := redactedNames(recorded)
+	readsRedacted := slices.ContainsFunc(policiesOf(s.objects), func(p ownedPolicy) bool {
+		return c.inputs.of(p.Policy, c.now).anyContext(redacted)
+	})
+	if readsRedacted || recorded.Resource == redactedText {
 		return gapRedacted
 	}
 	return ""
+}
+
+// readsStrangersProfile reports whether a tenant's policy could test guesses about a principal of another account.
+func (c *comparison) readsStrangersProfile(recorded *sts.Record, objects sts.Objects) bool {
+	principal := objects.Principal
+	if recorded.ProfileHidden || principal == nil || !c.isStranger(principal.Account) {
+		return false
+	}
+	return slices.ContainsFunc(policiesOf(objects), func(p ownedPolicy) bool {
+		return p.isTenants() && p.owner != principal.Account && p.ReadsHidden(policyengine.Boundary{HideProfile: true})
+	})
+}
+
+// readsStrangersRegistration reports whether a policy could test guesses about a resource of another account.
+// It goes by the ARN alone, so that the answer does not tell whether the resource is registered or shared.
+func (c *comparison) readsStrangersRegistration(recorded *sts.Record, objects sts.Objects) bool {
+	if recorded.Kind != sts.KindEvaluate && recorded.Kind != sts.KindAuthorize {
+		return false
+	}
+	name, err := arn.Parse(recorded.Resource)
+	if err != nil || !c.isStranger(name.Account) {
+		return false
+	}
+	return slices.ContainsFunc(policiesOf(objects), func(p ownedPolicy) bool {
+		// A trust policy's resource is the role.
+		if objects.Role != nil && p.Policy == objects.Role.Trust {
+			return false
+		}
+		// A stranger may have been given the right to edit one of the owner's roles or bindings.
+		_, drafted := c.changes[p.object]
+		foreign := p.isTenants() && p.owner != name.Account
+		return (foreign || drafted) && p.ReadsHidden(policyengine.Boundary{HideRegistration: true})
+	})
 }
 
 // callersRequest returns the request for the right that a record's caller needed, if that has no record of its own.

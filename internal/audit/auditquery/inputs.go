@@ -7,38 +7,49 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// This file finds what policies read that a replay does not have, or must not use. It goes by the
+// This file finds what policies read that a replay does not have. It goes by the
 // text of their conditions and variables, where a field is always spelled out, so it may find too much.
 
 // redactedText is what a record has in place of a secret.
 const redactedText = "[redacted]"
 
-// An ownedPolicy is a policy with its account, which is empty for the system's.
+// An ownedPolicy is a policy with its account, which is empty for the system's, and the object that has it.
 type ownedPolicy struct {
 	*policyengine.Policy
 	owner string
+	// object is left out for a resource's policy, since whoever drafts that also supplies the registration.
+	object objectKey
+}
+
+func (p ownedPolicy) isTenants() bool { return p.owner != "" && p.owner != sts.SystemAccount }
+
+func policyOfRole(role *sts.Role, policy *policyengine.Policy) ownedPolicy {
+	return ownedPolicy{policy, role.Account, objectKey{iam.Roles.Name, role.ID}}
 }
 
 // policiesOf returns every policy among some objects.
 func policiesOf(objects sts.Objects) []ownedPolicy {
 	var all []ownedPolicy
-	if role := objects.Role; role != nil {
-		all = append(all, ownedPolicy{role.Trust, role.Account}, ownedPolicy{role.Access, role.Account})
+	role := objects.Role
+	if role != nil {
+		all = append(all, policyOfRole(role, role.Trust), policyOfRole(role, role.Access))
 	}
 	for _, b := range objects.Bindings {
-		all = append(all, ownedPolicy{b.When, b.Scope.Account}, ownedPolicy{b.Role.Access, b.Role.Account})
+		all = append(all, ownedPolicy{b.When, b.Scope.Account, objectKey{iam.Bindings.Name, b.ID}})
+		all = append(all, policyOfRole(b.Role, b.Role.Access))
 	}
 	if objects.Resource != nil && objects.ResourceAccount != nil {
-		all = append(all, ownedPolicy{objects.Resource.Policy, objects.ResourceAccount.ID})
+		all = append(all, ownedPolicy{Policy: objects.Resource.Policy, owner: objects.ResourceAccount.ID})
 	}
 	for _, account := range []*sts.Account{objects.SystemAccount, objects.PrincipalAccount, objects.ResourceAccount} {
 		if account != nil {
-			all = append(all, ownedPolicy{account.Guardrails, account.ID})
+			all = append(all, ownedPolicy{account.Guardrails, account.ID, objectKey{iam.Accounts.Name, account.ID}})
 		}
 	}
 	return slices.DeleteFunc(all, func(p ownedPolicy) bool { return p.Policy == nil })
@@ -46,8 +57,6 @@ func policiesOf(objects sts.Objects) []ownedPolicy {
 
 // reads is what one policy's conditions read.
 type reads struct {
-	// profile is set for any field of the principal but its id, account, role and whether it authenticated.
-	profile bool
 	// context has the names of members of a context, and "" if the policy reads one in another way.
 	context []string
 }
@@ -62,10 +71,7 @@ func (r reads) anyContext(names []string) bool {
 // policyInputs remembers what each policy reads.
 type policyInputs map[*policyengine.Policy]reads
 
-var (
-	principalField = regexp.MustCompile(`\bprincipal\b(?:\.(\w+))?`)
-	contextMember  = regexp.MustCompile(`\bcontext\b(?:\.(\w+))?`)
-)
+var contextMember = regexp.MustCompile(`\bcontext\b(?:\.(\w+))?`)
 
 func (known policyInputs) of(policy *policyengine.Policy, now time.Time) reads {
 	found, seen := known[policy]
@@ -90,11 +96,6 @@ func (known policyInputs) of(policy *policyengine.Policy, now time.Time) reads {
 }
 
 func (r *reads) add(condition string) {
-	for _, match := range principalField.FindAllStringSubmatch(condition, -1) {
-		if !slices.Contains([]string{"id", "account", "role", "authenticated"}, match[1]) {
-			r.profile = true
-		}
-	}
 	for _, match := range contextMember.FindAllStringSubmatch(condition, -1) {
 		if !slices.Contains(r.context, match[1]) {
 			r.context = append(r.context, match[1])

@@ -185,6 +185,7 @@ func TestReplayIsNoWayToGuessAnotherTenantsAttributes(t *testing.T) {
 	}
 	byPattern := Object{"effect": "Deny", "resources": []string{"*${principal.name}*"}}
 	wantReplay(t, s.acme, "resources", draft(open, byPattern), readsProfile)
+	wantReplay(t, s.acme, "resources", draft(open, amongManyPatterns("*${principal.name}*")), readsProfile)
 
 	// The other tenant's own policies may read what they like.
 	s.Patch("/roles/visitor", Object{"trust_policy": `principal.attributes.level != ""`})

@@ -256,6 +256,9 @@ func (o *Service) Trial(ctx context.Context, caller sts.Caller, req TrialRequest
 		return refused.Explain(sts.Objects{}), nil
 	}
 	missing := c.missingInput(record, drafted)
+	if missing == gapRegistration {
+		return nil, invalid("that request cannot be tried: %s", missing)
+	}
 	if missing == gapProfile {
 		drafted.request.ProfileHidden = true
 	}
