@@ -7,6 +7,7 @@ import (
 	"slices"
 	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -98,6 +99,26 @@ type DraftedRevocation struct {
 	Warnings []string
 
 	directory *Directory
+	author    *sts.Authority
+	// closedLogs are the accounts, in order, whose log a guardrail keeps from the author.
+	closedLogs []string
+}
+
+// MayShow reports whether a preview may use a record: if the author may read it, or if it is in a log that
+// the revocation covers and that no guardrail keeps from the author.
+func (d *DraftedRevocation) MayShow(r *sts.Record) bool {
+	logs := []string{d.Account}
+	if d.Account == "" {
+		name, _ := arn.Parse(r.Resource) // an opaque name has no account
+		logs = []string{r.Account, r.RoleAccount, name.Account}
+	}
+	for _, account := range logs {
+		_, closed := slices.BinarySearch(d.closedLogs, account)
+		if account != "" && !closed {
+			return true
+		}
+	}
+	return d.author.Sees(sts.ActionReadAudit, r)
 }
 
 // Holder returns the groups and bindings through which the revocation could name a principal.
@@ -130,5 +151,21 @@ func (r *Registry) DraftRevocation(ctx context.Context, caller sts.Caller, body 
 		return nil, err
 	}
 	current, err := r.directory.Lookup(sts.Query{})
-	return &DraftedRevocation{o.(*revocation).entry(), current.Revocations, c.warnings, r.directory}, err
+	if err != nil {
+		return nil, err
+	}
+	entry := o.(*revocation).entry()
+	closed, err := r.closedLogs(by, entry.Account)
+	if err != nil {
+		return nil, err
+	}
+	const hidden = "the revocation may end sessions that this preview neither lists nor counts"
+	return &DraftedRevocation{
+		Revocation: entry,
+		Current:    current.Revocations,
+		Warnings:   append(c.warnings, guardrailWarnings(sts.ActionReadAudit, hidden, closed)...),
+		directory:  r.directory,
+		author:     by.Authority,
+		closedLogs: closed,
+	}, nil
 }

@@ -10,7 +10,6 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -117,18 +116,11 @@ func (r *Registry) resourceTargets(
 // accountsWithAuditGuardrails returns those within a reader's reach in which a guardrail could deny reading records.
 func (r *Registry) accountsWithAuditGuardrails(authority *sts.Authority) []string {
 	reached, everywhere := authority.Reaches(sts.ActionReadAudit)
-	reading := policyengine.Reach{Action: arn.Wildcard(sts.ActionReadAudit), Resource: anyName}
 	r.directory.read(func(v *view) {
-		mayDeny := func(id string) bool {
-			account := v.accounts[id]
-			return account != nil && account.Guardrails.MayDeny(reading)
-		}
 		if everywhere {
 			reached = slices.Collect(maps.Keys(v.accounts))
 		}
-		if !mayDeny(sts.SystemAccount) && !mayDeny(authority.Account()) {
-			reached = slices.DeleteFunc(reached, func(id string) bool { return !mayDeny(id) })
-		}
+		reached = v.withAuditGuardrails(reached, authority.Account())
 	})
 	return reached
 }

@@ -50,3 +50,30 @@ func TestAnAuditorOfSomeResourcesIsToldWhatAGuardrailHides(t *testing.T) {
 		}
 	}
 }
+
+func TestAPreviewLeavesOutWhatAGuardrailHides(t *testing.T) {
+	s := startTenants(t)
+	s.Session(Object{"session_name": "nightly"})
+	s.Create("roles", Object{"id": "revoker", "account_id": "acme", "access_policy": Allow("iam:CreateRevocation")})
+	withoutGrant := s.User("without-grant", "acme", "revoker account/acme")
+	revocation := Object{"account_id": "acme", "claim": "principal", "value": "vm"}
+	everywhere := Object{"claim": "principal", "value": "vm"}
+	previews := func() []Answer {
+		return []Answer{
+			s.acme.Do("POST /revocations/preview", revocation),
+			withoutGrant.Do("POST /revocations/preview", revocation),
+			s.Admin("POST", "/revocations/preview", revocation),
+			s.Admin("POST", "/revocations/preview", everywhere),
+		}
+	}
+	for _, guardrails := range []any{nil, Deny(`principal.id == "nobody"`, "iam:ReadAudit")} {
+		s.Patch("/accounts/acme", Object{"guardrails": guardrails})
+		for _, preview := range previews() {
+			has(t, preview.Want(200), "nightly", `"live":1`, "!guardrail")
+		}
+	}
+	s.Patch("/accounts/acme", Object{"guardrails": Deny("true", "iam:ReadAudit")})
+	for _, preview := range previews() {
+		has(t, preview.Want(200, "a guardrail denies you iam:ReadAudit"), warnsOfAcme, "!nightly", `"live":0`)
+	}
+}

@@ -62,6 +62,9 @@ func (o *Service) PreviewRevocation(ctx context.Context, caller sts.Caller, body
 		if record.TokenID == "" || hit[record.TokenID] || !usesAccount(record, draft.Account) {
 			continue
 		}
+		if !draft.MayShow(record) {
+			continue
+		}
 		holder := holders.of(record.Principal)
 		if drafted.EndsWith(record, holder, draft.Account) && !draft.Current.EndsWith(record, holder, "", draft.Account) {
 			hit[record.TokenID] = true
