@@ -3,6 +3,7 @@ package policyengine
 import (
 	"cmp"
 	"errors"
+	"fmt"
 )
 
 // This file keeps accounts apart. Its rule is that a policy believes nothing that an account
@@ -132,8 +133,8 @@ func reader(path string, from sources, get func(*Input) any) evalFunc {
 	}
 }
 
-const isHidden = " is another account's, and hidden from this request"
+var errHidden = errors.New("is another account's, and hidden from this request")
 
 func hidden(path string) error {
-	return errors.New(path + isHidden)
+	return fmt.Errorf("%s %w", path, errHidden)
 }

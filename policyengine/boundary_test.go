@@ -189,6 +189,31 @@ func TestAHiddenFieldIsAnErrorAndNotAbsent(t *testing.T) {
 	}
 }
 
+func TestAStatementThatReadsAHiddenFieldShowsNoOutcome(t *testing.T) {
+	in := crossing("lab", "lab")
+	in.Boundary.HideProfile, in.Boundary.HideRegistration = true, true
+	for _, source := range []string{
+		`{"effect": "Deny", "when": "principal.project == 'ml'"}`,
+		`{"effect": "Deny", "when": "any(principal.groups, # == 'ml')"}`,
+		`{"effect": "Deny", "when": "int(resource.tags.tier) > 1"}`,
+		`{"effect": "Deny", "resources": ["${resource.project}"]}`,
+		`{"effect": "Allow", "when": "resource.registered"}`,
+	} {
+		e := compileFor("lab", source, policyengine.Access).Explain(in)
+		trace := e.Statements[0]
+		if e.Allowed || e.Denied != (trace.Effect == "Deny") || !trace.Hidden || trace.Applies {
+			t.Errorf("%s: got %+v with the trace %+v", source, e.Result, trace)
+		}
+		if !strings.HasSuffix(e.Reason(), "is not shown, because it reads another account's values") {
+			t.Errorf("%s: the reason is %q", source, e.Reason())
+		}
+		wayOut := policyengine.WayOut(e.Statements)
+		if len(wayOut) != 1 || !strings.Contains(wayOut[0], "ask its administrators") {
+			t.Errorf("%s: the way out is %q", source, wayOut)
+		}
+	}
+}
+
 func TestWarningsAboutOtherAccounts(t *testing.T) {
 	kinds := map[string]policyengine.Kind{
 		"trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource, "guardrail": policyengine.Guardrail,

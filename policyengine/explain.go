@@ -1,6 +1,7 @@
 package policyengine
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -20,8 +21,10 @@ type Explanation struct {
 type StatementTrace struct {
 	Name   string `json:"name"`
 	Effect string `json:"effect"`
-	// Applies is also set for a Deny that erred.
+	// Applies is also set for a Deny that erred, unless Hidden is set.
 	Applies bool `json:"applies"`
+	// Hidden is set if it read a value that the [Boundary] hides. Applies then says nothing.
+	Hidden bool `json:"hidden,omitzero"`
 	// Skipped says why its conditions were not looked at.
 	Skipped string `json:"skipped,omitzero"`
 	Error   string `json:"error,omitzero"`
@@ -42,6 +45,8 @@ type Clause struct {
 	Text  string `json:"text"`
 	Holds bool   `json:"holds"`
 	Error string `json:"error,omitzero"`
+	// Hidden is set if Error is that it read a value that the [Boundary] hides.
+	Hidden bool `json:"hidden,omitzero"`
 	// Unneeded is set if an earlier clause had already settled the matter.
 	Unneeded bool `json:"unneeded,omitzero"`
 	// Operator and Wanted are set where the clause compares what it saw with a value that the policy spells out.
@@ -104,7 +109,8 @@ func (t *StatementTrace) end(skipped string, applies bool, err error) {
 	t.Skipped = skipped
 	t.Applies = applies
 	if err != nil {
-		t.Applies = t.Effect == "Deny"
+		t.Hidden = errors.Is(err, errHidden)
+		t.Applies = t.Effect == "Deny" && !t.Hidden
 		t.Error = err.Error()
 	}
 }
@@ -183,8 +189,10 @@ func clause(text string, n *node) *node {
 		}
 		f.trace.Clauses, f.trace.current = append(f.trace.Clauses, c), c
 		v, err := eval(f)
-		if f.trace.current = nil; err != nil {
+		f.trace.current = nil
+		if err != nil {
 			c.Error = err.Error()
+			c.Hidden = errors.Is(err, errHidden)
 		}
 		c.Holds = err == nil && v == true
 		return v, err

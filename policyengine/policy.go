@@ -10,6 +10,7 @@
 package policyengine
 
 import (
+	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -164,6 +165,8 @@ func (r Result) Reason() string {
 	switch {
 	case r.Allowed:
 		return r.Statement + " allows"
+	case errors.Is(r.Err, errHidden):
+		return fmt.Sprintf("the outcome of %s is not shown, because it reads another account's values", r.Statement)
 	case r.Denied && r.Err != nil:
 		return fmt.Sprintf("%s denies, as it could not be evaluated: %v", r.Statement, r.Err)
 	case r.Denied:

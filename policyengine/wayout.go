@@ -3,15 +3,20 @@ package policyengine
 import (
 	"fmt"
 	"slices"
-	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-// Closest returns the statement to look at after a denial: the Deny that applied, or else the Allow that came closest. It may be nil.
+// Closest returns the statement to look at after a denial: the Deny that applied, or one whose outcome
+// is hidden, or else the Allow that came closest. It may be nil.
 func Closest(statements []*StatementTrace) (closest *StatementTrace) {
 	if i := slices.IndexFunc(statements, func(s *StatementTrace) bool { return s.Effect == "Deny" && s.Applies }); i >= 0 {
 		return statements[i]
+	}
+	for _, s := range statements {
+		if s.Effect == "Deny" && s.Hidden {
+			return s
+		}
 	}
 	for _, s := range statements {
 		if s.Effect == "Allow" && (closest == nil || s.distance() < closest.distance()) {
@@ -45,8 +50,8 @@ func WayOut(statements []*StatementTrace) (ways []string) {
 	switch s := Closest(statements); {
 	case s == nil:
 		return []string{"add a statement that allows this"}
-	case s.Unnamed == "" && strings.HasSuffix(s.Error, isHidden):
-		return []string{fmt.Sprintf("%s reads a value that is another account's: ask its administrators what it is", s.Name)}
+	case s.Unnamed == "" && s.Hidden:
+		return []string{askForHidden(s.Name)}
 	case s.Effect == "Deny" && s.Error != "":
 		return []string{fmt.Sprintf("%s denies because %s: supply that value, or guard it with has() or ??", s.Name, s.Error)}
 	case s.Effect == "Deny":
@@ -76,6 +81,8 @@ func (c *Clause) wayOut(statement string) string {
 		return fmt.Sprintf("the guest runs release %q of the set %q, and %s: move the guest to a live release, or restore that one", n.Release, n.Set, n.Retired)
 	case n != nil && (n.Release == "" || n.Differences != nil):
 		return fmt.Sprintf("if you trust what the guest runs, add this release to the set %q", n.Set)
+	case c.Hidden:
+		return askForHidden(statement)
 	case c.Error != "":
 		return fmt.Sprintf("%s: supply that value, or guard it in %s with has() or ??", c.Error, statement)
 	case c.Operator != "" && len(c.Seen) == 1:
@@ -84,4 +91,8 @@ func (c *Clause) wayOut(statement string) string {
 	default:
 		return fmt.Sprintf("meet the clause %.200s, or change it in %s", c.Text, statement)
 	}
+}
+
+func askForHidden(statement string) string {
+	return statement + " reads a value that is another account's: ask its administrators what it is"
 }

@@ -84,6 +84,8 @@ func (p Page) WayOut(ways []string) {
 func (p Page) Statements(statements []*policyengine.StatementTrace) {
 	for _, s := range statements {
 		switch {
+		case s.Hidden:
+			p.Say("%s (%s): its outcome is not shown, because it reads another account's values", s.Name, s.Effect)
 		case s.Applies:
 			p.Say("%s (%s) applies", s.Name, s.Effect)
 		case s.Skipped != "":
@@ -98,6 +100,10 @@ func (p Page) Statements(statements []*policyengine.StatementTrace) {
 }
 
 func (p Page) clause(c *policyengine.Clause, ofDeny bool) {
+	if c.Hidden {
+		p.Say("%-5s  %s", "?", c.Text)
+		return
+	}
 	outcome := strconv.FormatBool(c.Holds)
 	if c.Error != "" {
 		outcome = "error"
