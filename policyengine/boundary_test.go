@@ -222,7 +222,11 @@ func TestWarningsAboutOtherAccounts(t *testing.T) {
 lab trust env.image_digest == $IMAGE => admits any account that runs the pinned workload; to admit only your own, write principal.account in ["lab"]
 lab resource {"effect": "Allow", "when": "env.image_digest == resource.tags.image"} => add "accounts": ["lab"]
 lab resource {"effect": "Allow", "accounts": ["*"]} => it admits every account
-lab resource {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"} => it admits no other account
+lab resource {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"} => it admits no other account's principals: with "*"
+lab resource {"effect": "Allow", "accounts": ["*", "lab"], "when": "principal.project == 'ml'"} => principals: with "*"
+lab resource {"effect": "Allow", "accounts": ["*", "host"], "when": "principal.project == 'ml'"} => except those of "host"
+lab resource {"effect": "Allow", "accounts": ["*", "host"]} => it admits every account
+system access {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"} => replace "*" in its "accounts"
 lab resource {"effect": "Allow", "accounts": []} => an empty list matches nothing
 lab resource {"effect": "Allow", "accounts": ["host"]} => none
 lab resource {"effect": "Deny", "accounts": ["*"]} => none
@@ -255,7 +259,7 @@ func TestBadListsOfAccountsAreRefused(t *testing.T) {
 	options := policyengine.Options{Find: func(_, id string) (string, bool) { return id, id == "lab" }}
 	for accounts, says := range map[string]string{
 		`["lab", "lba"]`: `statements[0].accounts: there is no account "lba"`,
-		`["lab*"]`:       "is not the id of an account",
+		`["lab*"]`:       `each entry is a whole id, or "*"`,
 		`[""]`:           "is not the id of an account",
 		`null`:           "it is null",
 		`"lab"`:          "statements[0].accounts",
@@ -271,7 +275,7 @@ func TestADenialSaysWhichLineToAdd(t *testing.T) {
 		`"ml" in principal.groups`:                 `write principal.account in ["lab", "host"] && (…)`,
 		`{"effect": "Allow"}`:                      `add "accounts": ["lab", "host"]`,
 		`{"effect": "Allow", "accounts": ["lab"]}`: `add "host" to its "accounts"`,
-		`{"effect": "Allow", "accounts": ["*"], "when": "'ml' in principal.groups"}`: `add "host" to its "accounts"`,
+		`{"effect": "Allow", "accounts": ["*"], "when": "'ml' in principal.groups"}`: `add "host" to its "accounts", since "*" names no account`,
 	} {
 		e := compileFor("lab", source, policyengine.Trust).Explain(crossing("host", "lab"))
 		if got := fmt.Sprint(policyengine.WayOut(e.Statements)); !strings.Contains(got, want) {

@@ -82,7 +82,7 @@ func (c *compiler) checkAccount(id string) {
 		return
 	}
 	if id == "" || strings.ContainsAny(id, "*$ ") {
-		c.fail(`%.100q is not the id of an account; list ids, or "*" alone for every account`, id)
+		c.fail(`%.100q is not the id of an account; each entry is a whole id, or "*" for every account`, id)
 	}
 	_, exists := c.find(accountField, id)
 	switch {
@@ -190,9 +190,19 @@ func (s *statement) lineToName(accounts ...string) string {
 	switch {
 	case s.name == bareExpression:
 		return fmt.Sprintf(`write principal.account in %s && (…), or use a statement with "accounts": %s`, list, list)
+	case s.listsAnyAccount():
+		return fmt.Sprintf(`add %s to its "accounts", since "*" names no account`, strings.Join(quoted, " and "))
 	case s.accounts != nil:
 		return fmt.Sprintf(`add %s to its "accounts"`, strings.Join(quoted, " and "))
 	default:
 		return fmt.Sprintf(`add "accounts": %s`, list)
 	}
+}
+
+// lineToTrustOne returns the edit that limits a statement to one account. Adding it beside "*" would limit nothing.
+func (s *statement) lineToTrustOne() string {
+	if s.listsAnyAccount() {
+		return `replace "*" in its "accounts" with "<account>"`
+	}
+	return s.lineToName("<account>")
 }

@@ -1,6 +1,9 @@
 package policyengine
 
-import "slices"
+import (
+	"fmt"
+	"slices"
+)
 
 // This file has the warnings about a whole statement.
 
@@ -65,7 +68,21 @@ func (c *compiler) warnAboutStrangers(s *statement) {
 	case admits:
 		c.warn("it admits any account that runs the pinned workload; to admit only your own, %s", s.lineToName(own))
 	case s.listsAnyAccount() && !s.namesEveryone:
-		c.warn(`it admits no other account: with "*" it sees only the id, account and role of their principals`)
+		c.warn(`it admits no other account's principals%s: with "*" it sees only their id, account and role; `+
+			`in place of "*", list the accounts that you mean, your own included`, s.exceptListed(own))
+	}
+}
+
+// exceptListed words the other accounts that a statement names, as an exception.
+func (s *statement) exceptListed(owner string) string {
+	listed := slices.DeleteFunc(s.names.of(accountField), func(id string) bool { return id == owner })
+	switch len(listed) {
+	case 0:
+		return ""
+	case 1:
+		return fmt.Sprintf(", except those of %q", listed[0])
+	default:
+		return fmt.Sprintf(", except those of the %d accounts that it lists", len(listed))
 	}
 }
 
@@ -90,9 +107,9 @@ func (c *compiler) warnAboutTenantFields(s *statement) {
 		c.warn("it reads what tenants write about their resources, so a tenant can get past it; test the ARN instead")
 	case kind == Guardrail, s.namesEveryone:
 	case s.sources.has(fromProfile):
-		c.warn("it trusts %s, which any tenant can write; to trust one account, %s", profile, s.lineToName("<account>"))
+		c.warn("it trusts %s, which any tenant can write; to trust one account, %s", profile, s.lineToTrustOne())
 	case kind == Trust && !s.deny && s.reads(principalField):
-		c.warn("it trusts principal.id, which any tenant can choose; to trust one account, %s", s.lineToName("<account>"))
+		c.warn("it trusts principal.id, which any tenant can choose; to trust one account, %s", s.lineToTrustOne())
 	}
 }
 
