@@ -173,6 +173,10 @@ func (o *Service) investigate(ctx context.Context, authority *sts.Authority, id 
 		return
 	}
 	c.Cause = view.Reason
+	// Denials are not grouped by principal, so this one stands for the others.
+	if strings.Contains(view.Reason, fmt.Sprintf("principal %q", view.Principal)) {
+		c.Cause = "for example, " + view.Reason
+	}
 	e, err := o.explain(ctx, authority, record, view)
 	if err != nil {
 		return

@@ -67,6 +67,19 @@ func TestANewFirmwareIsOneLine(t *testing.T) {
 	}
 }
 
+func TestACauseThatNamesAPrincipalIsAnExample(t *testing.T) {
+	s := Start(t).Tenant()
+	s.User("first", "acme").GetKey(Key).Denied()
+	s.User("second", "acme").GetKey(Key).Denied()
+	causes := decode[auditquery.Denials](s.Admin("GET", "/denials", nil)).Causes
+	if len(causes) != 1 {
+		t.Fatalf("got %d causes", len(causes))
+	}
+	if causes[0].Count != 2 || !strings.HasPrefix(causes[0].Cause, `for example, principal "second" holds no role`) {
+		t.Errorf("got %+v", causes[0])
+	}
+}
+
 func TestAReleaseIsFollowedBack(t *testing.T) {
 	s := Start(t).Tenant()
 	u := s.User("service", "acme")
