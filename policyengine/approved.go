@@ -104,12 +104,12 @@ func (s *ReferenceSet) match(in *Input, counts func(release int) bool) (matches 
 	return false, doubt, err
 }
 
-// matchesFirmwareOnly reports whether the set approves a guest, but by no release that says more than
-// which firmware it has. shared is set if that firmware is known to be a cloud's.
-func (s *ReferenceSet) matchesFirmwareOnly(in *Input, shared bool) bool {
+// pinOf returns how well the best release that matches a guest pins it.
+// shared is set if the guest's firmware is known to be a cloud's.
+func (s *ReferenceSet) pinOf(in *Input, shared bool) pin {
 	matches, _, _ := s.match(in, nil) // with an error approved() was not true
 	if !matches {
-		return false
+		return noPin
 	}
 	saysMore, _, _ := s.match(in, func(i int) bool {
 		if s.releases[i].MeasuresKernel && mayMeasureKernel(in.Env) {
@@ -117,7 +117,17 @@ func (s *ReferenceSet) matchesFirmwareOnly(in *Input, shared bool) bool {
 		}
 		return s.depths[i].tiesBoot || s.depths[i].narrows && !shared
 	})
-	return !saysMore
+	if saysMore {
+		return workloadPin
+	}
+	return firmwarePin
+}
+
+// eitherApproves returns the guarantee of left || right, which both only approve. Their sets count as one.
+func eitherApproves(left, right *node) *guarantee {
+	sets := slices.Concat(left.ifTrue.fact.sets, right.ifTrue.fact.sets)
+	slices.Sort(sets)
+	return guaranteeOf(&fact{sets: slices.Compact(sets)})
 }
 
 // cost is that of one match, in steps.
@@ -135,7 +145,8 @@ func (c *compiler) approved(call *ast.CallNode) *node {
 	}
 	c.read(fromRequest)
 	falseDenies := c.falseDenies[call]
-	return &node{typ: boolType, ifTrue: guaranteeOf(&fact{set: id}), eval: func(f *frame) (any, error) {
+	approval := guaranteeOf(&fact{sets: []string{id}})
+	return &node{typ: boolType, ifTrue: approval, onlyApproves: true, eval: func(f *frame) (any, error) {
 		set := f.in.set(id)
 		if set == nil {
 			return nil, absent(fmt.Sprintf("the reference set %q", name))

@@ -28,7 +28,10 @@ type node struct {
 
 	sources         sources // of the values that it may depend on
 	ifTrue, ifFalse *guarantee
-	comparison      *comparison
+	// onlyApproves is set for approved(), and for such calls joined by ||. The condition is then true
+	// exactly when the one fact of ifTrue is, which no other guarantee promises.
+	onlyApproves bool
+	comparison   *comparison
 	// estimate is set for a condition that is made of others.
 	estimate func(*estimator) estimate
 }

@@ -11,8 +11,8 @@ type fact struct {
 	sources sources
 	// literals are those values. They are nil unless the policy spells them out.
 	literals []string
-	// set is the id of the reference set in approved().
-	set string
+	// sets are the ids of reference sets, one of which approves the guest.
+	sets []string
 }
 
 // A guarantee is what must be so whenever a condition has a given value: facts, joined by

@@ -70,6 +70,10 @@ func logical(decisive bool, left, right *node) *node {
 	n := &node{typ: boolType}
 	if decisive {
 		n.ifTrue = oneOf(left.ifTrue, right.ifTrue)
+		if left.onlyApproves && right.onlyApproves {
+			n.ifTrue = eitherApproves(left, right)
+			n.onlyApproves = true
+		}
 		n.ifFalse = allOf(left.ifFalse, right.ifFalse)
 		n.estimate = func(e *estimator) estimate { return choose(e.of(left), surelyTrue, e.of(right)) }
 	} else {

@@ -102,8 +102,7 @@ func (s *statement) pinFor(f *frame, trustsPrincipal bool) pin {
 // fixesMoreThanFirmware is narrows, or on shared firmware tiesBoot, for one guest.
 func (f *fact) fixesMoreThanFirmware(fr *frame, shared bool) bool {
 	if f.isApproval() {
-		set := fr.in.set(f.set)
-		return set != nil && fr.spend(2*set.cost()) == nil && !set.matchesFirmwareOnly(fr.in, shared)
+		return f.approvesMoreThanFirmware(fr, shared)
 	}
 	if !f.narrows() || shared && !f.tiesBoot() {
 		return false
@@ -114,4 +113,18 @@ func (f *fact) fixesMoreThanFirmware(fr *frame, shared bool) bool {
 	// The value is in a tag or an attribute, so only now can we see whether it is zeros.
 	value, _ := fields[f.field].get(fr.in).(string)
 	return !onlyZeros(value)
+}
+
+// approvesMoreThanFirmware reports whether the best release that matches, in any of the fact's sets, is a full pin.
+// If none matches, the statement was not true by way of this fact, so the fact does not count against it.
+func (f *fact) approvesMoreThanFirmware(fr *frame, shared bool) bool {
+	best := noPin
+	for _, id := range f.sets {
+		set := fr.in.set(id)
+		if set == nil || fr.spend(2*set.cost()) != nil {
+			return false
+		}
+		best = max(best, set.pinOf(fr.in, shared))
+	}
+	return best != firmwarePin
 }

@@ -5,6 +5,8 @@ import (
 	"strings"
 	"testing"
 
+	"pgregory.net/rapid"
+
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -114,5 +116,90 @@ func TestTheReleaseThatMatchesDecidesThePin(t *testing.T) {
 	}
 	if got := Must(compileSet("s", digests.Replace("["+kernel+"]"))).Warnings(); len(got) != 0 {
 		t.Errorf("a release that measures the kernel gets the warnings %v", got)
+	}
+}
+
+// setsOfEachDepth returns "full" and "weak", which match every guest, and "empty".
+func setsOfEachDepth() []*policyengine.ReferenceSet {
+	return []*policyengine.ReferenceSet{
+		Must(compileSet("full", digests.Replace(`[{"claims": {"measurement": $MRTD, "init_data": $OTHER}}]`))),
+		Must(compileSet("weak", digests.Replace(`[{"claims": {"measurement": $MRTD}}]`))),
+		Must(compileSet("empty", "[]")),
+	}
+}
+
+func compileWithSets(source string) *policyengine.Policy {
+	options := policyengine.Options{Kind: policyengine.Trust, Sets: func(name string) (string, error) { return name, nil }}
+	return Must(policyengine.Compile(Must(json.Marshal(source)), options))
+}
+
+func TestApprovalsJoinedByOrCountAsOneSet(t *testing.T) {
+	const all = "snp tdx vlek maa azure"
+	for source, want := range map[string]string{
+		`approved("full") || approved("weak")`:                                   all,
+		`approved("weak") || approved("empty") || approved("full")`:              all,
+		`env.tee_type != "SGX" && (approved("weak") || approved("full"))`:        all,
+		`let full = approved("full"); approved("weak") || full`:                  all,
+		`approved("weak") || approved("empty")`:                                  "",
+		`approved("full") && env.tee_type == "SGX" || approved("weak")`:          "",
+		`(env.tee_type == "SGX" ? approved("full") : false) || approved("weak")`: "",
+	} {
+		got := pinnedGuests(t, compileWithSets(source), true, setsOfEachDepth()...)
+		if got != want {
+			t.Errorf("%s: pins %q, want %q", source, got, want)
+		}
+	}
+}
+
+// A branch is a condition, with whether it is true, and whether it is so in a way that passes through a full pin.
+type branch struct {
+	text          string
+	holds, pinned bool
+}
+
+func drawBranch(t *rapid.T, depth int) branch {
+	form := pick(t, "", "&&", "||", "||", "!")
+	if depth == 0 || form == "" {
+		return pick(t,
+			branch{`approved("full")`, true, true},
+			branch{`approved("weak")`, true, false},
+			branch{`approved("empty")`, false, false},
+			branch{`env.tee_type == "SNP"`, true, false},
+			branch{`env.tee_type == "TDX"`, false, false},
+		)
+	}
+	left, right := drawBranch(t, depth-1), drawBranch(t, depth-1)
+	text := "(" + left.text + " " + form + " " + right.text + ")"
+	switch form {
+	case "&&":
+		holds := left.holds && right.holds
+		return branch{text, holds, holds && (left.pinned || right.pinned)}
+	case "||":
+		return branch{text, left.holds || right.holds, left.pinned || right.pinned}
+	default:
+		// Negating twice would give the pin back, which this model does not follow.
+		if strings.Contains(left.text, "!") {
+			return left
+		}
+		return branch{"!(" + left.text + ")", !left.holds, false}
+	}
+}
+
+func TestAStrictPinNeedsABranchThatIsTrueAndFullyPinned(t *testing.T) {
+	pins := 0
+	Property(t, 3000, func(t *rapid.T) {
+		b := drawBranch(t, 3)
+		in := input()
+		in.Env, in.Sets, in.Boundary.StrictPins = guests()["snp"], setsOfEachDepth(), true
+		result := compileWithSets(b.text).Evaluate(in)
+		if result.Allowed != b.holds || result.Pinned && !b.pinned {
+			t.Fatalf("%+v: got %+v", b, result)
+		}
+		if result.Pinned {
+			pins++
+		}
+	})
+	if pins < 100 {
+		t.Errorf("only %d cases had a pin", pins)
 	}
 }
