@@ -7,6 +7,7 @@ import (
 	"reflect"
 	"slices"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -73,6 +74,10 @@ func (q Quotas) Check() error {
 		table := "quotas.accounts." + account
 		if account == sts.SystemAccount {
 			faults = append(faults, fmt.Errorf("%s: the system has no quotas", table))
+		}
+		err := iam.CheckAccountID(account)
+		if err != nil {
+			faults = append(faults, fmt.Errorf("quotas.accounts.%.140q: %w", account, err))
 		}
 		faults = append(faults, checkQuotaTable(table, q.Accounts[account], known)...)
 	}

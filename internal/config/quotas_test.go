@@ -31,6 +31,8 @@ func TestMistakesInQuotas(t *testing.T) {
 		"[quotas.accounts.acme]\nrole = 1":      `unknown quota "role"; did you mean "roles"`,
 		"[quotas.accounts.acme]\nroles = 'ten'": "line 2",
 		"[quotas.accounts.system]\nroles = 1":   "the system has no quotas",
+		"[quotas.accounts.'a b']\nroles = 1":    `quotas.accounts."a b": an account's id must be`,
+		"[quotas.accounts.'*']\nroles = 1":      `quotas.accounts."*": an account's id must be`,
 	} {
 		c, err := load(t, text, nil, nil)
 		if err == nil {

@@ -121,6 +121,9 @@ func checkID(field, id string) error {
 	return nil
 }
 
+// CheckAccountID returns why no account can have an id, or nil.
+func CheckAccountID(id string) error { return checkID("an account's id", id) }
+
 func (m *Meta) identify(k *Kind) error {
 	m.ID = cmp.Or(m.ID, k.idPrefix+uuid.NewString())
 	return checkID("id", m.ID)
