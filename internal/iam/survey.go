@@ -25,6 +25,8 @@ type Survey struct {
 
 	now     time.Time
 	objects map[*Kind]map[string]*stored
+	// usage is by account, and also counts the objects that are not kept.
+	usage map[string]*accountUsage
 
 	// The rest is filled in by index.
 
@@ -70,7 +72,7 @@ func reachOf(action, resource string) policyengine.Reach {
 
 // NewSurvey returns one that has no objects yet.
 func NewSurvey(now time.Time) *Survey {
-	s := &Survey{now: now, objects: map[*Kind]map[string]*stored{}}
+	s := &Survey{now: now, objects: map[*Kind]map[string]*stored{}, usage: map[string]*accountUsage{}}
 	for _, k := range Kinds() {
 		s.objects[k] = map[string]*stored{}
 	}
@@ -95,12 +97,16 @@ func (s *Survey) Add(key string, value []byte) error {
 	path, isObject := strings.CutPrefix(key, objectPrefix)
 	name, id, _ := strings.Cut(path, "/")
 	k := KindNamed(name)
-	if !isObject || k == nil || k == APIKeys {
+	if !isObject || k == nil {
 		return nil
 	}
 	found, err := decodeStored(k, store.Item{Key: key, Value: value})
 	if err != nil {
 		return err
+	}
+	s.count(k, found)
+	if k == APIKeys {
+		return nil
 	}
 	// There may be millions of resources, and most have nothing that a correction could change.
 	r, isResource := found.object.(*resource)

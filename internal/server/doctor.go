@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"log/slog"
+	"maps"
 	"os"
 	"slices"
 	"strings"
@@ -53,6 +54,8 @@ type doctor struct {
 	area     string
 	// locked is set if a running server has the database.
 	locked bool
+	// survey has the stored objects, once they have all been read.
+	survey *iam.Survey
 }
 
 func (d *doctor) say(level, format string, args ...any) {
@@ -101,7 +104,24 @@ func Doctor(ctx context.Context, c *config.Config, now func() time.Time, running
 	d.check("keys", func() { d.secrets(ctx, keys) })
 	d.check("collateral", func() { d.collateral(ctx, settings, collateral) })
 	d.check("upgrade", func() { d.upgrade(ctx, running) })
+	d.check("quotas", d.quotas)
 	return d.findings
+}
+
+func (d *doctor) quotas() {
+	if d.survey == nil {
+		d.say(Sound, "with no objects at hand, there is nothing to compare them with")
+		return
+	}
+	quotas := d.config.Quotas
+	for _, account := range slices.Sorted(maps.Keys(quotas.Accounts)) {
+		if !d.survey.HasAccount(account) {
+			d.say(Doubtful, "quotas.accounts has %q, and there is no such account; correct the id, or remove its table", account)
+		}
+	}
+	for _, excess := range d.survey.OverQuota(quotas.For) {
+		d.say(Doubtful, "%s; it can add no more until it deletes some, or you raise the quota", excess)
+	}
 }
 
 func (d *doctor) configuration() *attestation.Config {

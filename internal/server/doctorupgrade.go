@@ -32,6 +32,7 @@ func (d *doctor) upgrade(ctx context.Context, running Running) {
 		}
 	}
 
+	d.survey = survey
 	corrections, reviewed := survey.Corrections()
 	for _, c := range corrections {
 		finding := Finding{Area: d.area, Level: Doubtful, Finding: c.String(), Object: &c.Location}
