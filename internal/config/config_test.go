@@ -60,6 +60,27 @@ func TestMistakes(t *testing.T) {
 	WantError(t, err, `VOUCHSAFE_DEV: "maybe" is not true or false`)
 }
 
+func TestAValueOfTheWrongTypeNamesItsSetting(t *testing.T) {
+	for _, c := range []struct{ text, says string }{
+		{"[quotas]\nroles = '5'", "line 2: quotas.roles must be a whole number"},
+		{"[quotas]\nroles = 1.5", "quotas.roles must be a whole number"},
+		{"[quotas.roles]\nacme = 1", "quotas.roles must be a whole number"},
+		{"[quotas.accounts.acme]\nroles = '5'", "quotas.accounts.acme.roles must be a whole number"},
+		{"[quotas.accounts]\nacme = 5", "quotas.accounts.acme must be a table, each value of which is a whole number"},
+		{"[quotas.accounts]\nacme = {roles = '5'}", "a whole number"},
+		{"[server]\ndev = 'yes'", "server.dev must be true or false"},
+		{"[server]\ntrusted_proxies = '::1'", "server.trusted_proxies must be a list, each element of which is a string"},
+		{"[[server]]\ndev = true", "server must be a table"},
+		{"[[issuers]]\nname = 1", "issuers.name must be a string"},
+		{"[[forward.rules]]\npath = 1", "forward.rules.path must be a string"},
+		{"[audit]\nretention = [1]", "audit.retention must be a length of time"},
+		{"[attestation.snp.minimum_tcb.Milan]\nsnp = 300", "Milan.snp must be a whole number from 0 to 255"},
+	} {
+		_, err := load(t, c.text, nil, nil)
+		WantError(t, err, c.says)
+	}
+}
+
 func TestTheShippedFileNamesEveryKey(t *testing.T) {
 	text := string(Must(os.ReadFile(filepath.Join(Root(t), "deploy", "vouchsafe.toml"))))
 	NoError(t, Must(load(t, text, nil, nil)).CheckServing())

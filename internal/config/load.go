@@ -84,7 +84,7 @@ func (c *Config) readFile(path string) error {
 		return fmt.Errorf("%s, line %d: unknown key %q%s", path, line, key, c.hint(key))
 	} else if wrong, ok := errors.AsType[*toml.DecodeError](err); ok {
 		line, _ := wrong.Position()
-		return fmt.Errorf("%s, line %d: %w", path, line, err)
+		return fmt.Errorf("%s, line %d: %w", path, line, describe(wrong))
 	} else if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
