@@ -178,6 +178,9 @@ func decode(k *Kind, body []byte, id, account string) (object, error) {
 	if k == Bindings && isNullMember(body, "when") {
 		return nil, invalid("when is null; give it a value, or leave it out")
 	}
+	if k == Accounts && isNullMember(body, "strict_pins") {
+		return nil, invalid("strict_pins has no value; write true or false, or leave it out")
+	}
 	if err := takeQualifiedID(k, o); err != nil {
 		return nil, err
 	}
