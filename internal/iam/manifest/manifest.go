@@ -29,6 +29,8 @@ type Files struct {
 	Cases    []Case
 
 	places map[string]string // from "roles[2]" to its file and line
+	// hints has, by the same places, what else in that file may be why the object is refused.
+	hints map[string]string
 }
 
 // Read reads a file, or all YAML and JSON below a folder but what is hidden. The path "-" is stdin.
@@ -37,7 +39,8 @@ func Read(path string, stdin io.Reader) (*Files, error) {
 	if err != nil {
 		return nil, err
 	}
-	f, faults := &Files{Manifest: iam.Manifest{}, places: map[string]string{}}, map[string]error{}
+	f := &Files{Manifest: iam.Manifest{}, places: map[string]string{}, hints: map[string]string{}}
+	faults := map[string]error{}
 	for _, file := range paths {
 		faults[file] = f.read(file, stdin)
 	}
@@ -83,6 +86,15 @@ func (f *Files) read(path string, stdin io.Reader) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", path, err)
 	}
+	hint := textfile.SpaceHint(text)
+	err = f.takeDocuments(path, documents, hint)
+	if err != nil && hint != "" {
+		return fmt.Errorf("%w; %s", err, hint)
+	}
+	return err
+}
+
+func (f *Files) takeDocuments(path string, documents []textfile.Document, hint string) error {
 	for _, document := range documents {
 		var lists map[string]json.RawMessage
 		if err := strictjson.Unmarshal(document.JSON, &lists); err != nil {
@@ -92,7 +104,7 @@ func (f *Files) read(path string, stdin io.Reader) error {
 			place := func(i int) string {
 				return strings.TrimSuffix(fmt.Sprintf("%s, line %d", path, document.Line(name, i)), ", line 0")
 			}
-			if err := f.take(name, lists[name], filepath.Dir(path), place); err != nil {
+			if err := f.take(name, lists[name], filepath.Dir(path), hint, place); err != nil {
 				return err
 			}
 		}
@@ -100,7 +112,7 @@ func (f *Files) read(path string, stdin io.Reader) error {
 	return nil
 }
 
-func (f *Files) take(name string, list json.RawMessage, dir string, place func(int) string) error {
+func (f *Files) take(name string, list json.RawMessage, dir, hint string, place func(int) string) error {
 	var objects []json.RawMessage
 	if err := iam.CheckListName(name); err != nil && name != casesList {
 		return fmt.Errorf("%s: %w", place(-1), err)
@@ -112,7 +124,9 @@ func (f *Files) take(name string, list json.RawMessage, dir string, place func(i
 	}
 	for i, object := range objects {
 		if name != casesList {
-			f.places[fmt.Sprintf("%s[%d]", name, len(f.Manifest[name]))] = place(i)
+			inManifest := fmt.Sprintf("%s[%d]", name, len(f.Manifest[name]))
+			f.places[inManifest] = place(i)
+			f.hints[inManifest] = hint
 			f.Manifest[name] = append(f.Manifest[name], object)
 		} else if c, err := readCase(object, dir, place(i)); err != nil {
 			return fmt.Errorf("%s: %w", place(i), err)
@@ -132,8 +146,14 @@ func (f *Files) Locate(sentence string) string {
 
 // LocateError is [Files.Locate] for a refusal, which it changes.
 func (f *Files) LocateError(err error) error {
-	if refusal, refused := errors.AsType[*api.Error](err); refused {
-		refusal.Message = f.Locate(refusal.Message)
+	refusal, refused := errors.AsType[*api.Error](err)
+	if !refused {
+		return err
+	}
+	hint := f.hints[placeInManifest.FindString(refusal.Message)]
+	refusal.Message = f.Locate(refusal.Message)
+	if hint != "" && refusal.Code == api.InvalidRequest {
+		refusal.Message += "; " + hint
 	}
 	return err
 }

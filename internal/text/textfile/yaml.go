@@ -64,7 +64,7 @@ func Documents(text []byte) (documents []Document, err error) {
 		if err := decoder.Decode(&parsed); errors.Is(err, io.EOF) {
 			return documents, nil
 		} else if err != nil {
-			return nil, fmt.Errorf("%w; if an expression is at fault, put the value in quotes", err)
+			return nil, fmt.Errorf("%w; %s", err, syntaxHint(text, err))
 		} else if parsed.Content[0].Tag == "!!null" {
 			continue
 		}
