@@ -7,6 +7,7 @@ import (
 	"maps"
 	"net/http"
 	"net/url"
+	"slices"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -114,10 +115,25 @@ func (o objects) create() *cobra.Command {
 			if api.CodeOf(err) == api.AlreadyExists && len(args) > 0 && needsLookup(o.Kind, args[0]) {
 				return o.createAsName(cmd, object, *asJSON)
 			}
-			return err
+			return o.hintAtAccount(cmd, object, err)
 		})
 	}
 	return cmd
+}
+
+// hintAtAccount adds a hint to the refusal of a tenant's object that names no account, and so would be the system's.
+func (o objects) hintAtAccount(cmd *cobra.Command, object map[string]any, err error) error {
+	hasAccountFlag := slices.Contains(fieldFlags(o.Kind), accountFlag)
+	namesAccount := textOf(object, "account_id") != "" || strings.Contains(textOf(object, "id"), "/")
+	if api.CodeOf(err) != api.Forbidden || !hasAccountFlag || namesAccount {
+		return err
+	}
+	own, errOwn := ownAccount(cmd)
+	if errOwn != nil || own == sts.SystemAccount {
+		return err
+	}
+	return fmt.Errorf("%w\nwithout an account, the %s is the system's; for your own account, add --account %s",
+		err, o.Name, own)
 }
 
 // createAsName creates an object whose id is taken. Given <account>/<word>, the server

@@ -32,12 +32,14 @@ func revokeCommand() *cobra.Command {
 			value = tokenID(value)
 		}
 		body := map[string]any{"claim": claim, "value": value, "account_id": *account, "reason": *reason}
-		return lookUpFields(cmd, body, revokedField(body), "", func() error {
+		revocations := objects{iam.Revocations}
+		err := lookUpFields(cmd, body, revokedField(body), "", func() error {
 			if *dryRun {
 				return previewRevocation(cmd, body, *asJSON)
 			}
-			return objects{iam.Revocations}.post(cmd, "/revocations", body, *asJSON)
+			return revocations.post(cmd, "/revocations", body, *asJSON)
 		})
+		return revocations.hintAtAccount(cmd, body, err)
 	}
 	return cmd
 }

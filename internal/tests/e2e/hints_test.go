@@ -3,6 +3,7 @@ package e2e
 import (
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
@@ -30,5 +31,27 @@ func TestAManifestsErrorNamesWhatOnlyLooksLikeASpace(t *testing.T) {
 	} {
 		NoError(t, os.WriteFile(path, []byte(c.text), 0o600))
 		run(t, root, c.status, "apply --dry-run -f "+path, c.says)
+	}
+}
+
+func TestATenantIsToldToGiveItsAccount(t *testing.T) {
+	t.Parallel()
+	s := startNamesakes(t)
+	for _, command := range []string{
+		"role create writer --access-policy true",
+		"reference-set create kernels",
+		"principal create app --type service",
+		"revocation create --claim principal --value bot",
+		"revoke principal bot",
+		"revoke principal bot --dry-run",
+	} {
+		run(t, s.second, 1, command, "is not allowed", "add --account second")
+		run(t, s.second, 0, command+" --account second")
+	}
+	for _, command := range []string{"role create writer --account first", "account create third"} {
+		refusal := run(t, s.second, 1, command, "is not allowed")
+		if strings.Contains(refusal, "add --account") {
+			t.Errorf("%s: %s", command, refusal)
+		}
 	}
 }
