@@ -13,215 +13,270 @@ import (
 // AssumeRole verifies a guest's attestation, checks its risks and the role's
 // trust policy, and signs a role token.
 func (s *Service) AssumeRole(ctx context.Context, caller Caller, req api.AssumeRoleRequest) (*api.Session, error) {
-	if err := cmp.Or(
-		required("role_id", req.RoleID), required("principal_id", cmp.Or(req.PrincipalID, caller.Bearer)),
-		checkText("role_id", req.RoleID, maxName), checkText("principal_id", req.PrincipalID, maxName),
-		checkText("session_name", req.SessionName, maxName), checkText("audience", req.Audience, maxName),
-		checkContext(req.Context, maxAssumeContext),
-	); err != nil {
+	if err := checkAssumeRoleRequest(caller, req); err != nil {
 		return nil, err
 	}
 	record := NewRecord(KindAssumeRole, caller, s.config.Now())
-	record.Action, record.Role, record.SessionName = policyengine.AssumeRole, req.RoleID, redactText(req.SessionName)
-	answer, err := s.assumeRole(ctx, caller, req, record)
-	if err := s.conclude(record, err); err != nil {
+	record.Action = policyengine.AssumeRole
+	record.Role = req.RoleID
+	record.SessionName = redactText(req.SessionName)
+
+	// Steps 1 to 4.
+	answer, refusal := s.assumeRole(ctx, caller, req, record)
+
+	// 5. Record, whatever the outcome. The token is dropped if that fails.
+	if err := s.writeAuditRecord(record, refusal); err != nil {
 		return nil, err
 	}
+
+	// 6. Answer.
 	answer.DecisionID = record.ID
 	return answer, nil
 }
 
-func (s *Service) assumeRole(ctx context.Context, caller Caller, req api.AssumeRoleRequest, record *Record) (*api.Session, error) {
-	self, err := s.ownToken(caller, &req, record)
-	if err != nil {
-		return nil, err
-	}
-	current, err := s.findParties(req, self, record)
-	if err != nil {
-		return nil, err
-	}
-	// From here on a name that moves to another object must not matter.
-	req.PrincipalID, req.RoleID = current.Principal.ID, current.Objects.Role.ID
-
-	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
-	if err != nil {
-		return nil, err
-	}
-	current.proven = p != nil
-	// Refuse now, so that a missing proof does not use up the guest's nonce.
-	// An outsider must first pass the trust policy, to learn anything about the role.
-	if err := current.checkProof(); err != nil && !current.isOutsider() {
-		return nil, err
-	}
-	evidence := new(attested)
-	if req.AttestationToken != "" {
-		target := Target{ARN: ObjectARN(current.roleAccount(), "role", req.RoleID)}
-		evidence, err = s.attest(ctx, caller, req.AttestationToken, p, target)
+// assumeRole notes in the record what each step has found, so that a refusal is recorded with all that was known.
+func (s *Service) assumeRole(
+	ctx context.Context, caller Caller, req api.AssumeRoleRequest, record *Record,
+) (*api.Session, error) {
+	// 1. Authenticate. The caller is the principal, or names one for which attestation is enough.
+	var own *token
+	if caller.hasCredential() {
+		bearer, err := s.authenticate(caller)
 		if err != nil {
 			return nil, err
 		}
-		record.Env = evidence.Env
+		record.setCaller(bearer)
+		req.PrincipalID = cmp.Or(req.PrincipalID, bearer.Subject)
+		own, err = s.asOwnToken(bearer, req.PrincipalID)
+		if err != nil {
+			return nil, err
+		}
 	}
-	thumbprint := evidence.KeyThumbprint
-	// Without a key of the TEE, a token is bound to whichever key the caller holds, as in plain DPoP.
-	if p != nil && thumbprint == "" && (evidence.Env == nil || !current.Objects.Role.RequireProof) {
-		thumbprint = p.Key.Thumbprint()
-	}
-	if err := s.spendProof(ctx, p, thumbprint); err != nil {
-		return nil, err
-	}
-
-	// Verifying takes time, in which the objects may have changed.
-	current, err = s.findParties(req, self, record)
+	record.Principal = req.PrincipalID
+	named, err := s.lookupParties(req.PrincipalID, req.RoleID, own)
 	if err != nil {
 		return nil, err
 	}
-	t := current.token
-	t.Env = evidence.Env
-	t.VouchedIn = evidence.vouchedIn
-	t.TEEPubKey = evidence.Key
-	t.KeyBound = evidence.Key == nil && evidence.KeyThumbprint != ""
-	t.Confirmation.Thumbprint = thumbprint
-	t.SourceIP = caller.SourceIP
-	current.env = evidence.Env
-	current.causes = evidence.Causes
-	current.proven = p != nil
-	return s.issueRoleToken(current, self, record)
-}
+	record.setParties(named)
+	if err := checkMayAsk(named, own, req); err != nil {
+		return nil, err
+	}
 
-// issueRoleToken decides about a session that has all its credentials, and signs its token.
-func (s *Service) issueRoleToken(current *session, self *token, record *Record) (*api.Session, error) {
-	t := current.token
-	v := current.decideAssuming()
-	// An outsider that the role does not trust learns nothing of what the role's account requires or has revoked.
-	if !current.isOutsider() || v.code != api.TrustDenied {
-		if err := s.checkNotRevoked(current, self); err != nil {
+	// 2. Verify the proof and the attestation. Each works only once.
+	guest, err := s.verifyGuest(ctx, caller, req.AttestationToken, named)
+	if err != nil {
+		return nil, err
+	}
+	record.Env = guest.attestation.Env
+	if err := s.spendProof(ctx, guest.proof, guest.thumbprint); err != nil {
+		return nil, err
+	}
+
+	// 3. Look up again, since verifying takes time. This goes by id, in case a name has moved meanwhile.
+	objects, err := s.lookupParties(named.Principal.ID, named.Role.ID, own)
+	if err != nil {
+		return nil, err
+	}
+	record.setParties(objects)
+	if err := checkMayAsk(objects, own, req); err != nil {
+		return nil, err
+	}
+	now := s.config.Now()
+	t := s.newRoleToken(objects, caller, req, own, guest, now)
+	current := newSession(t)
+	current.riskCauses = guest.attestation.Causes
+	current.proven = guest.proof != nil
+
+	// 4. Decide. An outsider whom the role does not trust is told only that, and so
+	// learns nothing of what the role's account requires or has revoked.
+	decided := decide(objects, &current, &request{purpose: forAssuming, now: now})
+	if !objects.isOutsider() || decided.code != api.TrustDenied {
+		t.RevokedIn, err = s.inheritRevocations(objects, own, now)
+		if err != nil {
 			return nil, err
 		}
-		if err := current.checkProof(); err != nil {
+		if err := checkUsable(objects, nil, &current, now); err != nil {
 			return nil, err
 		}
 	}
-	record.Time, record.Session = current.now.UTC(), t.sessionFacts()
-	current.record(v, record)
-	if !v.allowed() {
-		return nil, v.err()
+	record.Time = now.UTC()
+	record.Session = t.sessionFacts()
+	record.setDecision(objects, &current, decided.verdict)
+	if !decided.allowed() {
+		return nil, decided.err()
 	}
+
 	signed, err := s.tokens.sign(t)
 	if err != nil {
 		return nil, err
 	}
-	record.TokenID, record.Epoch, record.APIKeyID = t.ID, t.Epoch, t.APIKeyID
-	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC()}
-	if current.Objects.Role.RequireProof {
-		answer.TokenType = "DPoP"
-	}
-	return answer, nil
+	record.setIssued(t)
+	return t.answer(signed), nil
 }
 
-// checkNotRevoked checks a new session, and the caller's own token if it is exchanged for it.
-// An account that has revoked that token must not see it turned into a new one.
-func (s *Service) checkNotRevoked(current *session, self *token) error {
-	if self != nil {
-		own := &session{token: self, Objects: current.Objects, now: current.now}
-		if err := s.checkValid(own); err != nil {
-			return err
-		}
-		revokedIn, err := s.revokedIn(own)
-		if err != nil {
-			return err
-		}
-		current.RevokedIn = revokedIn
+// asOwnToken returns the caller's token if it authenticates the principal, and otherwise nil.
+// Any other caller, such as a key broker, asks on a guest's behalf.
+func (s *Service) asOwnToken(bearer *token, principalID string) (*token, error) {
+	objects, err := s.lookup(Query{Principal: principalID})
+	if err != nil {
+		return nil, err
 	}
-	return s.checkValid(current)
-}
-
-// ownToken returns the caller's token if it shows that the caller is the
-// principal of the request, which it fills in if left out.
-func (s *Service) ownToken(caller Caller, req *api.AssumeRoleRequest, record *Record) (*token, error) {
-	if caller.Bearer == "" && caller.APIKey == "" {
+	if objects.Principal == nil || objects.Principal.ID != bearer.Subject {
 		return nil, nil
 	}
-	t, err := s.authenticate(caller)
-	if err != nil {
-		return nil, err
-	}
-	record.calledWith(t)
-	req.PrincipalID = cmp.Or(req.PrincipalID, t.Subject)
-	named, err := s.lookup(Query{Principal: req.PrincipalID})
-	if err != nil {
-		return nil, err
-	}
-	isSelf := named.Principal != nil && named.Principal.ID == t.Subject
 	// A role token must not count, or a guest could renew it without attesting again.
-	if !isSelf || t.Role != "" || !covers(t.Scopes, policyengine.AssumeRole) {
+	if bearer.Role != "" || !scopesInclude(bearer.Scopes, policyengine.AssumeRole) {
 		return nil, nil
 	}
-	return t, nil
+	return bearer, nil
 }
 
-// findParties returns a session, with a token that is not yet signed, if the
-// caller may ask for one.
-func (s *Service) findParties(req api.AssumeRoleRequest, self *token, record *Record) (*session, error) {
-	record.Principal = req.PrincipalID
-	objects, err := s.lookupParties(req, self)
-	if err != nil {
-		return nil, err
-	}
-	principal, role, now := objects.Principal, objects.Role, s.config.Now()
-	record.Principal, record.Account = principal.ID, principal.Account
-	record.Role, record.RoleAccount = role.ID, role.Account
-	record.Resource = ObjectARN(role.Account, "role", role.ID).String()
-
-	longest := cmp.Or(role.MaxDuration, defaultMaxDuration)
-	asked := time.Duration(min(req.RequestedDurationSeconds, uint64(longest/time.Second))) * time.Second
-	life := min(cmp.Or(asked, s.config.DefaultDuration), longest)
-	t := s.tokens.begin(objects, cmp.Or(req.Audience, api.DefaultAudience), now, life)
-	t.SessionName, t.Custom = req.SessionName, orEmpty(req.Context)
-	if self != nil {
-		t.Authenticated = true
-		t.APIKeyID, t.APIKeyVersion = self.APIKeyID, self.APIKeyVersion
-	}
-
-	current := &session{token: t, Objects: objects, now: now}
-	if !principal.Enabled {
-		return nil, api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
-	}
-	if v := current.mayBeNamed(); !v.allowed() {
-		return nil, v.err()
-	}
-	if !t.Authenticated && req.AttestationToken == "" {
-		return nil, api.Errorf(api.Unauthenticated, "the request has neither an attestation_token nor a bearer token of principal %q", principal.ID)
-	}
-	return current, nil
-}
-
-// lookupParties returns the principal and the role of a request, with their accounts.
-func (s *Service) lookupParties(req api.AssumeRoleRequest, self *token) (Objects, error) {
-	query := Query{Principal: req.PrincipalID, Role: req.RoleID}
-	if self != nil {
-		query.APIKey = self.APIKeyVersion
+// lookupParties returns a principal and a role, with their accounts. own is the principal's token, or nil.
+func (s *Service) lookupParties(principalID, roleID string, own *token) (*Objects, error) {
+	query := Query{Principal: principalID, Role: roleID}
+	if own != nil {
+		query.APIKey = own.APIKeyVersion
 	}
 	objects, err := s.lookup(query)
 	if err != nil {
-		return Objects{}, err
+		return nil, err
+	}
+	if objects.Principal == nil {
+		return nil, errNotFound("principal", principalID)
 	}
 	// Anyone may ask, and must not be able to test which people an account has.
-	byName := self == nil && strings.Contains(req.PrincipalID, "/")
-	if objects.Principal == nil || byName && objects.Principal.Type != "runtime" {
-		return Objects{}, errNotFound("principal", req.PrincipalID)
+	if own == nil && isQualifiedName(principalID) && objects.Principal.Type != typeRuntime {
+		return nil, errNotFound("principal", principalID)
 	}
 	if objects.Role == nil {
-		return Objects{}, errNotFound("role", req.RoleID)
+		return nil, errNotFound("role", roleID)
 	}
-	if objects.Role.Account == "" || objects.Role.Account == objects.Principal.Account {
+	if !objects.isOutsider() {
 		return objects, nil
 	}
-	// The guardrails of the role's account apply too.
-	query.Principal, query.Role, query.Place.Account = objects.Principal.ID, objects.Role.ID, objects.Role.Account
+
+	// The role is another account's, whose guardrails apply too.
+	query.Principal = objects.Principal.ID
+	query.Role = objects.Role.ID
+	query.Place.Account = objects.Role.Account
 	objects, err = s.lookup(query)
-	if err == nil && (objects.Principal == nil || objects.Role == nil) {
-		err = api.Errorf(api.NotFound, "the principal or the role has just been deleted")
+	if err != nil {
+		return nil, err
 	}
-	return objects, err
+	if objects.Principal == nil || objects.Role == nil {
+		return nil, api.Errorf(api.NotFound, "the principal or the role has just been deleted")
+	}
+	return objects, nil
+}
+
+// isQualifiedName tells "<account>/<name>" from an id.
+func isQualifiedName(given string) bool {
+	return strings.Contains(given, "/")
+}
+
+// errNotFound is for a principal or role that a lookup did not find. Anyone may ask, so an
+// ambiguous name gets the same answer as an unknown one, and that answer gives both causes.
+func errNotFound(kind, given string) error {
+	if isQualifiedName(given) {
+		return api.Errorf(api.NotFound,
+			"there is no %s %q, or the name is ambiguous because several have it; check it, or give the id",
+			kind, given)
+	}
+	return api.Errorf(api.NotFound, "there is no %s %q", kind, given)
+}
+
+// checkMayAsk requires an enabled principal, and a credential that can stand for it.
+func checkMayAsk(objects *Objects, own *token, req api.AssumeRoleRequest) error {
+	principal := objects.Principal
+	if !principal.Enabled {
+		return api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
+	}
+	if v := checkMayBeNamed(objects, own != nil); v.denied() {
+		return v.err()
+	}
+	if own == nil && req.AttestationToken == "" {
+		return api.Errorf(api.Unauthenticated,
+			"the request has neither an attestation_token nor a bearer token of principal %q", principal.ID)
+	}
+	return nil
+}
+
+// guestCredentials are what a request to assume a role has proved.
+type guestCredentials struct {
+	// attestation is zero if the principal only signed in.
+	attestation attested
+	// proof may be nil. It is not yet spent.
+	proof *proof
+	// thumbprint is that of the key to bind the token to, if there is one.
+	thumbprint string
+}
+
+// verifyGuest verifies the proof and the attestation, where the request has them.
+func (s *Service) verifyGuest(
+	ctx context.Context, caller Caller, attestationToken string, objects *Objects,
+) (guestCredentials, error) {
+	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
+	if err != nil {
+		return guestCredentials{}, err
+	}
+	// Refuse now, so that a missing proof does not use up the guest's nonce.
+	// An outsider must first pass the trust policy, to learn anything about the role.
+	if !objects.isOutsider() {
+		if err := checkProofRequirement(objects.Role, p != nil); err != nil {
+			return guestCredentials{}, err
+		}
+	}
+
+	guest := guestCredentials{proof: p}
+	if attestationToken != "" {
+		guest.attestation, err = s.attest(ctx, caller, attestationToken, p, roleTarget(objects.Role))
+		if err != nil {
+			return guestCredentials{}, err
+		}
+	}
+
+	// Without a key of the TEE, the token is bound to whichever key the caller holds, as in plain DPoP.
+	// That is not enough for an attested role that requires proofs: the key could be outside the TEE.
+	guest.thumbprint = guest.attestation.KeyThumbprint
+	needsKeyOfTEE := guest.attestation.Env != nil && objects.Role.RequireProof
+	if p != nil && guest.thumbprint == "" && !needsKeyOfTEE {
+		guest.thumbprint = p.Key.Thumbprint()
+	}
+	return guest, nil
+}
+
+// newRoleToken returns the claims of the token that the request asks for. They are signed only after an allow.
+func (s *Service) newRoleToken(
+	objects *Objects, caller Caller, req api.AssumeRoleRequest, own *token, guest guestCredentials, now time.Time,
+) *token {
+	longest := cmp.Or(objects.Role.MaxDuration, defaultMaxDuration)
+	// The seconds are capped before they are multiplied, which could overflow.
+	seconds := min(req.RequestedDurationSeconds, uint64(longest/time.Second))
+	life := cmp.Or(time.Duration(seconds)*time.Second, s.config.DefaultDuration)
+
+	t := s.tokens.newToken(objects, cmp.Or(req.Audience, api.DefaultAudience), now, min(life, longest))
+	t.SessionName = req.SessionName
+	t.Custom = orEmpty(req.Context)
+	t.SourceIP = caller.SourceIP
+	t.Env = guest.attestation.Env
+	t.VouchedIn = guest.attestation.vouchedIn
+	t.TEEPubKey = guest.attestation.Key
+	t.KeyBound = guest.attestation.Key == nil && guest.attestation.KeyThumbprint != ""
+	t.Confirmation.Thumbprint = guest.thumbprint
+	if own != nil {
+		t.Authenticated = true
+		// The role token stops being valid when this key does.
+		t.APIKeyID = own.APIKeyID
+		t.APIKeyVersion = own.APIKeyVersion
+	}
+	return t
+}
+
+// answer is the response that carries a role token.
+func (t *token) answer(signed string) *api.Session {
+	answer := &api.Session{Token: signed, TokenType: "Bearer", ExpiresAt: time.Unix(t.ExpiresAt, 0).UTC()}
+	if t.RequireProof {
+		answer.TokenType = "DPoP"
+	}
+	return answer
 }

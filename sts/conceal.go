@@ -1,7 +1,6 @@
 package sts
 
 import (
-	"cmp"
 	"slices"
 
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -10,7 +9,7 @@ import (
 // Conceal leaves of a record's explanation only the policies, and the facts about the principal
 // and the resource, that the caller may see.
 func (a *Authority) Conceal(r *Record, e *Explanation) *Explanation {
-	ownsResource := a.overseesResource(ActionExplain, cmp.Or(r.About, r.Resource))
+	ownsResource := a.overseesResourceOf(ActionExplain, r)
 	hideRegistration := !ownsResource && r.Kind != KindAssumeRole
 	hideProfile := !a.isInside(ActionExplain, r.Account)
 	if hideProfile && r.Query().Role == "" {
@@ -21,7 +20,8 @@ func (a *Authority) Conceal(r *Record, e *Explanation) *Explanation {
 	}
 	budget := new(policyengine.Budget)
 	for _, step := range e.Steps {
-		mayRead := step.public || a.Oversees(ActionExplain, step.Account) || step.Kind == "resource" && ownsResource
+		isOwnResource := step.Kind == "resource" && ownsResource
+		mayRead := step.public || isOwnResource || a.Oversees(ActionExplain, step.Account)
 		if !mayRead {
 			step.Hidden = true
 			step.Statements = nil
@@ -30,8 +30,7 @@ func (a *Authority) Conceal(r *Record, e *Explanation) *Explanation {
 			step.retrace(hideProfile, hideRegistration, budget)
 		}
 	}
-	e.WayOut = nil
-	e.findWayOut(r)
+	e.suggestFixes(r)
 	return e
 }
 
@@ -47,9 +46,9 @@ func (s *Step) retrace(hideProfile, hideRegistration bool, budget *policyengine.
 	in.Boundary.HideRegistration = in.Boundary.HideRegistration || hideRegistration
 	retraced := s.policy.Explain(&in)
 	s.Statements = retraced.Statements
-	passed, reason := outcomeOf(s.Name, retraced)
+	wouldPass, reason := outcomeOf(s.Name, retraced)
 	s.Reason = reason
-	if passed != s.Passed {
+	if wouldPass != s.Passed {
 		s.Reason = "it was decided by values that are another account's"
 	}
 }

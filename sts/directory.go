@@ -50,6 +50,19 @@ type Objects struct {
 	Revocations *Revocations
 }
 
+// roleAccountID returns the account of the role. It is empty for a system role, and without a role.
+func (o *Objects) roleAccountID() string {
+	if o.Role == nil {
+		return ""
+	}
+	return o.Role.Account
+}
+
+// isOutsider reports whether the role belongs to another tenant than the principal does.
+func (o *Objects) isOutsider() bool {
+	return o.roleAccountID() != "" && o.roleAccountID() != o.Principal.Account
+}
+
 // An Account is the boundary of a tenant.
 type Account struct {
 	ID string
@@ -58,6 +71,10 @@ type Account struct {
 	// StrictPins makes a pin on a measurement alone count as none, in the account's roles and resources.
 	StrictPins bool
 }
+
+func (a *Account) hasGuardrails() bool { return a != nil && a.Guardrails != nil }
+
+func (a *Account) hasStrictPins() bool { return a != nil && a.StrictPins }
 
 // A Binding gives a role that has no trust policy to a principal.
 type Binding struct {
@@ -68,6 +85,17 @@ type Binding struct {
 	When *policyengine.Policy
 	// ExpiresAt may be zero.
 	ExpiresAt time.Time
+}
+
+// appliesAt reports whether the binding gives its role. One whose role has a trust policy never does,
+// or a binding would be a way around that policy.
+func (b *Binding) appliesAt(now time.Time) bool {
+	return b.Role.Trust == nil && !hasExpired(b.ExpiresAt, now)
+}
+
+// hasExpired takes a zero expiry for none.
+func hasExpired(expiry, now time.Time) bool {
+	return !expiry.IsZero() && !now.Before(expiry)
 }
 
 // A Scope is the system if it is zero; or else an account, a project in it, or one ARN of it.
@@ -98,10 +126,13 @@ func (s Scope) String() string {
 	}
 }
 
+// typeRuntime is the [Principal.Type] of a guest, which has no credential but its attestation.
+const typeRuntime = "runtime"
+
 // A Principal is an identity in an account.
 type Principal struct {
 	ID, Account, Name, Type, Project string
-	// Incarnation differs each time that the id is created, so that old tokens stay dead.
+	// Incarnation differs each time that the id is created, so that old tokens stay invalid.
 	Incarnation string
 	Groups      []string
 	Attributes  map[string]any
@@ -138,15 +169,20 @@ type Resource struct {
 	AcceptRisks []env.Risk           `json:"-"`
 }
 
-// An APIKey is one that is enabled. It buys tokens for its principal.
+// An APIKey is one that is enabled. It can be exchanged for tokens of its principal.
 type APIKey struct {
 	ID, Principal string
 	// Scopes are the most that those tokens can have.
 	Scopes []string
-	// Version differs for each secret that the key has had. Tokens stand only while theirs does.
+	// Version differs for each secret that the key has had. A token is valid only while its version is.
 	Version string
 	// ExpiresAt may be zero.
 	ExpiresAt time.Time
+}
+
+// isValidAt is false for nil, which is what the directory has for a key that was deleted, disabled or rotated.
+func (k *APIKey) isValidAt(now time.Time) bool {
+	return k != nil && !hasExpired(k.ExpiresAt, now)
 }
 
 // SystemAccount owns what belongs to no tenant.
@@ -158,10 +194,11 @@ func ObjectARN(account, kind, id string) arn.ARN {
 	return arn.ARN{Account: cmp.Or(account, SystemAccount), Type: "iam/" + kind, Name: id}
 }
 
-func (s *Service) lookup(q Query) (Objects, error) {
+// lookup fails if the directory may be out of date, since it could then miss a revocation.
+func (s *Service) lookup(q Query) (*Objects, error) {
 	objects, err := s.config.Directory.Lookup(q)
 	if err != nil {
-		return Objects{}, s.unavailable("the server's view of its objects is not current", err)
+		return nil, s.unavailable("the server's view of its objects is not current", err)
 	}
-	return objects, nil
+	return &objects, nil
 }

@@ -4,10 +4,8 @@ import (
 	"cmp"
 	"context"
 	"encoding/json"
-	"fmt"
 	"slices"
-	"strings"
-	"sync"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -15,13 +13,10 @@ import (
 )
 
 // Evaluate decides whether a token's holder may have an access now. A denial is
-// an answer; a token that does not stand is an error.
+// an answer; a token that is not valid is an error.
 func (s *Service) Evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest) (api.Decision, error) {
-	a, err := checkAccess(api.Access{Action: req.Action, Resource: req.Resource, Context: req.Context})
-	if err != nil {
-		return api.Decision{}, err
-	}
-	return single(s.evaluate(ctx, caller, req, []access{a}, s.config.RequireBrokerAuth))
+	given := api.Access{Action: req.Action, Resource: req.Resource, Context: req.Context}
+	return s.evaluateOne(ctx, caller, req, given, s.config.RequireBrokerAuth)
 }
 
 // EvaluateOwn is [Service.Evaluate] for the caller's own bearer token, of the audience "kbs" or "iam".
@@ -29,254 +24,227 @@ func (s *Service) EvaluateOwn(ctx context.Context, caller Caller, given api.Acce
 	if caller.Bearer == "" {
 		return api.Decision{}, errNoBearer
 	}
-	a, err := checkAccess(given)
-	if err != nil {
-		return api.Decision{}, err
-	}
 	req := api.EvaluateRequest{Token: caller.Bearer, Context: given.Context}
-	if t, _ := s.tokens.verify(caller.Bearer, "", s.config.Now()); t != nil && t.Audience == api.IAM { // the evaluation reports any error
+	// This only chooses the audience. The evaluation verifies the token again, and reports any error.
+	t, _ := s.tokens.verify(caller.Bearer, anyAudience, s.config.Now())
+	if t != nil && t.Audience == api.IAM {
 		req.Audience = api.IAM
 	}
-	return single(s.evaluate(ctx, caller, req, []access{a}, false))
-}
-
-func single(decisions []api.Decision, err error) (api.Decision, error) {
-	if err != nil {
-		return api.Decision{}, err
-	}
-	if d := decisions[0]; d.Code == api.Revoked { // by the resource's owner, which in a batch ends only its own items
-		return api.Decision{}, &api.Error{Code: d.Code, Message: d.Reason, DecisionID: d.DecisionID}
-	}
-	return decisions[0], nil
+	return s.evaluateOne(ctx, caller, req, given, false)
 }
 
 // EvaluateBatch is [Service.Evaluate] for several accesses. It answers all, in order, or none.
 func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.BatchRequest) ([]api.Decision, error) {
-	if len(req.Requests) == 0 {
-		return nil, api.Errorf(api.InvalidRequest, "requests must list at least one action and resource")
-	} else if len(req.Requests) > maxBatch {
-		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit is %d", len(req.Requests), maxBatch)
-	}
-	accesses := make([]access, len(req.Requests))
-	for i, given := range req.Requests {
-		if _, hasClaims := given.Context["env"].(map[string]any); hasClaims {
-			return nil, api.Errorf(api.InvalidRequest, "requests[%d]: context.env describes the whole batch, so it belongs in the outer context", i)
-		}
-		ownContext := given.Context != nil
-		if !ownContext {
-			given.Context = req.Context
-		}
-		given.Action, given.Resource = cmp.Or(given.Action, req.Action), cmp.Or(given.Resource, req.Resource)
-		var err error
-		if accesses[i], err = checkAccess(given); err != nil {
-			return nil, api.Errorf(api.CodeOf(err), "requests[%d]: %v", i, err)
-		}
-		accesses[i].ownContext = ownContext
+	accesses, err := checkBatch(req)
+	if err != nil {
+		return nil, err
 	}
 	return s.evaluate(ctx, caller, req.EvaluateRequest, accesses, s.config.RequireBrokerAuth)
 }
 
-func (s *Service) evaluate(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool) ([]api.Decision, error) {
-	if req.Token != "" && req.PrincipalID != "" {
-		return nil, api.Errorf(api.InvalidRequest, "give either token or principal_id, not both")
+func (s *Service) evaluateOne(
+	ctx context.Context, caller Caller, req api.EvaluateRequest, given api.Access, requireBrokerAuth bool,
+) (api.Decision, error) {
+	a, err := checkAccess(given)
+	if err != nil {
+		return api.Decision{}, err
 	}
-	if err := cmp.Or(
-		required("token", req.Token+req.PrincipalID), checkText("audience", req.Audience, maxName), checkText("principal_id", req.PrincipalID, maxName),
-	); err != nil {
+	a.recordedContext = redact(a.Context)
+	decisions, err := s.evaluate(ctx, caller, req, []access{a}, requireBrokerAuth)
+	if err != nil {
+		return api.Decision{}, err
+	}
+	d := decisions[0]
+	// In a batch, a revocation by one resource's owner denies only its own items. Alone it is an error like any other.
+	if d.Code == api.Revoked {
+		return api.Decision{}, &api.Error{Code: d.Code, Message: d.Reason, DecisionID: d.DecisionID}
+	}
+	return d, nil
+}
+
+// evaluate is the path of every evaluation. The package comment lists its conditions.
+func (s *Service) evaluate(
+	ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, requireBrokerAuth bool,
+) ([]api.Decision, error) {
+	if err := checkEvaluateRequest(req); err != nil {
 		return nil, err
 	}
-	first := NewRecord(KindEvaluate, caller, s.config.Now())
-	first.Action, first.Resource = accesses[0].Action, redactText(accesses[0].Resource)
-	// One budget covers the checks of the caller too.
+	// This record is written if the whole request is refused. Otherwise each access gets a copy.
+	record := NewRecord(KindEvaluate, caller, s.config.Now())
+	record.Action = accesses[0].Action
+	record.Resource = redactText(accesses[0].Resource)
+	now := record.Time
 	budget := new(policyengine.Budget)
-	asker, err := s.admitAsker(ctx, caller, req, accesses, closed, budget)
+
+	// 1. Authenticate the caller, and the token that it asks about.
+	asker, err := s.authorizeAsker(caller, req, accesses, requireBrokerAuth, budget)
 	if err != nil {
 		return nil, err
 	}
 	if asker != nil {
-		asker.Sign(first)
+		asker.Sign(record)
 	}
-	reader, err := s.admitReader(ctx, caller, req, accesses)
+	reader, err := s.authorizeExplaining(ctx, caller, req, accesses)
 	if err != nil {
 		return nil, err
 	}
-	current := sessions.Get().(*session)
-	defer current.release()
-	current.budget = budget
-	if err := s.identify(current, req, first); err != nil {
-		return nil, s.conclude(first, err)
-	}
-	key, err := s.takeCredentials(ctx, caller, req, accesses, current, first)
+	subject, err := s.authenticateSubject(req, now)
+	record.setSession(subject)
 	if err != nil {
-		return nil, s.conclude(first, err)
+		return nil, s.writeAuditRecord(record, err)
 	}
-	current.plaintext = current.env != nil && key == nil
-	// A service could read a principal's fields from the verdicts of policies that it has written itself.
+
+	// 2. Verify the proof and the attestation that came with the request.
+	presented, err := s.verifyPresented(ctx, caller, req, accesses, subject.token)
+	if err != nil {
+		return nil, s.writeAuditRecord(record, err)
+	}
+	record.setPresented(presented.attestation)
+	if err := s.spendProof(ctx, presented.proof, presented.thumbprint); err != nil {
+		return nil, s.writeAuditRecord(record, err)
+	}
+	current := subject.withCredentials(presented)
 	profileIsSecret := current.unscoped && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
 
-	decisions, records, outer := make([]api.Decision, len(accesses)), make([]*Record, len(accesses)), redact(req.Context)
-	var consulted []Objects
-	room := make([]Record, len(accesses)-1)
+	records := make([]*Record, len(accesses))
+	var found lookedUp
+	var admitted admission
+	var consulted []*Objects
 	for i, a := range accesses {
-		query := current.query()
-		query.Resource, query.Place = a.Resource, Scope{Account: a.arn.Account, ARN: a.Resource}
-		if current.Objects, err = s.lookup(query); err != nil || ctx.Err() != nil {
-			return nil, cmp.Or(err, ctx.Err())
-		}
-		current.hideProfile = profileIsSecret && a.arn.Account != current.Tenant
-		errStands := cmp.Or(s.checkValid(current), current.checkProof())
-		if errStands != nil && !current.unscoped {
-			return nil, s.conclude(first, errStands)
-		}
-		r := first // which the last access may use up
-		if i < len(room) {
-			room[i], r = *first, &room[i]
-		}
-		if r.Action, r.Resource, r.Context = a.Action, redactText(a.Resource), outer; a.ownContext {
-			r.Context = redact(a.Context)
-		}
-		if r.Facts, err = s.presume(caller, req.Register, a, current); err != nil {
+		// 3. Look up the objects. Each access sees the latest, so a long batch does not outrun a revocation.
+		found, err = s.lookupAccess(ctx, current.token, a, found)
+		if err != nil {
 			return nil, err
 		}
-		if errStands == nil {
-			current.record(current.decide(a, caller.SourceIP), r)
-		} else {
-			r.Code, r.Reason = api.AccessDenied, fmt.Sprintf("principal %q holds no role that allows %s on this resource", current.Subject, a.Action)
-			r.Detail = errStands.Error()
+		invalid := checkUsable(found.objects, found.heldBindings, &current, now)
+		if invalid != nil && !current.unscoped {
+			return nil, s.writeAuditRecord(record, invalid)
 		}
-		if records[i] = r; reader != nil {
-			consulted = append(consulted, current.Objects)
-		}
-	}
-	if err := s.write(records...); err != nil {
-		return nil, err
-	}
-	for i, r := range records {
-		if decisions[i] = r.decision(key); reader != nil && reader.Sees(ActionExplain, r) {
-			decisions[i].Explanation, err = strictjson.Marshal(reader.Conceal(r, r.Explain(consulted[i])))
-		}
-	}
-	return decisions, err
-}
-
-// decision answers with a record that has been written.
-func (r *Record) decision(teeKey json.RawMessage) api.Decision {
-	d := api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
-	if r.Allowed {
-		if d.TEEPubKey, d.Register = slices.Clone(teeKey), r.Facts != nil; r.Binding != "" {
-			d.Binding, d.Role, d.Statement = r.Binding, r.Role, r.Statement
-		}
-	}
-	return d
-}
-
-// admitAsker checks whatever the request needs of its caller. It returns nil for one that is anonymous, and may be.
-func (s *Service) admitAsker(
-	ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access, closed bool, budget *policyengine.Budget,
-) (*Authority, error) {
-	switch {
-	case req.PrincipalID != "":
-		return s.authorizeAsking(ctx, caller, ActionEvaluatePrincipal, accesses, budget)
-	case closed:
-		return s.authorizeAsking(ctx, caller, ActionEvaluate, accesses, budget)
-	case caller.Bearer != "" && caller.Bearer != req.Token:
-		asker, _ := s.Authority(caller) // it needs none
-		return asker, nil
-	default:
-		return nil, nil
-	}
-}
-
-// admitReader returns the caller's authority if it wants explanations, and may have some.
-func (s *Service) admitReader(ctx context.Context, caller Caller, req api.EvaluateRequest, accesses []access) (*Authority, error) {
-	if !req.Explain {
-		return nil, nil
-	}
-	if len(accesses) > maxExplained {
-		return nil, api.Errorf(api.LimitExceeded, "the batch has %d requests, and the limit with explain is %d", len(accesses), maxExplained)
-	}
-	return s.AuthorizeAnywhere(ctx, caller, ActionExplain)
-}
-
-var sessions = sync.Pool{New: func() any { return new(session) }}
-
-func (s *session) release() {
-	*s = session{}
-	sessions.Put(s)
-}
-
-// identify fills in whom an evaluation is about. The objects are yet to be looked up.
-func (s *Service) identify(current *session, req api.EvaluateRequest, record *Record) error {
-	audience := cmp.Or(req.Audience, api.DefaultAudience)
-	current.now = record.Time
-	if req.PrincipalID == "" {
-		t, err := s.tokens.verify(req.Token, audience, record.Time)
-		if t != nil {
-			record.about(t)
-		}
+		objects, pending, err := s.withPendingRegistration(found.objects, caller, req.Register, a, budget)
 		if err != nil {
-			return invalidToken(err)
+			return nil, err
 		}
-		current.token, current.env = t, t.Env
-		return nil
-	}
-	objects, err := s.lookup(Query{Principal: req.PrincipalID})
-	t := &token{Subject: req.PrincipalID}
-	if objects.Principal != nil {
-		t = s.tokens.begin(objects, audience, record.Time, 0)
-		t.ID, t.Authenticated = "", true
-	}
-	record.about(t)
-	record.Session.Unscoped = true
-	current.token, current.unscoped = t, true
-	return err
-}
-
-// authorizeAsking requires that the caller holds an action on each resource that it asks about.
-func (s *Service) authorizeAsking(
-	ctx context.Context, caller Caller, action string, accesses []access, budget *policyengine.Budget,
-) (*Authority, error) {
-	authority, err := s.Authority(caller)
-	if err != nil {
-		return nil, err
-	}
-	authority.budget = budget
-	for _, a := range accesses {
-		target := Target{ARN: ObjectARN("", "service", "evaluate")}
-		if a.arn.Account != "" {
-			objects, err := s.lookup(Query{Resource: a.Resource})
-			if err != nil {
-				return nil, err
-			}
-			target = ResourceTarget(a.arn, objects.Resource)
+		records[i] = record.forAccess(a, pending)
+		if reader != nil {
+			consulted = append(consulted, objects)
 		}
-		if authority.Can(action, target) {
+		if invalid != nil {
+			records[i].setInvalidPrincipal(invalid)
 			continue
 		}
-		if budget.Exhausted() {
-			return nil, overBudget.err()
-		}
-		// Only a refusal gets a record of its own.
-		if _, err := s.Authorize(ctx, caller, action, target); err != nil {
-			return nil, err
-		}
+
+		// 4. Decide.
+		question := newAccessRequest(a, caller.SourceIP, now, budget)
+		question.hideProfile = profileIsSecret && a.arn.Account != current.token.Tenant
+		question.admission = admitted
+		decided := decide(objects, &current, &question)
+		admitted = decided.admission
+		records[i].setDecision(objects, &current, decided.verdict)
+		records[i].ProfileHidden = question.hideProfile
 	}
-	return authority, nil
+
+	// 5. Record. Nothing is answered if that fails.
+	if err := s.writeRecords(records...); err != nil {
+		return nil, err
+	}
+
+	// 6. Answer.
+	return answerEvaluation(records, presented.teeKey, reader, consulted)
 }
 
-// presume gives the session the resource that the caller is about to register, if it may, and returns that for the record.
-func (s *Service) presume(caller Caller, r *api.Registration, a access, current *session) (*Resource, error) {
-	if r == nil || current.Resource != nil || current.ResourceAccount == nil || strings.HasPrefix(a.arn.Type+"/", "iam/") {
-		return nil, nil
+// authenticateSubject returns the session that an evaluation is about. With an error it still returns
+// the token, if that is ours, so that the record can say whose token had expired.
+func (s *Service) authenticateSubject(req api.EvaluateRequest, now time.Time) (session, error) {
+	audience := cmp.Or(req.Audience, api.DefaultAudience)
+	if req.PrincipalID != "" {
+		return s.sessionOfPrincipal(req.PrincipalID, audience, now)
 	}
-	if current.budget.Exhausted() {
-		return nil, nil
+	t, err := s.tokens.verify(req.Token, audience, now)
+	if err != nil {
+		return session{token: t}, invalidToken(err)
 	}
-	may, err := s.holdsWithin(current.budget, caller, ActionRegister, ResourceTarget(a.arn, &Resource{Tags: r.Tags}))
-	if may {
-		current.Resource = &Resource{Tags: r.Tags}
+	return newSession(t), nil
+}
+
+// sessionOfPrincipal stands in for a token, where a service asks about a principal by id. It is never signed.
+// An unknown principal gets one too, which later fails as a deleted principal's token would.
+func (s *Service) sessionOfPrincipal(id, audience string, now time.Time) (session, error) {
+	unknown := session{token: &token{Subject: id}, unscoped: true}
+	objects, err := s.lookup(Query{Principal: id})
+	if err != nil {
+		return unknown, err
 	}
-	return current.Resource.recordable(), err
+	if objects.Principal == nil {
+		return unknown, nil
+	}
+	t := s.tokens.newToken(objects, audience, now, 0)
+	t.ID = ""
+	t.Authenticated = true
+	return session{token: t, unscoped: true}, nil
+}
+
+// lookedUp is what the directory says about one access.
+type lookedUp struct {
+	objects *Objects
+	// heldBindings come from [Service.lookupHeldBindings].
+	heldBindings []Binding
+}
+
+// lookupAccess takes from the batch's previous access what cannot have changed.
+func (s *Service) lookupAccess(ctx context.Context, t *token, a access, previous lookedUp) (lookedUp, error) {
+	query := t.query()
+	query.Resource = a.Resource
+	query.Place = Scope{Account: a.arn.Account, ARN: a.Resource}
+	objects, err := s.lookup(query)
+	if err != nil {
+		return lookedUp{}, err
+	}
+	if err := ctx.Err(); err != nil {
+		return lookedUp{}, err
+	}
+	if previous.objects != nil && objects.Revision != 0 && objects.Revision == previous.objects.Revision {
+		return lookedUp{objects: objects, heldBindings: previous.heldBindings}, nil
+	}
+	held, err := s.lookupHeldBindings(objects, t)
+	if err != nil {
+		return lookedUp{}, err
+	}
+	return lookedUp{objects: objects, heldBindings: held}, nil
+}
+
+// answerEvaluation builds each answer from its written record, so that the two cannot differ.
+// reader is nil unless the caller wants explanations, and consulted then has the objects of each record.
+func answerEvaluation(
+	records []*Record, teeKey json.RawMessage, reader *Authority, consulted []*Objects,
+) ([]api.Decision, error) {
+	decisions := make([]api.Decision, len(records))
+	for i, r := range records {
+		decisions[i] = r.decision(teeKey)
+		if reader == nil || !reader.Sees(ActionExplain, r) {
+			continue
+		}
+		explanation, err := strictjson.Marshal(reader.Conceal(r, r.Explain(*consulted[i])))
+		if err != nil {
+			return nil, err
+		}
+		decisions[i].Explanation = explanation
+	}
+	return decisions, nil
+}
+
+func (r *Record) decision(teeKey json.RawMessage) api.Decision {
+	d := api.Decision{Allowed: r.Allowed, DecisionID: r.ID, Code: r.Code, Reason: r.Reason}
+	if !r.Allowed {
+		return d
+	}
+	d.TEEPubKey = slices.Clone(teeKey)
+	d.Register = r.Facts != nil
+	if r.Binding != "" {
+		d.Binding = r.Binding
+		d.Role = r.Role
+		d.Statement = r.Statement
+	}
+	return d
 }
 
 func invalidToken(cause error) error {

@@ -5,7 +5,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
@@ -15,8 +14,7 @@ import (
 const (
 	federationLife = 5 * time.Minute
 	// maxSubject is Google's limit.
-	maxSubject   = 127
-	kindExchange = "exchange"
+	maxSubject = 127
 	// actionFederate is in audit records, and guardrails can deny it.
 	actionFederate = "sts:ExchangeToken"
 )
@@ -39,70 +37,89 @@ type federationToken struct {
 	Risks       []env.Risk `json:"risks,omitzero"`
 }
 
-// Federate exchanges a role token that still stands for a short RS256 token, for one audience that the role lists.
+// Federate exchanges a valid role token for a short RS256 token, for one audience that the role lists.
 func (s *Service) Federate(ctx context.Context, caller Caller, req api.FederationRequest) (*api.TokenResponse, error) {
-	if err := cmp.Or(required("token", req.Token), required("audience", req.Audience), checkText("audience", req.Audience, maxName)); err != nil {
+	if err := checkFederationRequest(req); err != nil {
 		return nil, err
 	}
 	record := NewRecord(kindExchange, caller, s.config.Now())
-	record.Action, record.Resource = actionFederate, req.Audience
-	answer, err := s.federate(ctx, caller, req, record)
-	if err := s.conclude(record, err); err != nil {
+	record.Action = actionFederate
+	record.Resource = req.Audience
+	answer, refusal := s.federate(ctx, caller, req, record)
+	if err := s.writeAuditRecord(record, refusal); err != nil {
 		return nil, err
 	}
 	return answer, nil
 }
 
-func (s *Service) federate(ctx context.Context, caller Caller, req api.FederationRequest, record *Record) (*api.TokenResponse, error) {
-	current, err := s.openSession(req.Token, record.Time)
-	if current != nil {
-		record.about(current.token)
+func (s *Service) federate(
+	ctx context.Context, caller Caller, req api.FederationRequest, record *Record,
+) (*api.TokenResponse, error) {
+	now := record.Time
+	t, objects, err := s.validateToken(req.Token, now)
+	if t != nil {
+		record.setToken(t)
 	}
 	if err != nil {
 		return nil, err
 	}
+
 	p, err := s.verifyProof(caller.Proof, caller.Method, caller.URL, "")
-	current.proven = p != nil
-	record.Proven = current.proven
-	if err := cmp.Or(err, current.checkProof(), s.spendProof(ctx, p, current.Confirmation.Thumbprint)); err != nil {
+	if err != nil {
 		return nil, err
 	}
-	if err := current.decideExchange(req.Audience, record.Time).err(); err != nil {
+	record.Proven = p != nil
+	if err := checkProofRequirement(objects.Role, p != nil); err != nil {
 		return nil, err
 	}
-	role, key := current.Objects.Role, s.tokens.keys.Load().signer(true, record.Time)
+	if err := s.spendProof(ctx, p, t.Confirmation.Thumbprint); err != nil {
+		return nil, err
+	}
+
+	if objects.Role == nil {
+		return nil, api.Errorf(api.InvalidToken, "only a role token can be exchanged")
+	}
+	current := newSession(t)
+	decided := decide(objects, &current, &request{purpose: forExchange, audience: req.Audience, askedAt: now, now: now})
+	if !decided.allowed() {
+		return nil, decided.err()
+	}
+
+	key := s.tokens.keys.Load().signer(federationTokens, now)
 	if key == nil || s.config.URL == "" {
 		return nil, api.Errorf(api.InvalidTarget, "this service has no key or URL for federation")
 	}
-	now := record.Time.Unix()
-	expiry := min(now+int64(federationLife.Seconds()), current.ExpiresAt)
-	t := federationToken{
-		Issuer: s.config.URL, Subject: federationSubject(role, current.Subject), Audience: req.Audience,
-		ID: newTokenID(time.Unix(expiry, 0)), IssuedAt: now, NotBefore: now, ExpiresAt: expiry,
-		Tenant: current.Tenant, Principal: current.Subject, Role: role.ID,
+	claims := s.newFederationToken(t, objects.Role, req.Audience, now)
+	record.Detail = "issues the token " + claims.ID
+	signed, err := key.Sign("JWT", claims)
+	if err != nil {
+		return nil, err
 	}
-	if e := current.env; e != nil {
-		t.TEEType, t.Measurement, t.ImageDigest, t.Risks = e.TEEType, e.Measurement, e.ImageDigest, e.Risks
-	}
-	record.Detail = "issues the token " + t.ID
-	signed, err := key.Sign("JWT", t)
-	return &api.TokenResponse{AccessToken: signed, TokenType: "Bearer", ExpiresIn: t.ExpiresAt - now, ID: t.ID}, err
+	return newTokenResponse(signed, claims.ID, claims.ExpiresAt-claims.IssuedAt), nil
 }
 
-// decideExchange says whether a session that its role admits may be exchanged for an audience.
-func (s *session) decideExchange(audience string, asked time.Time) verdict {
-	role := s.Objects.Role
-	if role == nil {
-		return refuse(api.InvalidToken, "only a role token can be exchanged")
+// newFederationToken is short-lived because a cloud that verifies it cannot see our revocations.
+func (s *Service) newFederationToken(t *token, role *Role, audience string, now time.Time) federationToken {
+	expiry := min(now.Add(federationLife).Unix(), t.ExpiresAt)
+	claims := federationToken{
+		Issuer:    s.config.URL,
+		Subject:   federationSubject(role, t.Subject),
+		Audience:  audience,
+		ID:        newTokenID(time.Unix(expiry, 0)),
+		IssuedAt:  now.Unix(),
+		NotBefore: now.Unix(),
+		ExpiresAt: expiry,
+		Tenant:    t.Tenant,
+		Principal: t.Subject,
+		Role:      role.ID,
 	}
-	if !slices.Contains(role.FederatedAudiences, audience) {
-		return refuse(api.InvalidTarget, "role %q does not list this audience in its federated_audiences", role.ID)
+	if t.Env != nil {
+		claims.TEEType = t.Env.TEEType
+		claims.Measurement = t.Env.Measurement
+		claims.ImageDigest = t.Env.ImageDigest
+		claims.Risks = t.Env.Risks
 	}
-	in := s.assumingInput()
-	in.Request.Action = actionFederate
-	in.Request.Audience = audience
-	in.Request.Time = asked
-	return s.checkGuardrails(in)
+	return claims
 }
 
 // federationSubject cannot be imitated by another tenant, since no id has a colon.

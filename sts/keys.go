@@ -4,7 +4,6 @@ import (
 	"crypto"
 	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
@@ -21,13 +20,20 @@ type SigningKey struct {
 	Until time.Time
 }
 
+// A keyUse keeps the two kinds of token apart, so that one made for a cloud never passes as ours.
+type keyUse int
+
+const (
+	ownTokens keyUse = iota
+	federationTokens
+)
+
 type signingKey struct {
 	*jose.PrivateKey
-	federation       bool
-	signsFrom, until time.Time
+	use       keyUse
+	signsFrom time.Time
+	until     time.Time
 }
-
-func (k *signingKey) liveAt(now time.Time) bool { return k.until.IsZero() || now.Before(k.until) }
 
 type signingKeys []*signingKey
 
@@ -39,19 +45,27 @@ func (s *Service) SetKeys(given []SigningKey) error {
 		if err != nil {
 			return fmt.Errorf("signing key %d: %w", i, err)
 		}
-		keys = append(keys, &signingKey{private, k.Federation, k.SignsFrom, k.Until})
+		key := &signingKey{PrivateKey: private, use: ownTokens, signsFrom: k.SignsFrom, until: k.Until}
+		if k.Federation {
+			key.use = federationTokens
+		}
+		keys = append(keys, key)
 	}
-	if keys.signer(false, s.config.Now()) == nil {
+	if keys.signer(ownTokens, s.config.Now()) == nil {
 		return errors.New("sts: a signing key is required")
 	}
 	s.tokens.keys.Store(&keys)
 	return nil
 }
 
-// signer returns the last key that is due or, if the clock is behind them all, the first.
-func (keys signingKeys) signer(federation bool, now time.Time) (signer *signingKey) {
+// signer returns the last key that is due or, if the clock is behind them all, the first. It may be nil.
+func (keys signingKeys) signer(use keyUse, now time.Time) *signingKey {
+	var signer *signingKey
 	for _, k := range keys {
-		if k.federation == federation && k.liveAt(now) && (signer == nil || !now.Before(k.signsFrom)) {
+		if k.use != use || hasExpired(k.until, now) {
+			continue
+		}
+		if signer == nil || !now.Before(k.signsFrom) {
 			signer = k
 		}
 	}
@@ -60,8 +74,10 @@ func (keys signingKeys) signer(federation bool, now time.Time) (signer *signingK
 
 // verifier returns the key of our own tokens that has this id, or nil.
 func (keys signingKeys) verifier(id string, now time.Time) *jose.PublicKey {
-	if i := slices.IndexFunc(keys, func(k *signingKey) bool { return k.Public.ID == id && !k.federation && k.liveAt(now) }); i >= 0 {
-		return keys[i].Public
+	for _, k := range keys {
+		if k.Public.ID == id && k.use == ownTokens && !hasExpired(k.until, now) {
+			return k.Public
+		}
 	}
 	return nil
 }
@@ -70,7 +86,7 @@ func (keys signingKeys) verifier(id string, now time.Time) *jose.PublicKey {
 func (s *Service) KeySet() []byte {
 	var public []*jose.PublicKey
 	for _, k := range *s.tokens.keys.Load() {
-		if k.liveAt(s.config.Now()) {
+		if !hasExpired(k.until, s.config.Now()) {
 			public = append(public, k.Public)
 		}
 	}

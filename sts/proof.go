@@ -11,6 +11,8 @@ import (
 // A proof is a DPoP proof that has verified, and is not yet spent. Nil is none.
 type proof jose.Proof
 
+// verifyProof checks that a proof is recent, and is for this method, URL and any access token.
+// It returns nil if there is no proof.
 func (s *Service) verifyProof(jwt, method, url, accessToken string) (*proof, error) {
 	if jwt == "" {
 		return nil, nil
@@ -36,7 +38,8 @@ func (s *Service) spendProof(ctx context.Context, p *proof, thumbprint string) e
 	case p == nil:
 		return nil
 	case thumbprint == "":
-		return api.Errorf(api.InvalidProof, "there is a DPoP proof, but the attestation or token names no key for it to prove")
+		return api.Errorf(api.InvalidProof,
+			"there is a DPoP proof, but the attestation or token names no key for it to prove")
 	case p.Key.Thumbprint() != thumbprint:
 		return api.Errorf(api.InvalidProof, "the DPoP proof is by another key than the attestation or token names")
 	}
@@ -53,9 +56,11 @@ func (s *Service) spendProof(ctx context.Context, p *proof, thumbprint string) e
 	return nil
 }
 
-func (s *session) checkProof() error {
-	if role := s.Objects.Role; role != nil && role.RequireProof && !s.proven {
-		return api.Errorf(api.ProofRequired, "role %q requires a DPoP proof by the token's key with each request", role.ID)
+// checkProofRequirement makes a stolen token of such a role useless without its key. role may be nil.
+func checkProofRequirement(role *Role, proven bool) error {
+	if role != nil && role.RequireProof && !proven {
+		return api.Errorf(api.ProofRequired,
+			"role %q requires a DPoP proof by the token's key with each request", role.ID)
 	}
 	return nil
 }

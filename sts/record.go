@@ -3,7 +3,6 @@ package sts
 import (
 	"cmp"
 	"encoding/json"
-	"errors"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
@@ -11,14 +10,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// An Auditor keeps records.
-type Auditor interface {
-	// Write returns nil only if the records would outlive a crash of the process. It gives each
-	// an ID, which callers get as the decision_id, and changes nothing else.
-	Write(records ...*Record) error
-}
-
-// The kinds of record that policies decide. The others are mint, login, exchange and change.
+// The kinds of record that policies decide.
 const (
 	KindAssumeRole = "assume-role"
 	KindEvaluate   = "evaluate"
@@ -26,7 +18,14 @@ const (
 	KindAuthorize = "authorize"
 )
 
-// A Record is one decision, mint or change. It never holds a token or a key.
+// The service's other kinds of record. The embedding program may add its own, such as "change".
+const (
+	kindMint     = "mint"
+	kindLogin    = "login"
+	kindExchange = "exchange"
+)
+
+// A Record is one decision, mint or change. It never contains a token or a key.
 type Record struct {
 	ID        string    `json:"id,omitzero"`
 	Time      time.Time `json:"time"`
@@ -53,7 +52,7 @@ type Record struct {
 	SessionName string `json:"session_name,omitzero"`
 	// TokenID ties an evaluation to the record in which its token was issued.
 	TokenID string `json:"token_id,omitzero"`
-	// Epoch tells the tokens that a revocation of their principal or role has ended.
+	// Epoch is the token's. A revocation of its principal or role applies if its sequence is higher.
 	Epoch    int64  `json:"epoch,omitzero"`
 	APIKeyID string `json:"api_key_id,omitzero"`
 	Action   string `json:"action,omitzero"`
@@ -68,7 +67,8 @@ type Record struct {
 	Detail string     `json:"detail,omitzero"`
 	Risks  []env.Risk `json:"risks,omitzero"` // that were not accepted
 
-	// Revision is that of the objects, where they were consulted or changed. Bindings are the ids of those that were looked at.
+	// Revision is that of the objects, where they were consulted or changed.
+	// Bindings are the ids of those that were looked at.
 	Revision int64    `json:"revision,omitzero"`
 	Bindings []string `json:"bindings,omitzero"`
 	// About and Facts are those of a [Target], or Facts those of a resource about to be registered.
@@ -117,107 +117,139 @@ func NewRecord(kind string, caller Caller, now time.Time) *Record {
 // Claims returns those that a decision rested on, or nil.
 func (r *Record) Claims() *env.Env { return cmp.Or(r.Env, r.Shown) }
 
-func (r *Record) about(t *token) {
-	r.Account, r.Principal, r.Role, r.SessionName, r.TokenID = t.Tenant, t.Subject, t.Role, t.SessionName, t.ID
-	r.Epoch, r.APIKeyID, r.Env, r.Session = t.Epoch, t.APIKeyID, t.Env, t.facts
-	if r.SessionName = redactText(r.SessionName); r.Session == nil {
+// setCaller names the token that came as the caller's own credential.
+func (r *Record) setCaller(t *token) {
+	r.Caller = t.Subject
+	r.CallerAccount = t.Tenant
+	r.CallerRole = t.Role
+	r.CallerTokenID = t.ID
+	r.CallerAPIKeyID = t.APIKeyID
+}
+
+// setParties names the principal and the role of a request to assume that role.
+func (r *Record) setParties(objects *Objects) {
+	r.Principal = objects.Principal.ID
+	r.Account = objects.Principal.Account
+	r.Role = objects.Role.ID
+	r.RoleAccount = objects.Role.Account
+	r.Resource = roleTarget(objects.Role).ARN.String()
+}
+
+// setIssued names a role token that has been signed.
+func (r *Record) setIssued(t *token) {
+	r.TokenID = t.ID
+	r.Epoch = t.Epoch
+	r.APIKeyID = t.APIKeyID
+}
+
+// setToken names the token that the record is about, with all that policies see of it.
+func (r *Record) setToken(t *token) {
+	r.setIssued(t)
+	r.Account = t.Tenant
+	r.Principal = t.Subject
+	r.Role = t.Role
+	r.SessionName = redactText(t.SessionName)
+	r.Env = t.Env
+	r.Session = t.facts
+	if r.Session == nil {
 		r.Session = t.sessionFacts()
+	}
+}
+
+// setSession is setToken for an evaluation, whose token is nil if it was not ours.
+func (r *Record) setSession(s session) {
+	if s.token == nil {
+		return
+	}
+	r.setToken(s.token)
+	if s.unscoped {
+		// Such a token is never cached, so its facts are not shared.
+		r.Session.Unscoped = true
 	}
 }
 
 func (t *token) sessionFacts() *SessionFacts {
 	return &SessionFacts{
-		Audience: t.Audience, IssuedAt: time.Unix(t.IssuedAt, 0).UTC(), SourceIP: t.SourceIP, Authenticated: t.Authenticated, Scopes: t.Scopes, Context: redact(t.Custom),
-		KeyBound: t.keyBound(), VouchedIn: t.VouchedIn,
+		Audience:      t.Audience,
+		IssuedAt:      time.Unix(t.IssuedAt, 0).UTC(),
+		SourceIP:      t.SourceIP,
+		Authenticated: t.Authenticated,
+		Scopes:        t.Scopes,
+		Context:       redact(t.Custom),
+		KeyBound:      t.isKeyBound(),
+		VouchedIn:     t.VouchedIn,
 	}
 }
 
-func (r *Record) calledWith(t *token) {
-	r.Caller, r.CallerTokenID, r.CallerAPIKeyID = t.Subject, t.ID, t.APIKeyID
-	r.CallerAccount, r.CallerRole = t.Tenant, t.Role
+func (r *Record) setPresented(presented presentedAttestation) {
+	r.Shown = presented.claims
+	r.ShownVouchedIn = presented.vouchedIn
+	r.ShownKeyBound = presented.keyBound
 }
 
-// Sign names the caller in a record.
-func (a *Authority) Sign(r *Record) { r.calledWith(a.token) }
+// forAccess returns a copy of an evaluation's record for one of its accesses.
+// pending is the resource that the caller is about to register, or nil.
+func (r *Record) forAccess(a access, pending *Resource) *Record {
+	item := *r
+	item.Action = a.Action
+	item.Resource = redactText(a.Resource)
+	item.Context = a.recordedContext
+	item.Facts = pending.recordable()
+	return &item
+}
 
-// record notes a verdict, and what it takes to reach it again.
-func (s *session) record(v verdict, r *Record) {
-	r.Allowed, r.Code, r.Reason, r.Risks, r.Statement = v.allowed(), v.code, v.reason, v.risks, v.policy.Statement
-	if role := cmp.Or(v.role, s.Objects.Role); role != nil {
-		r.Role, r.RoleAccount, r.Binding = role.ID, role.Account, v.binding
+// setInvalidPrincipal denies a question by id about a principal that is unknown or disabled. The caller is told
+// only that it has no such role, so that it cannot test which principals exist.
+func (r *Record) setInvalidPrincipal(cause error) {
+	denial := denyNoRole(r.Principal, r.Action)
+	r.Code = denial.code
+	r.Reason = denial.reason
+	r.Detail = cause.Error()
+}
+
+// setDecision notes a verdict, and what a replay needs to reach it again.
+func (r *Record) setDecision(objects *Objects, s *session, v verdict) {
+	r.Allowed = v.allowed()
+	r.Code = v.denialCode()
+	r.Reason = v.reason
+	r.Risks = v.risks
+	r.Statement = v.policy.Statement
+	if role := cmp.Or(v.role, objects.Role); role != nil {
+		r.Role = role.ID
+		r.RoleAccount = role.Account
+		r.Binding = v.binding
 	}
+
+	// A directory need not count revisions, but zero would mean that nothing was decided.
+	r.Revision = max(objects.Revision, 1)
 	r.Proven = s.proven
-	r.Revision = max(s.Revision, 1)
 	r.Plaintext = s.plaintext && r.Action == actionGetSecret
-	r.ProfileHidden = s.hideProfile
-	for i := range s.Bindings {
-		r.Bindings = append(r.Bindings, s.Bindings[i].ID)
+	for i := range objects.Bindings {
+		r.Bindings = append(r.Bindings, objects.Bindings[i].ID)
 	}
 }
 
-// recordable leaves out what would let any caller write megabytes to the log.
+// maxRecordedFacts keeps a caller from writing megabytes to the log with each request.
+const maxRecordedFacts = 4 << 10
+
+// recordable returns what a record may have of a resource, which may be nil.
 func (r *Resource) recordable() *Resource {
 	if r == nil {
 		return nil
 	}
-	const most = 4 << 10
-	facts, size := &Resource{Project: r.Project, CreatedBy: r.CreatedBy}, strictjson.Size(r.Attributes)
+	facts := &Resource{CreatedBy: r.CreatedBy}
+	if len(r.Project) > maxRecordedFacts {
+		return facts
+	}
+	facts.Project = r.Project
+
+	size := strictjson.Size(r.Attributes)
 	for name, value := range r.Tags {
 		size += len(name) + len(value)
 	}
-	if len(r.Project) > most {
-		facts.Project = ""
-	} else if size <= most {
-		facts.Tags, facts.Attributes = r.Tags, redact(r.Attributes)
+	if size <= maxRecordedFacts {
+		facts.Tags = r.Tags
+		facts.Attributes = redact(r.Attributes)
 	}
 	return facts
-}
-
-func (s *Service) write(records ...*Record) error {
-	if err := s.config.Auditor.Write(records...); err != nil {
-		return s.unavailable("the audit log cannot be written", err)
-	}
-	return nil
-}
-
-// addAccounts names the accounts of a record's principal and role, if the request ended before it
-// came to those. An account is shown only the records that name it.
-func (s *Service) addAccounts(r *Record) {
-	lacksAccount := r.Principal != "" && r.Account == ""
-	lacksRoleAccount := r.Role != "" && r.RoleAccount == "" && r.Revision == 0
-	if !lacksAccount && !lacksRoleAccount {
-		return
-	}
-	objects, err := s.config.Directory.Lookup(Query{Principal: r.Principal, Role: r.Role})
-	if err != nil {
-		return // the record must be written all the same
-	}
-	if lacksAccount && objects.Principal != nil {
-		r.Account = objects.Principal.Account
-	}
-	if lacksRoleAccount && objects.Role != nil {
-		r.RoleAccount = objects.Role.Account
-	}
-}
-
-// conclude writes the record of a request that ended in outcome, and returns
-// the error to answer with.
-func (s *Service) conclude(r *Record, outcome error) error {
-	refusal, refused := errors.AsType[*api.Error](outcome)
-	if outcome != nil && !refused {
-		refusal = s.unavailable("the request could not be completed", outcome)
-	}
-	if refused && refusal.Code == api.RateLimited && r.Kind != "login" { // or a flood would fill the log all the same
-		return refusal
-	}
-	if r.Allowed = outcome == nil; !r.Allowed {
-		r.Code, r.Reason = refusal.Code, refusal.Message
-	}
-	s.addAccounts(r)
-	if err := s.write(r); err != nil || r.Allowed {
-		return err
-	}
-	recorded := *refusal
-	recorded.DecisionID = r.ID
-	return &recorded
 }

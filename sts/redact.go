@@ -9,13 +9,27 @@ import (
 const redacted = "[redacted]"
 
 // secretNames are parts of the names in a context whose text stays out of the audit log.
-var secretNames = []string{"passw", "secret", "authorization", "cookie", "credential", "api_key", "apikey", "api-key", "private_key"}
+var secretNames = []string{
+	"passw", "secret", "authorization", "cookie", "credential", "api_key", "apikey", "api-key", "private_key",
+}
 
 // looksSecret finds a JWT, an API key, a private key or a credential's header.
 func looksSecret(text string) bool {
-	const shortest = 20
-	return len(text) >= shortest && (strings.Contains(text, "vsk_") || strings.Contains(text, "PRIVATE KEY") ||
-		strings.HasPrefix(text, "Bearer ") || strings.HasPrefix(text, "Basic ") || strings.Contains(text, "eyJ") && strings.Count(text, ".") >= 2)
+	const shortestSecret = 20
+	if len(text) < shortestSecret {
+		return false
+	}
+	hasKey := strings.Contains(text, "vsk_") || strings.Contains(text, "PRIVATE KEY")
+	hasJWT := strings.Contains(text, "eyJ") && strings.Count(text, ".") >= 2
+	return hasKey || hasJWT || hasAnyPrefix(text, "Bearer ", "Basic ")
+}
+
+func isSecretName(name string) bool {
+	name = strings.ToLower(name)
+	if strings.HasSuffix(name, "token") {
+		return true
+	}
+	return slices.ContainsFunc(secretNames, func(part string) bool { return strings.Contains(name, part) })
 }
 
 func redactText(text string) string {
@@ -25,47 +39,58 @@ func redactText(text string) string {
 	return text
 }
 
-// redact returns a caller's context as a record may hold it.
+// redact returns a caller's context as a record may contain it. The context itself is not changed.
 func redact(context map[string]any) map[string]any {
 	if len(context) == 0 {
 		return nil
 	}
-	clean, _ := redactValue(context, false)
-	return clean.(map[string]any)
+	clean, _ := redactObject(context, false)
+	return clean
 }
 
-// redactValue copies only what it changes.
-func redactValue(v any, secret bool) (clean any, changed bool) {
-	switch value := v.(type) {
+// redactValue copies only what it changes. secret is set within a field whose name marks a secret.
+func redactValue(value any, secret bool) (clean any, changed bool) {
+	switch typed := value.(type) {
 	case string:
-		if secret || looksSecret(value) {
+		if secret || looksSecret(typed) {
 			return redacted, true
 		}
 	case []any:
-		for i, element := range value {
-			if element, differs := redactValue(element, secret); differs {
-				if !changed {
-					value, changed = slices.Clone(value), true
-				}
-				value[i] = element
-			}
-		}
-		return value, changed
+		return redactList(typed, secret)
 	case map[string]any:
-		for name, member := range value {
-			if member, differs := redactValue(member, secret || isSecretName(name)); differs {
-				if !changed {
-					value, changed = maps.Clone(value), true
-				}
-				value[name] = member
-			}
-		}
-		return value, changed
+		return redactObject(typed, secret)
 	}
-	return v, false
+	return value, false
 }
 
-func isSecretName(name string) bool {
-	name = strings.ToLower(name)
-	return strings.HasSuffix(name, "token") || slices.ContainsFunc(secretNames, func(part string) bool { return strings.Contains(name, part) })
+func redactList(list []any, secret bool) (clean []any, changed bool) {
+	clean = list
+	for i, element := range list {
+		replacement, differs := redactValue(element, secret)
+		if !differs {
+			continue
+		}
+		if !changed {
+			clean = slices.Clone(list)
+			changed = true
+		}
+		clean[i] = replacement
+	}
+	return clean, changed
+}
+
+func redactObject(object map[string]any, secret bool) (clean map[string]any, changed bool) {
+	clean = object
+	for name, field := range object {
+		replacement, differs := redactValue(field, secret || isSecretName(name))
+		if !differs {
+			continue
+		}
+		if !changed {
+			clean = maps.Clone(object)
+			changed = true
+		}
+		clean[name] = replacement
+	}
+	return clean, changed
 }

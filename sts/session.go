@@ -1,70 +1,127 @@
 package sts
 
 import (
+	"cmp"
 	"slices"
-	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A session is a token's holder at one moment.
+// A session is a verified token, with the credentials that came with one request.
+// It is complete before a decision begins, and no decision changes it.
 type session struct {
-	*token
-	Objects
+	token *token
+	// claims are the token's attested claims or, if it has none, the presented ones. They are nil without
+	// attestation. A policy must get them through [session.claimsFor].
+	claims *env.Env
+	// presented is the attestation that came with an evaluation, if any did.
+	presented presentedAttestation
+	// riskCauses says why the claims have each risk. It is known only in the request that verified them.
+	riskCauses map[env.Risk]string
 
-	env   *env.Env // the token's, or what came with this request
-	shown *env.Env // what came with this request, beside the token's own
-	// shownVouchedIn are the scopes in which the caller could vouch for what came with this request.
-	shownVouchedIn []string
-	// shownKeyBound is set if that names the key that the session is bound to.
-	shownKeyBound bool
-	causes        map[env.Risk]string // of the risks, if attestation came with this request
-
-	unscoped bool // a service asks about the principal itself, with no token
-	// hideProfile is set if that service may not learn what the principal's account has written about it.
-	hideProfile bool
-	proven      bool // a DPoP proof came with this request
+	// proven is set if a valid DPoP proof came with the request.
+	proven bool
 	// plaintext is set if the session is attested, and has no key that a secret could be encrypted to.
 	plaintext bool
-	now       time.Time
-	budget    *policyengine.Budget
-
-	// admittedAt is the revision at which the role last admitted it, so that a batch asks once.
-	admittedAt int64
-	// admission is what the trust policy said then.
-	admission policyengine.Result
-	// allBindings are those of the principal in any scope. They are looked up only after a role is revoked.
-	allBindings   []Binding
-	allBindingsAt int64
-
-	// input is reused for each item of a batch, to avoid allocating.
-	input policyengine.Input
-	// These two are set when a recorded request is gone over again.
-	asked       time.Time
-	explanation *Explanation
+	// unscoped is set if a service asks about the principal by id, so that no token's scopes apply.
+	unscoped bool
 }
 
-// roleAccount returns the account of a role token's role. It is empty for a system role, and without one.
-func (s *session) roleAccount() string {
-	if s.Objects.Role == nil {
-		return ""
+// A presentedAttestation came with an evaluation, and not inside the token.
+type presentedAttestation struct {
+	claims *env.Env
+	// vouchedIn lists the scopes in which the caller may vouch for the claims. It is nil if nobody had to.
+	vouchedIn []string
+	// keyBound is set if the attestation names the key that the session is bound to.
+	keyBound bool
+}
+
+func newSession(t *token) session {
+	return session{token: t, claims: t.Env}
+}
+
+// withAttestation gives claims to a session that has none. Any other gets only their risks, because the
+// trust policy has judged the token's claims, and presenting others must not improve on them.
+func (s session) withAttestation(presented presentedAttestation) session {
+	s.presented = presented
+	if presented.claims == nil {
+		return s
 	}
-	return s.Objects.Role.Account
+	if s.token.Env == nil {
+		s.claims = presented.claims
+		return s
+	}
+	// The token is cached and shared, so its claims are copied.
+	merged := *s.token.Env
+	for _, risk := range presented.claims.Risks {
+		merged.AddRisk(risk)
+	}
+	s.claims = &merged
+	return s
 }
 
-// isOutsider reports whether the session has a role of another tenant than its principal's.
-func (s *session) isOutsider() bool {
-	return s.roleAccount() != "" && s.roleAccount() != s.Principal.Account
+// claimsFor returns the session's claims as an account's roles and resources see them.
+//
+// Bare claims, and a token that a key broker relays, are only as good as the caller who vouches for them.
+// Every tenant's administrator may vouch in its own account, so that must not count in another. There,
+// bare claims are absent and a relayed token is unfresh.
+func (s *session) claimsFor(account string, objects *Objects) *env.Env {
+	if s.claims == nil {
+		return nil
+	}
+	believed := s.presented.countsFor(account)
+	if s.token.Env != nil {
+		believed = s.token.claimsCountFor(account, objects)
+	}
+	if !believed && s.claims.Source == env.SourceAsserted {
+		return nil
+	}
+	if believed && !s.presented.isUnfreshFor(account) {
+		return s.claims
+	}
+	unfresh := *s.claims
+	unfresh.AddRisk(env.RiskUnfresh)
+	return &unfresh
 }
 
-// covers reports whether the token's scopes, and those of its API key as they are now, include an action.
-func (s *session) covers(action string) bool {
-	return s.unscoped || covers(s.Scopes, action) && (s.APIKeyID == "" || covers(s.APIKey.Scopes, action))
+// claimsCountFor reports whether an account believes whoever vouched for the token's own claims.
+func (t *token) claimsCountFor(account string, objects *Objects) bool {
+	scope := t.VouchedIn
+	if scope == "" && t.Env.Source == env.SourceAsserted {
+		// Tokens of the first release do not say. Their caller had the right at least on the role.
+		scope = cmp.Or(objects.roleAccountID(), SystemAccount)
+	}
+	return scope == "" || scope == SystemAccount || scope == account
 }
 
-// covers reports whether scopes include an action.
-func covers(scopes []string, action string) bool {
-	return slices.Contains(scopes, action) || (policyengine.OwnAction(action) && slices.Contains(scopes, api.IAM))
+// countsFor reports whether an account believes whoever vouched for the presented claims.
+func (p presentedAttestation) countsFor(account string) bool {
+	return p.vouchedIn == nil || slices.Contains(p.vouchedIn, SystemAccount) || slices.Contains(p.vouchedIn, account)
+}
+
+// isUnfreshFor reports whether the attestation was relayed by a key broker that the account does not trust.
+func (p presentedAttestation) isUnfreshFor(account string) bool {
+	return p.claims != nil && p.claims.Source != env.SourceAsserted && !p.countsFor(account)
+}
+
+// hasScope reports whether the token's scopes include an action. Its API key's scopes must include it too,
+// as they are now, so that narrowing a key also narrows the tokens that were issued for it.
+func (s *session) hasScope(action string, objects *Objects) bool {
+	if s.unscoped {
+		return true
+	}
+	if s.token.APIKeyID != "" && !scopesInclude(objects.APIKey.Scopes, action) {
+		return false
+	}
+	return scopesInclude(s.token.Scopes, action)
+}
+
+// scopesInclude reports whether scopes list an action. The scope "iam" stands for all of Vouchsafe's own.
+func scopesInclude(scopes []string, action string) bool {
+	if slices.Contains(scopes, action) {
+		return true
+	}
+	return policyengine.OwnAction(action) && slices.Contains(scopes, api.IAM)
 }

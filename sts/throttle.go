@@ -83,7 +83,8 @@ func (s *Service) freshPart(attestationToken string) string {
 	document, _ := base64.StdEncoding.DecodeString(attestationToken) // what cannot be read has no nonce
 	if strictjson.Unmarshal(document, &e) != nil || e.RuntimeData.Nonce == nil {
 		return ""
-	} else if _, ours := s.issued(*e.RuntimeData.Nonce); !ours {
+	}
+	if !s.isOurNonce(*e.RuntimeData.Nonce) {
 		return ""
 	}
 	return *e.RuntimeData.Nonce

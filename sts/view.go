@@ -16,7 +16,7 @@ func (a *Authority) View(action string, r *Record) *Record {
 		return &view
 	}
 	ownsRole := r.RoleAccount != "" && a.isInside(action, r.RoleAccount)
-	ownsResource := a.overseesResource(action, cmp.Or(r.About, r.Resource))
+	ownsResource := a.overseesResourceOf(action, r)
 
 	if r.Principal != "" && r.Account != "" && !a.isInside(action, r.Account) {
 		view.hidePrincipal(ownsRole)
@@ -51,7 +51,8 @@ var principalReasons = map[api.Code]string{
 // hidePrincipal leaves of the principal what an account that it asked may know.
 func (r *Record) hidePrincipal(ownsRole bool) {
 	// Anyone can name a principal in a request, and must not learn by that whose it is, or whether it is enabled.
-	asked := r.Caller == r.Principal || r.Session != nil && !r.Session.Unscoped
+	hadToken := r.Session != nil && !r.Session.Unscoped
+	asked := r.Caller == r.Principal || hadToken
 	if !asked && len(r.Bindings) == 0 {
 		r.Account = ""
 		r.Revision = 0
@@ -121,7 +122,7 @@ func (a *Authority) mayKnowStatement(r *Record, ownsRole, ownsResource bool) boo
 	case api.ResourceDenied:
 		return ownsResource
 	case "", api.AccessDenied, api.TrustDenied, api.RiskNotAccepted:
-		return ownsRole || r.RoleAccount == "" && a.isPublicRole(r.Role)
+		return ownsRole || (r.RoleAccount == "" && a.isPublicRole(r.Role))
 	default:
 		return false
 	}

@@ -1,0 +1,56 @@
+package sts
+
+import (
+	"github.com/vouchsafe-sts/vouchsafe/policyengine"
+	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// checkGuardrails is step 4 of a decision. Guardrails have only Deny statements. Those of the system, the
+// principal's account and the resource's account apply. accessRole is the role that granted an access.
+func (d *decision) checkGuardrails(accessRole *Role) verdict {
+	objects := d.objects
+	if !objects.SystemAccount.hasGuardrails() &&
+		!objects.PrincipalAccount.hasGuardrails() &&
+		!objects.ResourceAccount.hasGuardrails() {
+		return passed
+	}
+
+	// A Deny sees every claim and field, whoever wrote it. That can only deny more.
+	in := d.guardrailInput(accessRole)
+	in.Env = d.session.claims
+	in.Boundary = policyengine.Boundary{}
+	if v := d.checkGuardrailsOf(objects.SystemAccount, in); v.denied() {
+		return v
+	}
+	if v := d.checkGuardrailsOf(objects.PrincipalAccount, in); v.denied() {
+		return v
+	}
+	in.Boundary.HideProfile = d.request.hideProfile
+	if objects.ResourceAccount != objects.PrincipalAccount {
+		if v := d.checkGuardrailsOf(objects.ResourceAccount, in); v.denied() {
+			return v
+		}
+	}
+
+	// A guardrail can also demand a claim. Claims that its account does not believe must not satisfy it,
+	// so it is asked again without them.
+	believed := d.session.claimsFor(in.Resource.Account, objects)
+	if believed == d.session.claims {
+		return passed
+	}
+	in.Env = believed
+	return d.checkGuardrailsOf(objects.ResourceAccount, in)
+}
+
+func (d *decision) checkGuardrailsOf(account *Account, in *policyengine.Input) verdict {
+	if !account.hasGuardrails() {
+		return passed
+	}
+	step := Step{Name: stepGuardrail, Kind: "account", ID: account.ID, Account: account.ID}
+	answer := d.ask(step, account.Guardrails, in)
+	if answer.Denied {
+		return deniedBy(answer, api.GuardrailDenied,
+			"a guardrail of account %q denies %s", account.ID, in.Request.Action)
+	}
+	return passed
+}
