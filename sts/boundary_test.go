@@ -142,6 +142,24 @@ func TestStrictPinsReachLiveSessionsAndSurviveAnOldClient(t *testing.T) {
 	s.Evaluate(token).Allowed()
 }
 
+func TestASystemRoleDoesNotWeakenAResourcesStrictPin(t *testing.T) {
+	s := withLab(Start(t).Tenant(), Pin)
+	s.Create("roles", Object{
+		"id":            "everywhere",
+		"trust_policy":  Pin,
+		"access_policy": Allow("true", "kbs:*"),
+		"accept_risks":  []string{"simulated"},
+	})
+	token := s.Assume(s.Attest(Healthy), Object{"role_id": "everywhere"}).Text("token")
+	s.Evaluate(token, atLab).Allowed()
+
+	s.Patch("/accounts/lab", Object{"strict_pins": true})
+	s.Evaluate(token, atLab).Denied("risk_not_accepted", `resource "`+labKey, `"unpinned"`)
+
+	s.Patch("/resources/"+labKey, Object{"accept_risks": []string{"simulated", "unpinned"}})
+	s.Evaluate(token, atLab).Allowed()
+}
+
 func TestBareClaimsCountOnlyWhereTheirVoucherIsBelieved(t *testing.T) {
 	s := withLab(Start(t).Tenant(), Pin, "asserted")
 	s.Patch("/roles/reader", Object{"accept_risks": []string{"asserted"}})

@@ -25,6 +25,9 @@ func (d *decision) checkOwner(role *Role) verdict {
 	if !answer.Allowed {
 		return d.denyResource(answer)
 	}
+	if role.Account == systemScope {
+		return d.checkOwnersPin(answer)
+	}
 	return passed
 }
 
@@ -51,8 +54,14 @@ func (d *decision) checkForeignOwner(role *Role) verdict {
 	if !answer.Allowed {
 		return d.denyResource(answer)
 	}
-	// The other account's role may accept "unpinned", which must not weaken the owner's own pin.
-	if answer.FirmwareOnly && d.isUnpinned(answer) && !slices.Contains(resource.AcceptRisks, env.RiskUnpinned) {
+	return d.checkOwnersPin(answer)
+}
+
+// checkOwnersPin judges the pin in a resource's policy, for a role that its owner did not write.
+// That role may accept "unpinned" or lack strict_pins, which must not weaken the owner's pin.
+func (d *decision) checkOwnersPin(answer policyengine.Result) verdict {
+	accepted := slices.Contains(d.objects.Resource.AcceptRisks, env.RiskUnpinned)
+	if answer.FirmwareOnly && d.isUnpinned(answer) && !accepted {
 		return d.denyUnpinned(d.resourceStep(), answer)
 	}
 	return passed

@@ -44,7 +44,8 @@
 //     is true. No bound role may deny it (checkBindings).
 //  11. The resource's policy, if it has one, allows it, and the resource accepts each risk. For a role of
 //     another account there must be such a policy, and it must be open to that account (checkOwner,
-//     checkForeignOwner).
+//     checkForeignOwner). For any role but the owner's, its pin must cover more than shared firmware,
+//     with the same exceptions as in 9 (checkOwnersPin).
 //  12. A secret that crosses accounts to an attested guest can be encrypted to that guest, or the
 //     resource accepts "plaintext" (checkPlaintext).
 //  13. The accounts of the resource and of a bound role have revoked nothing that names the session
