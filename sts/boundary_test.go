@@ -132,12 +132,12 @@ func TestStrictPinsReachLiveSessionsAndSurviveAnOldClient(t *testing.T) {
 	token := s.Session()
 	s.Evaluate(token, atLab).Allowed()
 	s.Patch("/accounts/lab", Object{"strict_pins": true})
-	s.Evaluate(token, atLab).Denied(`"unpinned"`)
+	s.Evaluate(token, atLab).Denied(`"unpinned"`, "strict_pins")
 	s.Evaluate(token).Allowed()
 
 	s.Patch("/accounts/acme", Object{"strict_pins": true})
 	s.Admin("PUT", "/accounts/acme", Object{"name": "renamed"}).Want(200)
-	s.Evaluate(token).Denied(`role "reader"`, `"unpinned"`)
+	s.Evaluate(token).Denied(`role "reader"`, `"unpinned"`, "strict_pins")
 	s.Patch("/accounts/acme", Object{"strict_pins": false})
 	s.Evaluate(token).Allowed()
 }

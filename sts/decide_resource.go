@@ -62,7 +62,7 @@ func (d *decision) checkForeignOwner(role *Role) verdict {
 func (d *decision) checkOwnersPin(answer policyengine.Result) verdict {
 	accepted := slices.Contains(d.objects.Resource.AcceptRisks, env.RiskUnpinned)
 	if answer.FirmwareOnly && d.isUnpinned(answer) && !accepted {
-		return d.denyUnpinned(d.resourceStep(), answer)
+		return d.denyUnpinned(d.resourceStep(), d.objects.ResourceAccount, answer)
 	}
 	return passed
 }

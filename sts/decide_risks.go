@@ -41,9 +41,12 @@ func (d *decision) checkRisks(object Step, accepted []env.Risk, account string) 
 }
 
 // denyUnpinned says in which way the Allow that applied falls short of a pin.
-func (d *decision) denyUnpinned(object Step, answer policyengine.Result) verdict {
+func (d *decision) denyUnpinned(object Step, owner *Account, answer policyengine.Result) verdict {
 	causes := map[env.Risk]string{}
 	switch {
+	case answer.FirmwareOnly && owner.hasStrictPins():
+		causes[env.RiskUnpinned] = "the policy, or the release that matched, pins a measurement alone, " +
+			"and the account has strict_pins"
 	case answer.FirmwareOnly:
 		causes[env.RiskUnpinned] = "the policy pins a measurement alone, and others may run the same firmware"
 	case answer.Unnamed && d.session.token.Authenticated:

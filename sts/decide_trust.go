@@ -68,7 +68,7 @@ func (d *decision) checkTrustPolicy(role *Role) verdict {
 	}
 	// Anyone can rent a confidential VM, so genuine evidence alone says nothing about who is asking.
 	if d.isUnpinned(trust) && !slices.Contains(role.AcceptRisks, env.RiskUnpinned) {
-		return d.denyUnpinned(role.step(stepRisks), trust)
+		return d.denyUnpinned(role.step(stepRisks), d.objects.RoleAccount, trust)
 	}
 	return grantedBy(trust, "")
 }
