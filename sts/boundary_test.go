@@ -58,6 +58,38 @@ func TestABoundDenyOfAnotherAccountCountsAndSeesNoTags(t *testing.T) {
 	}
 }
 
+func TestAnAccountThatIsShutOutCannotGuessTags(t *testing.T) {
+	guardrail := Deny(`principal.account == "acme"`, "kbs:*")
+	for _, test := range []struct {
+		name    string
+		shutOut func(*Server)
+		code    string
+	}{
+		{"by the owner's guardrail", func(s *Server) {
+			s.Patch("/accounts/lab", Object{"guardrails": guardrail})
+		}, "guardrail_denied"},
+		{"by the system's guardrail", func(s *Server) {
+			s.Patch("/accounts/system", Object{"guardrails": guardrail})
+		}, "guardrail_denied"},
+		{"by the owner's revocation", func(s *Server) {
+			s.Create("revocations", Object{"account_id": "lab", "claim": "measurement", "value": strings.Repeat("12", 48)})
+		}, "revoked"},
+	} {
+		t.Run(test.name, func(t *testing.T) {
+			s := withLab(Start(t).Tenant(), allowFor("acme"))
+			token := s.Session()
+			s.Evaluate(token, atLab).Allowed()
+			test.shutOut(s)
+			for _, guess := range []string{"gold", "silver"} {
+				s.Patch("/roles/reader", Object{"access_policy": fmt.Sprintf("resource.tags.tier == %q", guess)})
+				if got := s.Evaluate(token, atLab).Body["code"]; got != test.code {
+					t.Errorf("the guess %q gets %q; every guess must get %q", guess, got, test.code)
+				}
+			}
+		})
+	}
+}
+
 func TestAStrangersSignInAndProfileCountForNothing(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})

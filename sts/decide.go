@@ -125,7 +125,7 @@ func (d *decision) run() verdict {
 	}
 
 	// 3. The resource's owner must not have revoked the session. This comes after the grant, so that
-	// only a caller who could otherwise have the resource learns what its owner has revoked.
+	// a caller to whom the resource is closed does not learn what its owner has revoked.
 	if v := d.checkRevokedBy(d.owner()); v.denied() {
 		return v
 	}

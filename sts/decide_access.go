@@ -121,6 +121,9 @@ func (d *decision) checkAtHome(role *Role) verdict {
 func (d *decision) checkAcrossAccounts(role *Role) verdict {
 	owner := d.checkForeignOwner(role)
 	if !owner.denied() {
+		owner = d.checkNotShutOut(role)
+	}
+	if !owner.denied() {
 		return d.checkRolePolicy(role)
 	}
 	// The Deny of a bound role must still outweigh the principal's other roles.
@@ -134,6 +137,21 @@ func (d *decision) checkAcrossAccounts(role *Role) verdict {
 		}
 	}
 	return owner
+}
+
+// checkNotShutOut makes the owner's part of steps 3 and 4 early. If those came only after the role's policy,
+// an account that the owner has shut out could still read tags, from which of the two denials it gets.
+func (d *decision) checkNotShutOut(role *Role) verdict {
+	if v := d.checkRevokedBy(d.owner()); v.denied() {
+		return v
+	}
+	explained := len(d.steps)
+	if v := d.checkGuardrailsWith(nil, role); v.denied() {
+		return v
+	}
+	// Step 4 asks these guardrails again, and an explanation needs them only once.
+	d.steps = d.steps[:explained]
+	return passed
 }
 
 // denyUnowned is for a tenant's role and a resource that is not an ARN. Any tenant could write a policy for

@@ -8,9 +8,14 @@ import (
 // checkGuardrails is step 4 of a decision. Guardrails have only Deny statements. Those of the system, the
 // principal's account and the resource's account apply. accessRole is the role that granted an access.
 func (d *decision) checkGuardrails(accessRole *Role) verdict {
+	return d.checkGuardrailsWith(d.objects.PrincipalAccount, accessRole)
+}
+
+// checkGuardrailsWith asks the guardrails of the system, of principalAccount unless that is nil, and of the owner.
+func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Role) verdict {
 	objects := d.objects
 	if !objects.SystemAccount.hasGuardrails() &&
-		!objects.PrincipalAccount.hasGuardrails() &&
+		!principalAccount.hasGuardrails() &&
 		!objects.ResourceAccount.hasGuardrails() {
 		return passed
 	}
@@ -22,11 +27,11 @@ func (d *decision) checkGuardrails(accessRole *Role) verdict {
 	if v := d.checkGuardrailsOf(objects.SystemAccount, in); v.denied() {
 		return v
 	}
-	if v := d.checkGuardrailsOf(objects.PrincipalAccount, in); v.denied() {
+	if v := d.checkGuardrailsOf(principalAccount, in); v.denied() {
 		return v
 	}
 	in.Boundary.HideProfile = d.request.hideProfile
-	if objects.ResourceAccount != objects.PrincipalAccount {
+	if objects.ResourceAccount != principalAccount {
 		if v := d.checkGuardrailsOf(objects.ResourceAccount, in); v.denied() {
 			return v
 		}
