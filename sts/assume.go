@@ -188,11 +188,12 @@ func errNotFound(kind, given string) error {
 // checkMayAsk requires an enabled principal, and a credential that can stand for it.
 func checkMayAsk(objects *Objects, own *token, req api.AssumeRoleRequest) error {
 	principal := objects.Principal
-	if !principal.Enabled {
-		return api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
-	}
+	// This comes first, so that a stranger does not learn which people and services are disabled.
 	if v := checkMayBeNamed(objects, own != nil); v.denied() {
 		return v.err()
+	}
+	if !principal.Enabled {
+		return api.Errorf(api.Unauthenticated, "principal %q is disabled", principal.ID)
 	}
 	if own == nil && req.AttestationToken == "" {
 		return api.Errorf(api.Unauthenticated,

@@ -112,6 +112,23 @@ func TestAStrangersSignInAndProfileCountForNothing(t *testing.T) {
 	s.Evaluate(token).Allowed()
 }
 
+func TestNamingAPrincipalDoesNotShowItsState(t *testing.T) {
+	s := Start(t).Tenant()
+	s.Create("accounts", Object{"id": "other"})
+	for _, account := range []string{"acme", "other"} {
+		id := "person-of-" + account
+		s.Create("principals", Object{"id": id, "account_id": account, "principal_type": "human"})
+		refusal := func() any {
+			return s.Assume(s.Attest(Healthy), Object{"principal_id": id}).Want(401, "its own bearer token").Body["error"]
+		}
+		enabled := refusal()
+		s.Patch("/principals/"+id, Object{"enabled": false})
+		if disabled := refusal(); disabled != enabled {
+			t.Errorf("an anonymous caller can tell that %s is disabled: %q, then %q", id, enabled, disabled)
+		}
+	}
+}
+
 func TestTakingAFreeIDThatAPolicySpellsOutGainsNothing(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})

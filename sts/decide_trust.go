@@ -90,14 +90,14 @@ func checkMayBeNamed(objects *Objects, authenticated bool) verdict {
 		return passed
 	}
 	principal := objects.Principal
-	if principal.Type != typeRuntime {
-		return deny(api.Unauthenticated,
-			"principal %q is not of type runtime, so it needs its own bearer token", principal.ID)
-	}
 	if objects.isOutsider() {
 		return deny(api.Unauthenticated,
 			"principal %q is not in the account of role %q, so it needs its own bearer token",
 			principal.ID, objects.Role.ID)
+	}
+	if principal.Type != typeRuntime {
+		return deny(api.Unauthenticated,
+			"principal %q is not of type runtime, so it needs its own bearer token", principal.ID)
 	}
 	return passed
 }
