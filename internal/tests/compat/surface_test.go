@@ -61,9 +61,20 @@ type description struct {
 	OpenAPI       json.RawMessage
 }
 
+// movedPackages has the packages that testdata/describe imports, and that some release has elsewhere.
+var movedPackages = map[string]string{"internal/transport/httpapi": "internal/httpapi"}
+
 // describe compiles testdata/describe as a part of the tree in dir, since it reads internal packages, and runs it.
 func describe(t *testing.T, dir string) description {
-	program := Must(filepath.Abs(filepath.Join("testdata", "describe", "main.go")))
+	source := string(Must(os.ReadFile(filepath.Join("testdata", "describe", "main.go"))))
+	for current, earlier := range movedPackages {
+		if _, err := os.Stat(filepath.Join(dir, earlier)); err == nil {
+			source = strings.ReplaceAll(source, current, earlier)
+		}
+	}
+	program := filepath.Join(t.TempDir(), "main.go")
+	NoError(t, os.WriteFile(program, []byte(source), 0o600))
+
 	inTree := filepath.Join(dir, "internal", "describe", "main.go")
 	overlay := filepath.Join(t.TempDir(), "overlay.json")
 	replacements := map[string]any{"Replace": map[string]string{inTree: program}}
