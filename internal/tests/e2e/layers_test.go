@@ -14,14 +14,14 @@ func TestLayers(t *testing.T) {
 	t.Parallel()
 	const module = "github.com/vouchsafe-sts/vouchsafe/"
 	leaves := []string{"attestation/env", "attestation/envelope", "internal/text/strictjson", "internal/text/suggest", "internal/network/fetch", "internal/network/origin"}
-	client := append([]string{"sts/api", "internal/keys/jose", "internal/network/apiclient"}, leaves...)
+	client := append([]string{"sts/api", "internal/keys/jose", "internal/keys/keyset", "internal/network/apiclient"}, leaves...)
 	heavy := []string{"labstack/echo", "expr-lang", "bbolt", "etcd", "connectrpc", "grpc"}
 	for pkg, rule := range map[string]struct{ may, never []string }{
 		"arn":          {nil, []string{"github.com/"}},
 		"sts/api":      {nil, []string{"github.com/"}},
-		"attestation":  {append([]string{"internal/keys/jose"}, leaves...), heavy},
+		"attestation":  {append([]string{"internal/keys/jose", "internal/keys/keyset"}, leaves...), heavy},
 		"policyengine": {append([]string{"arn"}, leaves...), []string{"net/http", "jwx"}},
-		"sts":          {append([]string{"arn", "attestation", "policyengine", "internal/keys/jose", "internal/network/limit"}, leaves...), []string{"labstack/echo", "bbolt", "etcd"}},
+		"sts":          {append([]string{"arn", "attestation", "policyengine", "internal/keys/jose", "internal/keys/keyset", "internal/network/limit"}, leaves...), []string{"labstack/echo", "bbolt", "etcd"}},
 		"guestclient":  {client, heavy},
 		"kbshook":      {append(client, "arn"), heavy},
 	} {
