@@ -20,7 +20,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-var comparedRounds = flag.Int("compare.rounds", 15, "in how many rounds this build is compared with a release")
+var (
+	comparedRounds = flag.Int("compare.rounds", 15, "in how many rounds this build is compared with another")
+	comparedBinary = flag.String("compare.with", "", "the path of a binary to compare with, in place of the releases")
+)
 
 // A round puts a server to work for a few seconds, and returns the number of decisions.
 type round func() (decisions float64)
@@ -52,39 +55,46 @@ var comparedLoads = []struct {
 }
 
 // BenchmarkAgainstRelease compares what a decision costs this build and each release.
-//
-// The measure is the server's processor time for each decision, and each ratio is taken within one round.
-// A second server of the release is the control: its ratio would be 1 if there were no noise.
 func BenchmarkAgainstRelease(b *testing.B) {
-	for _, release := range compat.Releases {
-		released := release.Binary(b)
-		var lines []string
-		for _, load := range comparedLoads {
-			b.Run(release.String()+"/"+load.name, func(b *testing.B) {
-				old := newContender(b, released, load.prepare)
-				current := newContender(b, thisBuild, load.prepare)
-				control := newContender(b, released, load.prepare)
-				contenders := []*contender{old, current, control}
-				for range *comparedRounds {
-					runRound(contenders)
-					if b.Failed() {
-						return
-					}
-					// No server always starts first.
-					contenders = append(contenders[1:], contenders[0])
-				}
-
-				cost := ratios(current.costs, old.costs)
-				lines = append(lines, fmt.Sprintf("%-24s %7.1f µs %7.1f µs %6.3f %6.3f to %5.3f %8.3f",
-					load.name, median(old.costs), median(current.costs),
-					median(cost), cost[len(cost)/4], cost[len(cost)*3/4],
-					median(ratios(control.costs, old.costs))))
-			})
-		}
-		fmt.Printf("\n%-24s %10s %10s %6s %15s %8s\n",
-			"processor time", release, "this build", "ratio", "middle half", "control")
-		fmt.Println(strings.Join(lines, "\n"))
+	if *comparedBinary != "" {
+		compareWith(b, "other", *comparedBinary)
+		return
 	}
+	for _, release := range compat.Releases {
+		compareWith(b, release.String(), release.Binary(b))
+	}
+}
+
+// compareWith prints the processor time for each decision, of this build and of another binary.
+// Each ratio is taken within one round. A second server of the other binary is the control:
+// its ratio would be 1 if there were no noise.
+func compareWith(b *testing.B, name, binary string) {
+	var lines []string
+	for _, load := range comparedLoads {
+		b.Run(name+"/"+load.name, func(b *testing.B) {
+			other := newContender(b, binary, load.prepare)
+			current := newContender(b, thisBuild, load.prepare)
+			control := newContender(b, binary, load.prepare)
+			contenders := []*contender{other, current, control}
+			for range *comparedRounds {
+				runRound(contenders)
+				if b.Failed() {
+					return
+				}
+				// No server always starts first.
+				contenders = append(contenders[1:], contenders[0])
+			}
+
+			cost := ratios(current.costs, other.costs)
+			lines = append(lines, fmt.Sprintf("%-24s %7.1f µs %7.1f µs %6.3f %6.3f to %5.3f %8.3f",
+				load.name, median(other.costs), median(current.costs),
+				median(cost), cost[len(cost)/4], cost[len(cost)*3/4],
+				median(ratios(control.costs, other.costs))))
+		})
+	}
+	fmt.Printf("\n%-24s %10s %10s %6s %15s %8s\n",
+		"processor time", name, "this build", "ratio", "middle half", "control")
+	fmt.Println(strings.Join(lines, "\n"))
 }
 
 // A contender is a server, and what each round has measured of it.
