@@ -69,7 +69,7 @@ func (p *Policy) Explain(in *Input) *Explanation {
 	if in.Budget != nil {
 		e.spare = &in.Budget.spare
 	}
-	e.Result = p.run(in, e)
+	e.Result = p.run(&frame{in: in}, e)
 	return e
 }
 

@@ -14,6 +14,7 @@ import (
 	"fmt"
 	"slices"
 	"strings"
+	"sync"
 	"time"
 )
 
@@ -180,16 +181,31 @@ func (r Result) Reason() string {
 
 // Evaluate returns the policy's verdict.
 func (p *Policy) Evaluate(in *Input) Result {
-	return p.run(in, nil)
+	// The input is copied into a reused frame, so that the caller's can stay on its stack.
+	reused := framePool.Get().(*frameWithInput)
+	reused.input = *in
+	reused.frame = frame{in: &reused.input}
+	result := p.run(&reused.frame, nil)
+	*reused = frameWithInput{}
+	framePool.Put(reused)
+	return result
 }
 
-func (p *Policy) run(in *Input, explanation *Explanation) Result {
+type frameWithInput struct {
+	frame frame
+	input Input
+}
+
+// framePool spares each evaluation its two largest allocations. docs/performance.md has what that gains.
+var framePool = sync.Pool{New: func() any { return new(frameWithInput) }}
+
+func (p *Policy) run(f *frame, explanation *Explanation) Result {
 	if p == nil {
 		return Result{}
 	}
 	var allow bestAllow
 	var deny, doubt Result
-	f := &frame{in: in}
+	in := f.in
 	spent := 0
 	// open is set once an Allow that may apply to this principal covers the request.
 	open := false

@@ -21,7 +21,7 @@ func (d *decision) checkAccess() verdict {
 // checkBindings grants if one bound role does and none denies.
 func (d *decision) checkBindings() verdict {
 	action := d.request.access.Action
-	if !d.session.hasScope(action, d.objects) {
+	if !d.session.hasScope(action, &d.objects) {
 		return deny(api.ScopeDenied, "the token's scopes do not include %s", action)
 	}
 	best := denyNoRole(d.session.token.Subject, action)

@@ -13,7 +13,7 @@ func (d *decision) checkGuardrails(accessRole *Role) verdict {
 
 // checkGuardrailsWith asks the guardrails of the system, of principalAccount unless that is nil, and of the owner.
 func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Role) verdict {
-	objects := d.objects
+	objects := &d.objects
 	if !objects.SystemAccount.hasGuardrails() &&
 		!principalAccount.hasGuardrails() &&
 		!objects.ResourceAccount.hasGuardrails() {
@@ -47,7 +47,7 @@ func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Ro
 	return d.checkGuardrailsOf(objects.ResourceAccount, in)
 }
 
-func (d *decision) checkGuardrailsOf(account *Account, in *policyengine.Input) verdict {
+func (d *decision) checkGuardrailsOf(account *Account, in policyengine.Input) verdict {
 	if !account.hasGuardrails() {
 		return passed
 	}

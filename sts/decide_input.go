@@ -20,11 +20,11 @@ var (
 )
 
 // accessInput is the request for an access through a role, with the claims that an account believes.
-func (d *decision) accessInput(role *Role, account string, boundary policyengine.Boundary) *policyengine.Input {
+func (d *decision) accessInput(role *Role, account string, boundary policyengine.Boundary) policyengine.Input {
 	a := &d.request.access
-	return &policyengine.Input{
+	return policyengine.Input{
 		Principal: d.principalInput(role),
-		Env:       d.session.claimsFor(account, d.objects),
+		Env:       d.session.claimsFor(account, &d.objects),
 		Resource:  resourceInput(a, d.objects.Resource),
 		Request: policyengine.Request{
 			Action:   a.Action,
@@ -44,7 +44,7 @@ func (d *decision) accessInput(role *Role, account string, boundary policyengine
 
 // trustInput is the request that assumed the role. Its time, address and context come from the token,
 // so a trust policy that is asked again judges the same request.
-func (d *decision) trustInput() *policyengine.Input {
+func (d *decision) trustInput() policyengine.Input {
 	t := d.session.token
 	role := d.objects.Role
 	name := ObjectARN(role.Account, "role", role.ID)
@@ -52,9 +52,9 @@ func (d *decision) trustInput() *policyengine.Input {
 
 	boundary := d.roleBoundary(role)
 	boundary.StrictPins = d.objects.RoleAccount.hasStrictPins()
-	return &policyengine.Input{
+	return policyengine.Input{
 		Principal: d.principalInput(role),
-		Env:       d.session.claimsFor(role.Account, d.objects),
+		Env:       d.session.claimsFor(role.Account, &d.objects),
 		Resource: policyengine.Resource{
 			ARN:        roleARN,
 			Account:    name.Account,
@@ -81,7 +81,7 @@ func (d *decision) trustInput() *policyengine.Input {
 }
 
 // guardrailInput is the current request, whatever its purpose. Its caller sets the claims and the boundary.
-func (d *decision) guardrailInput(accessRole *Role) *policyengine.Input {
+func (d *decision) guardrailInput(accessRole *Role) policyengine.Input {
 	if d.request.purpose == forAccess {
 		return d.accessInput(accessRole, d.owner(), policyengine.Boundary{})
 	}

@@ -39,7 +39,7 @@ func (d *decision) checkTrust() (verdict, admission) {
 // checkTrustPolicy asks the role's list of risks and its trust policy, about the request that assumed the role.
 func (d *decision) checkTrustPolicy(role *Role) verdict {
 	principal := d.objects.Principal
-	if v := checkMayBeNamed(d.objects, d.session.token.Authenticated); v.denied() {
+	if v := checkMayBeNamed(&d.objects, d.session.token.Authenticated); v.denied() {
 		return v
 	}
 	outsider := d.objects.isOutsider()

@@ -94,7 +94,7 @@ func (a *Authority) MayAssume() bool {
 
 // Admits returns what the role's trust policy says of a principal that has signed in, and shows no attestation.
 func (r *Role) Admits(p *Principal, now time.Time) policyengine.Result {
-	return r.Trust.Evaluate(r.hypothetical(p, true, now).trustInput())
+	return r.Trust.Evaluate(r.hypotheticalInput(p, true, now))
 }
 
 // MayAdmitBeyond reports whether some request, at some time, could get the role for p, and for none of its
@@ -110,25 +110,31 @@ func (r *Role) mayAdmitBeyond(p *Principal, signedIn bool, peers []*Principal) b
 	var anyTime time.Time
 	var peerInputs []*policyengine.Input
 	for _, peer := range peers {
-		peerInputs = append(peerInputs, r.hypothetical(peer, true, anyTime).trustInput())
+		peerInputs = append(peerInputs, r.hypotheticalInput(peer, true, anyTime))
 		if !signedIn && peer.Type == typeRuntime {
-			peerInputs = append(peerInputs, r.hypothetical(peer, false, anyTime).trustInput())
+			peerInputs = append(peerInputs, r.hypotheticalInput(peer, false, anyTime))
 		}
 	}
 	d := r.hypothetical(p, signedIn, anyTime)
-	d.request.estimate = func(policy *policyengine.Policy, in *policyengine.Input) policyengine.Result {
+	d.request.estimate = func(policy *policyengine.Policy, in policyengine.Input) policyengine.Result {
 		// The claims are unknown, so they may be ones that the policy pins.
-		return policyengine.Result{Allowed: policy.MayAllowBeyond(in, peerInputs...), Pinned: true}
+		return policyengine.Result{Allowed: policy.MayAllowBeyond(&in, peerInputs...), Pinned: true}
 	}
-	return decide(d.objects, d.session, d.request).allowed()
+	return decide(&d.objects, &d.session, &d.request).allowed()
 }
 
 // hypothetical is a principal's request to assume the role, with no attestation.
-func (r *Role) hypothetical(p *Principal, signedIn bool, now time.Time) *decision {
+func (r *Role) hypothetical(p *Principal, signedIn bool, now time.Time) decision {
 	t := &token{Role: r.ID, Authenticated: signedIn, Audience: api.IAM, IssuedAt: now.Unix()}
-	return &decision{
-		objects: &Objects{Principal: p, Role: r},
-		session: &session{token: t},
-		request: &request{purpose: forAssuming, now: now},
+	return decision{
+		objects: Objects{Principal: p, Role: r},
+		session: session{token: t},
+		request: request{purpose: forAssuming, now: now},
 	}
+}
+
+func (r *Role) hypotheticalInput(p *Principal, signedIn bool, now time.Time) *policyengine.Input {
+	d := r.hypothetical(p, signedIn, now)
+	in := d.trustInput()
+	return &in
 }

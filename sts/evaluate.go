@@ -70,7 +70,7 @@ func (s *Service) evaluate(
 		return nil, err
 	}
 	// This record is written if the whole request is refused. Otherwise each access gets a copy.
-	record := NewRecord(KindEvaluate, caller, s.config.Now())
+	record := newRecord(KindEvaluate, caller, s.config.Now())
 	record.Action = accesses[0].Action
 	record.Resource = redactText(accesses[0].Resource)
 	now := record.Time
@@ -82,7 +82,7 @@ func (s *Service) evaluate(
 		return nil, err
 	}
 	if asker != nil {
-		asker.Sign(record)
+		asker.Sign(&record)
 	}
 	reader, err := s.authorizeExplaining(ctx, caller, req, accesses)
 	if err != nil {
@@ -91,17 +91,17 @@ func (s *Service) evaluate(
 	subject, err := s.authenticateSubject(req, now)
 	record.setSession(subject)
 	if err != nil {
-		return nil, s.writeAuditRecord(record, err)
+		return nil, s.refuseEvaluation(record, err)
 	}
 
 	// 2. Verify the proof and the attestation that came with the request.
 	presented, err := s.verifyPresented(ctx, caller, req, accesses, subject.token)
 	if err != nil {
-		return nil, s.writeAuditRecord(record, err)
+		return nil, s.refuseEvaluation(record, err)
 	}
 	record.setPresented(presented.attestation)
 	if err := s.spendProof(ctx, presented.proof, presented.thumbprint); err != nil {
-		return nil, s.writeAuditRecord(record, err)
+		return nil, s.refuseEvaluation(record, err)
 	}
 	current := subject.withCredentials(presented)
 	profileIsSecret := current.unscoped && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
@@ -118,7 +118,7 @@ func (s *Service) evaluate(
 		}
 		invalid := checkUsable(found.objects, found.heldBindings, &current, now)
 		if invalid != nil && !current.unscoped {
-			return nil, s.writeAuditRecord(record, invalid)
+			return nil, s.refuseEvaluation(record, invalid)
 		}
 		objects, pending, err := s.withPendingRegistration(found.objects, caller, req.Register, a, budget)
 		if err != nil {
@@ -150,6 +150,11 @@ func (s *Service) evaluate(
 
 	// 6. Answer.
 	return answerEvaluation(records, presented.teeKey, reader, consulted)
+}
+
+// refuseEvaluation records the refusal of a whole request, and returns the error to answer with.
+func (s *Service) refuseEvaluation(record Record, refusal error) error {
+	return s.writeAuditRecord(&record, refusal)
 }
 
 // authenticateSubject returns the session that an evaluation is about. With an error it still returns

@@ -118,7 +118,7 @@ func ExplainPolicy(policy *policyengine.Policy, kind policyengine.Kind, in *poli
 	if kind == policyengine.Guardrail {
 		name = stepGuardrail
 	}
-	step, _ := explainStep(Step{Name: name, Decisive: true}, policy, in)
+	step, _ := explainStep(Step{Name: name, Decisive: true}, policy, *in)
 	e := &Explanation{Allowed: step.Passed, Reason: step.Reason, Steps: []*Step{&step}}
 	if !e.Allowed {
 		e.WayOut = policyengine.WayOut(step.Statements)
@@ -149,10 +149,10 @@ func (s *Step) withOwner() *Step {
 }
 
 // explainStep evaluates a policy, and fills in the step with how each of its statements went.
-func explainStep(step Step, policy *policyengine.Policy, in *policyengine.Input) (Step, policyengine.Result) {
-	traced := policy.Explain(in)
+func explainStep(step Step, policy *policyengine.Policy, in policyengine.Input) (Step, policyengine.Result) {
+	traced := policy.Explain(&in)
 	step.policy = policy
-	step.input = new(*in)
+	step.input = &in
 	step.Statements = traced.Statements
 	step.Passed, step.Reason = outcomeOf(step.Name, traced)
 	return step, traced.Result

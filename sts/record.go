@@ -111,7 +111,11 @@ type SessionFacts struct {
 
 // NewRecord begins the record of a request.
 func NewRecord(kind string, caller Caller, now time.Time) *Record {
-	return &Record{Time: now.UTC(), Kind: kind, RequestID: redactText(caller.RequestID), SourceIP: caller.SourceIP}
+	return new(newRecord(kind, caller, now))
+}
+
+func newRecord(kind string, caller Caller, now time.Time) Record {
+	return Record{Time: now.UTC(), Kind: kind, RequestID: redactText(caller.RequestID), SourceIP: caller.SourceIP}
 }
 
 // Claims returns those that a decision rested on, or nil.
