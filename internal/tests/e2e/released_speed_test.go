@@ -75,7 +75,10 @@ func compareWith(b *testing.B, name, binary string) {
 			other := newContender(b, binary, load.prepare)
 			current := newContender(b, thisBuild, load.prepare)
 			control := newContender(b, binary, load.prepare)
-			contenders := []*contender{other, current, control}
+			// Two servers of one binary keep its code in the processor's caches for each other,
+			// so this build needs a second server too.
+			twin := newContender(b, thisBuild, load.prepare)
+			contenders := []*contender{other, current, control, twin}
 			for range *comparedRounds {
 				runRound(contenders)
 				if b.Failed() {
@@ -85,7 +88,7 @@ func compareWith(b *testing.B, name, binary string) {
 				contenders = append(contenders[1:], contenders[0])
 			}
 
-			cost := ratios(current.costs, other.costs)
+			cost := ratios(sums(current.costs, twin.costs), sums(other.costs, control.costs))
 			lines = append(lines, fmt.Sprintf("%-24s %7.1f µs %7.1f µs %6.3f %6.3f to %5.3f %8.3f",
 				load.name, median(other.costs), median(current.costs),
 				median(cost), cost[len(cost)/4], cost[len(cost)*3/4],
@@ -126,6 +129,15 @@ func runRound(contenders []*contender) {
 		})
 	}
 	running.Wait()
+}
+
+// sums adds round by round.
+func sums(a, b []float64) []float64 {
+	all := make([]float64, len(a))
+	for i := range all {
+		all[i] = a[i] + b[i]
+	}
+	return all
 }
 
 // ratios divides round by round, and sorts the results.
