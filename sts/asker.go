@@ -91,7 +91,7 @@ func (s *Service) authorizeExplaining(
 // and that resource. It changes nothing unless the caller has permission to register it. Otherwise
 // anyone could make up the tags that a policy reads.
 func (s *Service) withPendingRegistration(
-	objects *Objects, caller Caller, registration *api.Registration, a access, budget *policyengine.Budget,
+	objects *Objects, caller Caller, registration *api.Registration, a *access, budget *policyengine.Budget,
 ) (*Objects, *Resource, error) {
 	if registration == nil || objects.Resource != nil || objects.ResourceAccount == nil {
 		return objects, nil, nil

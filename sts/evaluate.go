@@ -106,11 +106,12 @@ func (s *Service) evaluate(
 	current := subject.withCredentials(presented)
 	profileIsSecret := current.unscoped && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
 
-	records := make([]*Record, len(accesses))
+	records := record.copies(len(accesses))
 	var found lookedUp
 	var admitted admission
 	var consulted []*Objects
-	for i, a := range accesses {
+	for i := range accesses {
+		a := &accesses[i]
 		// 3. Look up the objects. Each access sees the latest, so a long batch does not outrun a revocation.
 		found, err = s.lookupAccess(ctx, current.token, a, found)
 		if err != nil {
@@ -124,7 +125,7 @@ func (s *Service) evaluate(
 		if err != nil {
 			return nil, err
 		}
-		records[i] = record.forAccess(a, pending)
+		records[i].setAccess(a, pending)
 		if reader != nil {
 			consulted = append(consulted, objects)
 		}
@@ -134,7 +135,7 @@ func (s *Service) evaluate(
 		}
 
 		// 4. Decide.
-		question := newAccessRequest(a, caller.SourceIP, now, budget)
+		question := newAccessRequest(*a, caller.SourceIP, now, budget)
 		question.hideProfile = profileIsSecret && a.arn.Account != current.token.Tenant
 		question.admission = admitted
 		decided := decide(objects, &current, &question)
@@ -196,7 +197,7 @@ type lookedUp struct {
 }
 
 // lookupAccess takes from the batch's previous access what cannot have changed.
-func (s *Service) lookupAccess(ctx context.Context, t *token, a access, previous lookedUp) (lookedUp, error) {
+func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previous lookedUp) (lookedUp, error) {
 	query := t.query()
 	query.Resource = a.Resource
 	query.Place = Scope{Account: a.arn.Account, ARN: a.Resource}

@@ -191,15 +191,24 @@ func (r *Record) setPresented(presented presentedAttestation) {
 	r.ShownKeyBound = presented.keyBound
 }
 
-// forAccess returns a copy of an evaluation's record for one of its accesses.
+// copies returns n copies of the record, which take one allocation together.
+func (r *Record) copies(n int) []*Record {
+	records := make([]Record, n)
+	pointers := make([]*Record, n)
+	for i := range records {
+		records[i] = *r
+		pointers[i] = &records[i]
+	}
+	return pointers
+}
+
+// setAccess names one access of an evaluation.
 // pending is the resource that the caller is about to register, or nil.
-func (r *Record) forAccess(a access, pending *Resource) *Record {
-	item := *r
-	item.Action = a.Action
-	item.Resource = redactText(a.Resource)
-	item.Context = a.recordedContext
-	item.Facts = pending.recordable()
-	return &item
+func (r *Record) setAccess(a *access, pending *Resource) {
+	r.Action = a.Action
+	r.Resource = redactText(a.Resource)
+	r.Context = a.recordedContext
+	r.Facts = pending.recordable()
 }
 
 // setInvalidPrincipal denies a question by id about a principal that is unknown or disabled. The caller is told

@@ -6,6 +6,7 @@ import (
 	"reflect"
 	"strconv"
 	"sync"
+	"time"
 	"unsafe"
 
 	"golang.org/x/mod/sumdb/tlog"
@@ -74,10 +75,12 @@ func encode(records []*sts.Record) (b *batch, err error) {
 		}
 		return -1
 	}
+	var lastTime timeField
 	for i, r := range records {
 		p := part{shownIn: earlier(i, unsafe.Pointer(r.Shown)), contextIn: earlier(i, reflect.ValueOf(r.Context).UnsafePointer())}
 		p.salted = spansAccounts(r)
 		m := strictjson.Members{Out: b.bodies}
+		lastTime.appendTo(&m, r.Time)
 		if appendRecord(&m, r, p); m.Err != nil {
 			return nil, m.Err
 		}
@@ -88,9 +91,25 @@ func encode(records []*sts.Record) (b *batch, err error) {
 	return b, nil
 }
 
-// appendRecord writes the members of [sts.Record], but for its id and what other lines have.
+// A timeField formats a time once for all the records of a batch that share it.
+type timeField struct {
+	time time.Time
+	text []byte
+}
+
+func (f *timeField) appendTo(m *strictjson.Members, t time.Time) {
+	if f.text != nil && t == f.time { //nolint:staticcheck // the zone must be the same too
+		m.Out = append(m.Out, f.text...)
+		return
+	}
+	start := len(m.Out)
+	m.Time(`,"time":`, t)
+	f.time = t
+	f.text = m.Out[start:]
+}
+
+// appendRecord writes the members of [sts.Record], but for its id, its time and what other lines have.
 func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
-	m.Time(`,"time":`, r.Time)
 	m.Always(`,"kind":`, r.Kind)
 	m.Text(`,"request_id":`, r.RequestID)
 	m.Text(`,"source_ip":`, r.SourceIP)

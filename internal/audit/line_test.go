@@ -26,6 +26,7 @@ func TestALineHasEveryFieldOfARecord(t *testing.T) {
 		}
 	}
 	m := strictjson.Members{Out: []byte(`{"id":""`)}
+	new(timeField).appendTo(&m, record.Time)
 	appendRecord(&m, &record, part{shownIn: -1, contextIn: -1})
 	withoutToken := record
 	withoutToken.TokenID = "" // so that the session is in this line
