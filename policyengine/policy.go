@@ -186,7 +186,6 @@ func (p *Policy) Evaluate(in *Input) Result {
 	reused.input = *in
 	reused.frame = frame{in: &reused.input}
 	result := p.run(&reused.frame, nil)
-	*reused = frameWithInput{}
 	framePool.Put(reused)
 	return result
 }

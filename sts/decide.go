@@ -75,7 +75,7 @@ type result struct {
 // It does no I/O, reads no clock, and changes nothing but the request's step budget. Its caller must have
 // checked that the session's token is valid.
 func decide(objects *Objects, s *session, req *request) result {
-	d := decision{objects: *objects, session: *s, request: *req}
+	d := decision{objects: objects, session: *s, request: *req}
 	v := d.run()
 	// A policy that was cut short may have had a Deny in the part that did not run.
 	if req.budget.Exhausted() {
@@ -90,7 +90,7 @@ var overBudget = deny(api.LimitExceeded,
 // A decision is one call of [decide].
 type decision struct {
 	// These are the inputs, which are only read.
-	objects Objects
+	objects *Objects
 	session session
 	request request
 
@@ -156,21 +156,21 @@ func (d *decision) checkAudience(trust verdict) verdict {
 
 // checkRevokedBy applies the revocations of an account whose role or resource the request uses.
 func (d *decision) checkRevokedBy(account string) verdict {
-	if reason := revokedByOtherAccount(&d.objects, &d.session, account); reason != "" {
+	if reason := revokedByOtherAccount(d.objects, &d.session, account); reason != "" {
 		return deny(api.Revoked, "%s", reason)
 	}
 	return passed
 }
 
 // ask is the one place where a decision evaluates a policy. A nil policy allows nothing.
-func (d *decision) ask(step Step, policy *policyengine.Policy, in policyengine.Input) policyengine.Result {
+func (d *decision) ask(step Step, policy *policyengine.Policy, in *policyengine.Input) policyengine.Result {
 	if d.request.estimate != nil {
-		return d.request.estimate(policy, in)
+		return d.request.estimate(policy, *in)
 	}
 	if !d.request.explain {
-		return policy.Evaluate(&in)
+		return policy.Evaluate(in)
 	}
-	explained, answer := explainStep(step, policy, in)
+	explained, answer := explainStep(step, policy, *in)
 	d.addStep(explained)
 	return answer
 }

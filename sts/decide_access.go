@@ -21,7 +21,7 @@ func (d *decision) checkAccess() verdict {
 // checkBindings grants if one bound role does and none denies.
 func (d *decision) checkBindings() verdict {
 	action := d.request.access.Action
-	if !d.session.hasScope(action, &d.objects) {
+	if !d.session.hasScope(action, d.objects) {
 		return deny(api.ScopeDenied, "the token's scopes do not include %s", action)
 	}
 	best := denyNoRole(d.session.token.Subject, action)
@@ -80,7 +80,7 @@ func (d *decision) askCondition(binding *Binding) policyengine.Result {
 	in := d.accessInput(binding.Role, d.owner(), policyengine.Boundary{HideProfile: d.request.hideProfile})
 	in.GuardsDeny = binding.Role.Access.HasDeny()
 	step := Step{Name: stepBinding, Kind: "binding", ID: binding.ID, Account: binding.Scope.Account}
-	return d.ask(step, binding.When, in)
+	return d.ask(step, binding.When, &in)
 }
 
 // checkRoleAndOwner asks a role and the resource's owner. Both must agree.
@@ -131,7 +131,8 @@ func (d *decision) checkAcrossAccounts(role *Role) verdict {
 	if d.session.token.Role == "" && role.Access.HasDeny() {
 		boundary := d.roleBoundary(role)
 		boundary.HideRegistration = true
-		answer := d.ask(role.step(stepAccess), role.Access, d.accessInput(role, role.Account, boundary))
+		in := d.accessInput(role, role.Account, boundary)
+		answer := d.ask(role.step(stepAccess), role.Access, &in)
 		if answer.Denied {
 			return d.denyAccess(role, answer)
 		}
@@ -170,7 +171,8 @@ func (d *decision) checkRolePolicy(role *Role) verdict {
 	account := cmp.Or(role.Account, d.owner())
 	boundary := d.roleBoundary(role)
 	boundary.Unnamed = d.admission.unnamed
-	answer := d.ask(role.step(stepAccess), role.Access, d.accessInput(role, account, boundary))
+	in := d.accessInput(role, account, boundary)
+	answer := d.ask(role.step(stepAccess), role.Access, &in)
 	if !answer.Allowed {
 		return d.denyAccess(role, answer)
 	}

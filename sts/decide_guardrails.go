@@ -13,7 +13,7 @@ func (d *decision) checkGuardrails(accessRole *Role) verdict {
 
 // checkGuardrailsWith asks the guardrails of the system, of principalAccount unless that is nil, and of the owner.
 func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Role) verdict {
-	objects := &d.objects
+	objects := d.objects
 	if !objects.SystemAccount.hasGuardrails() &&
 		!principalAccount.hasGuardrails() &&
 		!objects.ResourceAccount.hasGuardrails() {
@@ -24,15 +24,15 @@ func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Ro
 	in := d.guardrailInput(accessRole)
 	in.Env = d.session.claims
 	in.Boundary = policyengine.Boundary{}
-	if v := d.checkGuardrailsOf(objects.SystemAccount, in); v.denied() {
+	if v := d.checkGuardrailsOf(objects.SystemAccount, &in); v.denied() {
 		return v
 	}
-	if v := d.checkGuardrailsOf(principalAccount, in); v.denied() {
+	if v := d.checkGuardrailsOf(principalAccount, &in); v.denied() {
 		return v
 	}
 	in.Boundary.HideProfile = d.request.hideProfile
 	if objects.ResourceAccount != principalAccount {
-		if v := d.checkGuardrailsOf(objects.ResourceAccount, in); v.denied() {
+		if v := d.checkGuardrailsOf(objects.ResourceAccount, &in); v.denied() {
 			return v
 		}
 	}
@@ -44,10 +44,10 @@ func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Ro
 		return passed
 	}
 	in.Env = believed
-	return d.checkGuardrailsOf(objects.ResourceAccount, in)
+	return d.checkGuardrailsOf(objects.ResourceAccount, &in)
 }
 
-func (d *decision) checkGuardrailsOf(account *Account, in policyengine.Input) verdict {
+func (d *decision) checkGuardrailsOf(account *Account, in *policyengine.Input) verdict {
 	if !account.hasGuardrails() {
 		return passed
 	}

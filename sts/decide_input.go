@@ -24,7 +24,7 @@ func (d *decision) accessInput(role *Role, account string, boundary policyengine
 	a := &d.request.access
 	return policyengine.Input{
 		Principal: d.principalInput(role),
-		Env:       d.session.claimsFor(account, &d.objects),
+		Env:       d.session.claimsFor(account, d.objects),
 		Resource:  resourceInput(a, d.objects.Resource),
 		Request: policyengine.Request{
 			Action:   a.Action,
@@ -54,7 +54,7 @@ func (d *decision) trustInput() policyengine.Input {
 	boundary.StrictPins = d.objects.RoleAccount.hasStrictPins()
 	return policyengine.Input{
 		Principal: d.principalInput(role),
-		Env:       d.session.claimsFor(role.Account, &d.objects),
+		Env:       d.session.claimsFor(role.Account, d.objects),
 		Resource: policyengine.Resource{
 			ARN:        roleARN,
 			Account:    name.Account,

@@ -75,7 +75,8 @@ func (d *decision) askResource(role *Role, policy *policyengine.Policy) policyen
 		StrictPins:  d.objects.ResourceAccount.hasStrictPins(),
 		HideProfile: d.request.hideProfile,
 	}
-	return d.ask(d.resourceStep(), policy, d.accessInput(role, d.owner(), boundary))
+	in := d.accessInput(role, d.owner(), boundary)
+	return d.ask(d.resourceStep(), policy, &in)
 }
 
 func (d *decision) denyResource(answer policyengine.Result) verdict {

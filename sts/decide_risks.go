@@ -19,7 +19,7 @@ func (d *decision) checkRisks(object Step, accepted []env.Risk, account string) 
 		return passed
 	}
 	// Claims that are absent for the account still bring their risks.
-	claims := cmp.Or(d.session.claimsFor(account, &d.objects), verified)
+	claims := cmp.Or(d.session.claimsFor(account, d.objects), verified)
 	var refused []env.Risk
 	for _, risk := range claims.Risks {
 		if !slices.Contains(accepted, risk) {

@@ -39,7 +39,7 @@ func (d *decision) checkTrust() (verdict, admission) {
 // checkTrustPolicy asks the role's list of risks and its trust policy, about the request that assumed the role.
 func (d *decision) checkTrustPolicy(role *Role) verdict {
 	principal := d.objects.Principal
-	if v := checkMayBeNamed(&d.objects, d.session.token.Authenticated); v.denied() {
+	if v := checkMayBeNamed(d.objects, d.session.token.Authenticated); v.denied() {
 		return v
 	}
 	outsider := d.objects.isOutsider()
@@ -49,7 +49,8 @@ func (d *decision) checkTrustPolicy(role *Role) verdict {
 		}
 	}
 
-	trust := d.ask(role.step(stepTrust), role.Trust, d.trustInput())
+	in := d.trustInput()
+	trust := d.ask(role.step(stepTrust), role.Trust, &in)
 	if role.Trust == nil && !outsider {
 		return deny(api.TrustDenied, "role %q has no trust policy, so it cannot be assumed", role.ID)
 	}

@@ -120,14 +120,14 @@ func (r *Role) mayAdmitBeyond(p *Principal, signedIn bool, peers []*Principal) b
 		// The claims are unknown, so they may be ones that the policy pins.
 		return policyengine.Result{Allowed: policy.MayAllowBeyond(&in, peerInputs...), Pinned: true}
 	}
-	return decide(&d.objects, &d.session, &d.request).allowed()
+	return decide(d.objects, &d.session, &d.request).allowed()
 }
 
 // hypothetical is a principal's request to assume the role, with no attestation.
 func (r *Role) hypothetical(p *Principal, signedIn bool, now time.Time) decision {
 	t := &token{Role: r.ID, Authenticated: signedIn, Audience: api.IAM, IssuedAt: now.Unix()}
 	return decision{
-		objects: Objects{Principal: p, Role: r},
+		objects: &Objects{Principal: p, Role: r},
 		session: session{token: t},
 		request: request{purpose: forAssuming, now: now},
 	}
