@@ -6,7 +6,6 @@ import (
 	"reflect"
 	"strconv"
 	"sync"
-	"time"
 	"unsafe"
 
 	"golang.org/x/mod/sumdb/tlog"
@@ -75,12 +74,17 @@ func encode(records []*sts.Record) (b *batch, err error) {
 		}
 		return -1
 	}
-	var lastTime timeField
+	var head []byte
 	for i, r := range records {
 		p := part{shownIn: earlier(i, unsafe.Pointer(r.Shown)), contextIn: earlier(i, reflect.ValueOf(r.Context).UnsafePointer())}
 		p.salted = spansAccounts(r)
 		m := strictjson.Members{Out: b.bodies}
-		lastTime.appendTo(&m, r.Time)
+		if i > 0 && sameHead(r, records[i-1]) {
+			m.Out = append(m.Out, head...)
+		} else {
+			appendHead(&m, r)
+			head = m.Out[len(b.bodies):]
+		}
 		if appendRecord(&m, r, p); m.Err != nil {
 			return nil, m.Err
 		}
@@ -91,25 +95,9 @@ func encode(records []*sts.Record) (b *batch, err error) {
 	return b, nil
 }
 
-// A timeField formats a time once for all the records of a batch that share it.
-type timeField struct {
-	time time.Time
-	text []byte
-}
-
-func (f *timeField) appendTo(m *strictjson.Members, t time.Time) {
-	if f.text != nil && t == f.time { //nolint:staticcheck // the zone must be the same too
-		m.Out = append(m.Out, f.text...)
-		return
-	}
-	start := len(m.Out)
-	m.Time(`,"time":`, t)
-	f.time = t
-	f.text = m.Out[start:]
-}
-
-// appendRecord writes the members of [sts.Record], but for its id, its time and what other lines have.
-func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
+// appendHead writes the fields that say who asked and when. The records of a batch mostly share them.
+func appendHead(m *strictjson.Members, r *sts.Record) {
+	m.Time(`,"time":`, r.Time)
 	m.Always(`,"kind":`, r.Kind)
 	m.Text(`,"request_id":`, r.RequestID)
 	m.Text(`,"source_ip":`, r.SourceIP)
@@ -128,6 +116,33 @@ func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	m.Text(`,"token_id":`, r.TokenID)
 	m.Number(`,"epoch":`, r.Epoch)
 	m.Text(`,"api_key_id":`, r.APIKeyID)
+}
+
+// sameHead reports whether appendHead writes the same for two records.
+func sameHead(a, b *sts.Record) bool {
+	return a.Time == b.Time &&
+		a.Kind == b.Kind &&
+		a.RequestID == b.RequestID &&
+		a.SourceIP == b.SourceIP &&
+		a.Caller == b.Caller &&
+		a.CallerTokenID == b.CallerTokenID &&
+		a.CallerAPIKeyID == b.CallerAPIKeyID &&
+		a.CallerAccount == b.CallerAccount &&
+		a.CallerRole == b.CallerRole &&
+		a.Account == b.Account &&
+		a.Principal == b.Principal &&
+		a.Role == b.Role &&
+		a.RoleAccount == b.RoleAccount &&
+		a.Binding == b.Binding &&
+		a.Statement == b.Statement &&
+		a.SessionName == b.SessionName &&
+		a.TokenID == b.TokenID &&
+		a.Epoch == b.Epoch &&
+		a.APIKeyID == b.APIKeyID
+}
+
+// appendRecord writes the other fields of [sts.Record], but for its id and what other lines have.
+func appendRecord(m *strictjson.Members, r *sts.Record, p part) {
 	m.Text(`,"action":`, r.Action)
 	m.Text(`,"resource":`, r.Resource)
 	appendFlag(m, `,"proven":`, r.Proven)

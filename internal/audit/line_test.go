@@ -26,7 +26,7 @@ func TestALineHasEveryFieldOfARecord(t *testing.T) {
 		}
 	}
 	m := strictjson.Members{Out: []byte(`{"id":""`)}
-	new(timeField).appendTo(&m, record.Time)
+	appendHead(&m, &record)
 	appendRecord(&m, &record, part{shownIn: -1, contextIn: -1})
 	withoutToken := record
 	withoutToken.TokenID = "" // so that the session is in this line
@@ -59,5 +59,31 @@ func fill(v reflect.Value) {
 		fill(v.Index(0))
 	default:
 		v.SetInt(1)
+	}
+}
+
+// A field that sameHead forgets would give a record the value of the one before it in its batch.
+func TestRecordsShareAHeadOnlyIfItEncodesAlike(t *testing.T) {
+	encodeHead := func(r *sts.Record) string {
+		var m strictjson.Members
+		appendHead(&m, r)
+		return string(m.Out)
+	}
+	var empty sts.Record
+	for field := range reflect.TypeFor[sts.Record]().Fields() {
+		var changed sts.Record
+		value := reflect.ValueOf(&changed).Elem().FieldByIndex(field.Index)
+		switch field.Type {
+		case reflect.TypeFor[time.Time]():
+			changed.Time = time.Unix(1, 0).UTC()
+		case reflect.TypeFor[json.RawMessage]():
+			value.SetBytes([]byte("{}"))
+		default:
+			fill(value)
+		}
+		encodesAlike := encodeHead(&changed) == encodeHead(&empty)
+		if sameHead(&changed, &empty) != encodesAlike {
+			t.Errorf("sameHead and appendHead disagree about the field %s", field.Name)
+		}
 	}
 }
