@@ -304,6 +304,7 @@ func TestALineHasEveryMemberOfARecord(t *testing.T) {
 	for _, r := range []*sts.Record{Filled[sts.Record](), {}} {
 		var m strictjson.Members
 		r.ID, r.TokenID = "", "" // with a token's id, the session would be shared
+		appendHead(&m, r)
 		appendRecord(&m, r, part{shownIn: -1, contextIn: -1})
 		if got, want := "{"+string(m.Out[1:])+"}", string(Must(strictjson.Marshal(r))); got != want {
 			t.Errorf("got  %s\nwant %s", got, want)
