@@ -24,6 +24,7 @@ var building sync.Mutex
 
 // Binary returns the path of etcd. TEST_ETCD may name another version.
 func Binary(tb testing.TB) string {
+	testkit.Slow(tb)
 	if path := os.Getenv("TEST_ETCD"); path != "" {
 		return path
 	}

@@ -40,9 +40,19 @@ func Shared(tb testing.TB, path ...string) string {
 	return dir
 }
 
+// Slow leaves a test out of the quick tier, which is "go test -short".
+// It is for a test that takes more than about half a second, or that starts another program.
+func Slow(tb testing.TB) {
+	tb.Helper()
+	if testing.Short() {
+		tb.Skip("this test is too slow for -short")
+	}
+}
+
 // Needs skips the test, or fails it under CI=true, unless the programs are installed.
 func Needs(tb testing.TB, programs ...string) {
 	tb.Helper()
+	Slow(tb)
 	for _, program := range programs {
 		if _, err := exec.LookPath(program); err != nil {
 			lacks(tb, program+", which is not installed")
@@ -53,6 +63,7 @@ func Needs(tb testing.TB, programs ...string) {
 // NeedsSuccess is [Needs] for what only a command can tell, such as whether Python has some modules.
 func NeedsSuccess(tb testing.TB, command ...string) {
 	tb.Helper()
+	Slow(tb)
 	if exec.CommandContext(tb.Context(), command[0], command[1:]...).Run() != nil {
 		lacks(tb, strings.Join(command, " "))
 	}
