@@ -27,12 +27,21 @@ type Audience []string
 
 // UnmarshalJSON reads either.
 func (a *Audience) UnmarshalJSON(data []byte) error {
-	if err := strictjson.Unmarshal(data, (*[]string)(a)); err == nil {
+	var list []string
+	if err := strictjson.Unmarshal(data, &list); err == nil {
+		*a = list
 		return nil
 	}
-	*a = Audience{""}
-	return strictjson.Unmarshal(data, &(*a)[0])
+	var single string
+	if err := strictjson.Unmarshal(data, &single); err != nil {
+		return err
+	}
+	*a = Audience{single}
+	return nil
 }
+
+// maxSeconds is beyond the year 6000, and far from where arithmetic on times overflows.
+const maxSeconds = 1 << 37
 
 // A Time is written in seconds since 1970.
 type Time struct{ time.Time }
@@ -40,7 +49,8 @@ type Time struct{ time.Time }
 // UnmarshalJSON drops any fraction.
 func (t *Time) UnmarshalJSON(data []byte) error {
 	var seconds float64
-	if strictjson.Unmarshal(data, &seconds) != nil || seconds < 1 || seconds > 1<<37 {
+	err := strictjson.Unmarshal(data, &seconds)
+	if err != nil || seconds < 1 || seconds > maxSeconds {
 		return errors.New("not a time in seconds since 1970")
 	}
 	t.Time = time.Unix(int64(seconds), 0).UTC()
@@ -49,7 +59,8 @@ func (t *Time) UnmarshalJSON(data []byte) error {
 
 // CheckTimes requires an expiry, and that the token is in force.
 func (r *Registered) CheckTimes(now time.Time) error {
-	switch soon := now.Add(clockSkew); {
+	soon := now.Add(clockSkew)
+	switch {
 	case r.ExpiresAt.IsZero():
 		return errors.New(`it has no "exp"`)
 	case !now.Before(r.ExpiresAt.Time):
@@ -64,7 +75,8 @@ func (r *Registered) CheckTimes(now time.Time) error {
 }
 
 // CheckParties compares "iss" with issuer, unless that is empty; and requires
-// that "aud" names audience or, if that is empty, nobody.
+// that "aud" names audience or, if that is empty, nobody. So a token that was
+// made for another service cannot be used here.
 func (r *Registered) CheckParties(issuer, audience string) error {
 	switch {
 	case issuer != "" && r.Issuer != issuer:

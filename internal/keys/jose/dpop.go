@@ -5,6 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"math"
 	"net/url"
 	"strings"
 	"time"
@@ -45,12 +46,19 @@ func tokenHash(token string) string {
 
 // Prove returns a DPoP proof (RFC 9449) for one request, which may carry an access token.
 func (k *PrivateKey) Prove(method, address, accessToken string, now time.Time) (string, error) {
-	target, err := normalURL(address)
+	target, err := normalizeURL(address)
 	if err != nil {
 		return "", err
 	}
-	return k.signUnder(Header{Algorithm: k.Public.Algorithm, Type: proofType, Key: encodeMembers(k.Public.members)},
-		proofClaims{rand.Text(), method, target, float64(now.Unix()), tokenHash(accessToken)})
+	header := Header{Algorithm: k.Public.Algorithm, Type: proofType, Key: encodeFields(k.Public.fields)}
+	claims := proofClaims{
+		ID:        rand.Text(),
+		Method:    method,
+		URL:       target,
+		IssuedAt:  float64(now.Unix()),
+		TokenHash: tokenHash(accessToken),
+	}
+	return k.signWithHeader(header, claims)
 }
 
 // A Proof shows that the holder of a key made a request. Whether it was seen before is for the caller to check.
@@ -78,7 +86,8 @@ func VerifyProof(proof, method, address, accessToken string, now time.Time) (*Pr
 	if err != nil {
 		return nil, fmt.Errorf(`its "jwk": %w`, err)
 	}
-	key.Algorithm = "" // a TEE's key is often labelled for encryption, and the proof's maker wrote the label
+	// A TEE's key is often labelled for encryption. The proof's maker wrote the label, so it protects nothing.
+	key.Algorithm = ""
 	payload, err := parsed.Verify(key)
 	if err != nil {
 		return nil, err
@@ -90,42 +99,72 @@ func VerifyProof(proof, method, address, accessToken string, now time.Time) (*Pr
 	if err := c.check(method, address, accessToken, now); err != nil {
 		return nil, err
 	}
-	return &Proof{key, tokenHash(key.Thumbprint() + c.ID), time.Unix(int64(c.IssuedAt), 0)}, nil
+	return &Proof{
+		Key: key,
+		// With the key in it, one sender cannot use up another's "jti".
+		ID:       tokenHash(key.Thumbprint() + c.ID),
+		IssuedAt: time.Unix(int64(c.IssuedAt), 0),
+	}, nil
 }
 
+// check ties a proof to one request, so that whoever receives it cannot use it for another.
 func (c *proofClaims) check(method, address, accessToken string, now time.Time) error {
-	target, errTarget := normalURL(c.URL)
-	want, errWant := normalURL(address)
-	switch off := c.IssuedAt - float64(now.Unix()); {
-	case c.ID == "":
+	if c.ID == "" {
 		return errors.New(`it has no "jti"`)
-	case c.Method == "" || c.Method != method:
-		return fmt.Errorf(`its "htm" is %.16q, not %.16q`, c.Method, method)
-	case errTarget != nil || errWant != nil:
-		return errors.New(`its "htu" is no URL, or the request's URL is not known`)
-	case target != want:
-		return fmt.Errorf(`its "htu" is %.200q, not %.200q`, target, want)
-	case max(off, -off) > ProofWindow.Seconds():
-		return fmt.Errorf(`its "iat" is more than %v from the time here, %s`, ProofWindow, now.UTC().Format(time.RFC3339))
-	case accessToken != "" && c.TokenHash != tokenHash(accessToken):
-		return errors.New(`its "ath" is not the hash of the token`)
-	default:
-		return nil
 	}
+	if c.Method == "" || c.Method != method {
+		return fmt.Errorf(`its "htm" is %.16q, not %.16q`, c.Method, method)
+	}
+	if err := c.checkURL(address); err != nil {
+		return err
+	}
+	if math.Abs(c.IssuedAt-float64(now.Unix())) > ProofWindow.Seconds() {
+		return fmt.Errorf(`its "iat" is more than %v from the time here, %s`,
+			ProofWindow, now.UTC().Format(time.RFC3339))
+	}
+	if accessToken != "" && c.TokenHash != tokenHash(accessToken) {
+		return errors.New(`its "ath" is not the hash of the token`)
+	}
+	return nil
 }
 
-// normalURL applies sections 6.2.2 and 6.2.3 of RFC 3986, and drops the query.
-func normalURL(address string) (string, error) {
+var errNoURL = errors.New(`its "htu" is no URL, or the request's URL is not known`)
+
+func (c *proofClaims) checkURL(address string) error {
+	got, err := normalizeURL(c.URL)
+	if err != nil {
+		return errNoURL
+	}
+	want, err := normalizeURL(address)
+	if err != nil {
+		return errNoURL
+	}
+	if got != want {
+		return fmt.Errorf(`its "htu" is %.200q, not %.200q`, got, want)
+	}
+	return nil
+}
+
+var defaultPorts = map[string]string{"http": ":80", "https": ":443"}
+
+// normalizeURL applies sections 6.2.2 and 6.2.3 of RFC 3986, and drops the query.
+func normalizeURL(address string) (string, error) {
 	u, err := url.Parse(address)
-	if err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") {
+	if err != nil || u.Host == "" || defaultPorts[u.Scheme] == "" {
 		return "", errors.New("a proof is for an absolute URL, such as https://host/path")
 	}
-	host := strings.TrimSuffix(strings.ToLower(u.Host), map[string]string{"http": ":80", "https": ":443"}[u.Scheme])
+	host := strings.ToLower(u.Host)
+	host = strings.TrimSuffix(host, defaultPorts[u.Scheme])
+	host = strings.TrimSuffix(host, ":")
+
+	// Each segment is escaped in one way. Neither step can fail on a path that was escaped just now.
 	segments := strings.Split(u.EscapedPath(), "/")
 	for i, segment := range segments {
-		decoded, _ := url.PathUnescape(segment) // it was escaped just now
+		decoded, _ := url.PathUnescape(segment)
 		segments[i] = url.PathEscape(decoded)
 	}
-	path, _ := url.Parse("//host/" + strings.Join(segments[1:], "/"))
-	return u.Scheme + "://" + strings.TrimSuffix(host, ":") + u.ResolveReference(path).EscapedPath(), nil
+	reference, _ := url.Parse("//host/" + strings.Join(segments[1:], "/"))
+	// Resolving removes the segments "." and "..".
+	path := u.ResolveReference(reference).EscapedPath()
+	return u.Scheme + "://" + host + path, nil
 }

@@ -67,11 +67,12 @@ func TestHeadersCannotChooseTheCheck(t *testing.T) {
 	unsigned := func(header string) string { return b64.EncodeToString([]byte(header)) + ".e30" }
 	mac := hmac.New(sha256.New, key.Public.JWK())
 	mac.Write([]byte(unsigned(`{"alg":"HS256"}`)))
+	withMAC := unsigned(`{"alg":"HS256"}`) + "." + b64.EncodeToString(mac.Sum(nil))
 	good := sign(RS256, `{"alg":"RS256"}`)
 
 	for name, c := range map[string]struct{ token, want string }{
 		"none":              {unsigned(`{"alg":"none"}`) + ".", `algorithm "none"`},
-		"public key as MAC": {unsigned(`{"alg":"HS256"}`) + "." + b64.EncodeToString(mac.Sum(nil)), `algorithm "HS256"`},
+		"public key as MAC": {withMAC, `algorithm "HS256"`},
 		"another padding":   {sign("PS256", `{"alg":"PS256"}`), `algorithm "PS256"`},
 		"crit":              {sign(RS256, `{"alg":"RS256","crit":["b64"],"b64":false}`), `"crit"`},
 		"two algorithms":    {sign(RS256, `{"alg":"none","alg":"RS256"}`), "duplicate"},
@@ -83,14 +84,15 @@ func TestHeadersCannotChooseTheCheck(t *testing.T) {
 	}
 }
 
-func TestParseJWK(t *testing.T) {
-	const point = `"kty":"EC","crv":"P-256","x":"l8tFrhx-34tV3hRICRDY9zCkDlpBhF42UQUfWVAWBFs","y":"9VE4jf_Ok_o64zbTTlcuNJajHmt6v9TDVrU0CdvGRDA"`
+func TestOnlyTheFieldsOfASoundPublicKeyAreRead(t *testing.T) {
+	const point = `"kty":"EC","crv":"P-256",` +
+		`"x":"l8tFrhx-34tV3hRICRDY9zCkDlpBhF42UQUfWVAWBFs","y":"9VE4jf_Ok_o64zbTTlcuNJajHmt6v9TDVrU0CdvGRDA"`
 	key, err := ParseJWK([]byte(`{` + point + `,"kid":"k","x5u":"https://example.com"}`))
 	if err != nil || key.Thumbprint() != "0ZcOCORZNYy-DWpqq30jZyJGHTN0d2HglBV3uiguA4I" { // from RFC 9449
 		t.Fatalf("got %v, %v", key, err)
 	}
 	if got := string(key.JWK()); strings.Contains(got, "x5u") {
-		t.Errorf("a foreign member was kept: %s", got)
+		t.Errorf("a foreign field was kept: %s", got)
 	}
 	for jwk, want := range map[string]string{
 		`{` + point + `,"d":"AQ"}`:                     "private or symmetric",
@@ -122,7 +124,8 @@ func TestKeySetIsPublic(t *testing.T) {
 
 func TestEncryptionHasTheFormOfAKBS(t *testing.T) {
 	for algorithm, header := range map[string]string{
-		ES256: `^\{"alg":"ECDH-ES\+A256KW","enc":"A256GCM","epk":\{"crv":"P-256","kty":"EC","x":"[\w-]{43}","y":"[\w-]{43}"\}\}$`,
+		ES256: `^\{"alg":"ECDH-ES\+A256KW","enc":"A256GCM",` +
+			`"epk":\{"crv":"P-256","kty":"EC","x":"[\w-]{43}","y":"[\w-]{43}"\}\}$`,
 		RS256: `^\{"alg":"RSA-OAEP-256","enc":"A256GCM"\}$`,
 	} {
 		key := generate(t, algorithm)
@@ -131,7 +134,8 @@ func TestEncryptionHasTheFormOfAKBS(t *testing.T) {
 		if err != nil || json.Unmarshal(message, &f) != nil {
 			t.Fatalf("got %s, %v", message, err)
 		}
-		if protected, _ := b64.DecodeString(f.Protected); !regexp.MustCompile(header).Match(protected) || len(f.IV) != 16 {
+		protected, _ := b64.DecodeString(f.Protected)
+		if !regexp.MustCompile(header).Match(protected) || len(f.IV) != 16 {
 			t.Errorf("header %s, IV %s", protected, f.IV)
 		}
 		if plain, err := key.Decrypt(message); err != nil || string(plain) != "model key" {

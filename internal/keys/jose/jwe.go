@@ -20,30 +20,44 @@ type flattened struct {
 	Tag          string `json:"tag"`
 }
 
-// keyWrap returns the one algorithm that we wrap keys with for a key of this type.
+// keyWrap returns the one algorithm that we wrap keys with for a key of this type, or "".
 func (k *PublicKey) keyWrap() jwa.KeyEncryptionAlgorithm {
-	return map[string]jwa.KeyEncryptionAlgorithm{"EC": jwa.ECDH_ES_A256KW, "RSA": jwa.RSA_OAEP_256}[k.members["kty"]]
+	switch k.fields["kty"] {
+	case "EC":
+		return jwa.ECDH_ES_A256KW
+	case "RSA":
+		return jwa.RSA_OAEP_256
+	default:
+		return ""
+	}
 }
 
 // ForEncryption returns the same key, pinned to the algorithm that [PublicKey.Encrypt] uses.
 func (k *PublicKey) ForEncryption() *PublicKey {
-	return &PublicKey{Algorithm: k.keyWrap().String(), key: k.key, members: k.members}
+	return &PublicKey{Algorithm: k.keyWrap().String(), key: k.key, fields: k.fields}
 }
 
 // Encrypt returns plaintext as a flattened JWE with A256GCM, in the form of a Trustee KBS.
 func (k *PublicKey) Encrypt(plaintext []byte) ([]byte, error) {
 	wrap := k.keyWrap()
-	if wrap == "" || (k.Algorithm != "" && k.Algorithm != wrap.String()) {
+	if wrap == "" || !k.mayBeUsedWith(wrap.String()) {
 		return nil, fmt.Errorf("cannot encrypt to a key with kty %q and alg %.32q; use EC with %s or RSA with %s",
-			k.members["kty"], k.Algorithm, jwa.ECDH_ES_A256KW, jwa.RSA_OAEP_256)
+			k.fields["kty"], k.Algorithm, jwa.ECDH_ES_A256KW, jwa.RSA_OAEP_256)
 	}
 	// The compact form protects the whole header and sorts it, as guests expect.
-	compact, err := jwe.Encrypt(plaintext, jwe.WithKey(wrap, k.key), jwe.WithContentEncryption(jwa.A256GCM), jwe.WithCompact())
+	compact, err := jwe.Encrypt(plaintext,
+		jwe.WithKey(wrap, k.key), jwe.WithContentEncryption(jwa.A256GCM), jwe.WithCompact())
 	if err != nil {
 		return nil, err
 	}
 	parts := strings.Split(string(compact), ".")
-	return strictjson.Marshal(flattened{parts[0], parts[1], parts[2], parts[3], parts[4]})
+	return strictjson.Marshal(flattened{
+		Protected:    parts[0],
+		EncryptedKey: parts[1],
+		IV:           parts[2],
+		Ciphertext:   parts[3],
+		Tag:          parts[4],
+	})
 }
 
 // Decrypt opens what [PublicKey.Encrypt] or a Trustee KBS made.
@@ -61,6 +75,7 @@ func (k *PrivateKey) Decrypt(message []byte) ([]byte, error) {
 	if err != nil || strictjson.Unmarshal(protected, &header) != nil {
 		return nil, errors.New("not a JWE: it has no readable protected header")
 	}
+	// The sender must not choose a weaker cipher, or have us unpack a huge message.
 	if header.Encryption != jwa.A256GCM.String() || header.Compression != nil || header.Critical != nil {
 		return nil, errors.New(`the JWE must use A256GCM, without "zip" or "crit"`)
 	}

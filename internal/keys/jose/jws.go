@@ -14,7 +14,7 @@ import (
 )
 
 // A Header is the protected header of a JWS. Until the signature is verified,
-// all of it is the sender's word.
+// none of it can be trusted.
 type Header struct {
 	Algorithm string          `json:"alg"`
 	KeyID     string          `json:"kid,omitzero"`
@@ -27,10 +27,10 @@ type Header struct {
 // Sign returns claims as a compact JWS of the given type. We encode the claims
 // ourselves because jwx v2 does not escape their names.
 func (k *PrivateKey) Sign(tokenType string, claims any) (string, error) {
-	return k.signUnder(Header{Algorithm: k.Public.Algorithm, KeyID: k.Public.ID, Type: tokenType}, claims)
+	return k.signWithHeader(Header{Algorithm: k.Public.Algorithm, KeyID: k.Public.ID, Type: tokenType}, claims)
 }
 
-func (k *PrivateKey) signUnder(h Header, claims any) (string, error) {
+func (k *PrivateKey) signWithHeader(h Header, claims any) (string, error) {
 	header, err := strictjson.Marshal(h)
 	if err != nil {
 		return "", err
@@ -60,8 +60,10 @@ func (k *PrivateKey) SignBytes(algorithm string, header, payload []byte) (string
 type JWS struct {
 	Header Header
 
-	signed             string
-	payload, signature []byte
+	// signed is the part of the token that the signature covers.
+	signed    string
+	payload   []byte
+	signature []byte
 }
 
 // ParseJWS reads a compact JWS. Its errors never quote the token.
@@ -70,35 +72,50 @@ func ParseJWS(token string) (*JWS, error) {
 	if len(parts) != 3 {
 		return nil, errors.New("a JWT has three parts with dots between them")
 	}
-	var decoded [3][]byte
-	for i, name := range []string{"header", "payload", "signature"} {
-		var err error
-		// The decoder skips line breaks, which would give one token many spellings.
-		if decoded[i], err = b64.DecodeString(parts[i]); err != nil || strings.ContainsAny(parts[i], "\r\n") {
-			return nil, fmt.Errorf("the JWT's %s is not base64url", name)
-		}
+	header, err := decodePart("header", parts[0])
+	if err != nil {
+		return nil, err
 	}
-	j := &JWS{signed: token[:len(parts[0])+1+len(parts[1])], payload: decoded[1], signature: decoded[2]}
-	if err := strictjson.Unmarshal(decoded[0], &j.Header); err != nil {
+	payload, err := decodePart("payload", parts[1])
+	if err != nil {
+		return nil, err
+	}
+	signature, err := decodePart("signature", parts[2])
+	if err != nil {
+		return nil, err
+	}
+	j := &JWS{signed: token[:strings.LastIndexByte(token, '.')], payload: payload, signature: signature}
+	if err := strictjson.Unmarshal(header, &j.Header); err != nil {
 		return nil, fmt.Errorf("the JWT's header: %w", err)
 	}
+	// An extension could change what the signature covers.
 	if j.Header.Critical != nil {
 		return nil, errors.New(`the JWT's header has "crit", and no extension is supported`)
 	}
 	return j, nil
 }
 
+func decodePart(name, text string) ([]byte, error) {
+	decoded, err := b64.DecodeString(text)
+	// The decoder skips line breaks, which would give one token many spellings.
+	if err != nil || strings.ContainsAny(text, "\r\n") {
+		return nil, fmt.Errorf("the JWT's %s is not base64url", name)
+	}
+	return decoded, nil
+}
+
 // Verify returns the payload if key signed it.
 func (j *JWS) Verify(key *PublicKey) ([]byte, error) {
 	algorithm := j.Header.Algorithm
-	if !slices.Contains(key.signatureAlgorithms(), algorithm) || (key.Algorithm != "" && key.Algorithm != algorithm) {
+	// The key decides, so that a token cannot choose "none", or a MAC that is keyed with the public key.
+	if !slices.Contains(key.signatureAlgorithms(), algorithm) || !key.mayBeUsedWith(algorithm) {
 		return nil, fmt.Errorf("the key does not sign with the algorithm %.16q", algorithm)
 	}
 	verifier, err := jws.NewVerifier(jwa.SignatureAlgorithm(algorithm))
 	if err != nil {
 		return nil, err
 	}
-	if verifier.Verify([]byte(j.signed), j.signature, key.key) != nil {
+	if err := verifier.Verify([]byte(j.signed), j.signature, key.key); err != nil {
 		return nil, errors.New("the signature does not verify")
 	}
 	return j.payload, nil
@@ -108,7 +125,7 @@ func (j *JWS) Verify(key *PublicKey) ([]byte, error) {
 func (j *JWS) UnverifiedPayload() []byte { return j.payload }
 
 func (k *PublicKey) signatureAlgorithms() []string {
-	switch k.members["crv"] {
+	switch k.fields["crv"] {
 	case "P-256":
 		return []string{ES256}
 	case "P-384":

@@ -22,7 +22,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// StoreKey holds the sealed keys.
+// StoreKey is where the store has the sealed keys.
 const StoreKey = "keyring"
 
 const keySize = 32
@@ -77,69 +77,90 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 	if err != nil {
 		return nil, err
 	}
-	k := &Keyring{store: s, now: options.Now, salt: randomKey()[:saltSize]}
-	if item.Revision == 0 && options.Algorithm == "" {
+	isNew := item.Revision == 0
+	if isNew && options.Algorithm == "" {
 		return nil, ErrNoKeys
-	} else if len(item.Value) > saltSize {
+	}
+	k := &Keyring{store: s, now: options.Now, salt: randomBytes(saltSize)}
+	if len(item.Value) > saltSize {
 		k.salt = item.Value[:saltSize]
 	}
-	if k.master, err = options.Master.sealer(k.salt, item.Revision == 0); err != nil {
+	k.master, err = options.Master.sealer(k.salt, isNew)
+	if err != nil {
 		return nil, err
 	}
-	err = k.change(ctx, func(c *contents) (err error) {
+
+	err = k.change(ctx, func(c *contents) error {
 		if c.Nonce == nil {
-			c.Secrets = Secrets{randomKey(), randomKey(), randomKey(), randomKey()}
+			c.Secrets = newSecrets()
 		}
-		if k.Secrets = c.Secrets; options.Algorithm == "" {
+		k.Secrets = c.Secrets
+		if options.Algorithm == "" {
 			return nil
 		}
-		for _, use := range []string{UseSessions, UseFederation} {
-			algorithm := algorithmFor(use, options.Algorithm)
-			if newest := c.Signing.newest(use); newest == nil {
-				c.Signing, err = c.Signing.with(use, algorithm, k.now(), 0)
-			} else if newest.Algorithm != algorithm {
-				c.Signing, err = c.Signing.with(use, algorithm, k.now(), DefaultDelay)
-			}
-			if err != nil {
-				return err
-			}
-		}
-		return nil
+		return c.ensureSigningKeys(options.Algorithm, k.now())
 	})
-	if errors.Is(err, errWrongKey) && item.Revision == 0 { // another server was first, with a salt of its own
-		return Open(ctx, s, options)
-	} else if errors.Is(err, errWrongKey) {
-		err = options.Master.wrong()
+	if !errors.Is(err, errWrongKey) {
+		return k, err
 	}
-	return k, err
+	if isNew {
+		// Another server made the keys first, with a salt of its own.
+		return Open(ctx, s, options)
+	}
+	return k, options.Master.wrongKeyError()
+}
+
+func newSecrets() Secrets {
+	return Secrets{
+		Nonce:      randomBytes(keySize),
+		APIKeyHash: randomBytes(keySize),
+		Data:       randomBytes(keySize),
+		Audit:      randomBytes(keySize),
+	}
 }
 
 var errWrongKey = errors.New("wrong master key")
 
-func (k *Keyring) unseal(value []byte) (c contents, plain []byte, err error) {
+// splitSalt takes a stored value apart. It is the salt, followed by the sealed contents.
+func splitSalt(value []byte) (salt, sealed []byte) {
+	size := min(saltSize, len(value))
+	return value[:size], value[size:]
+}
+
+// unseal returns the contents of a stored value, and their encoding. Both are empty if there is no value.
+func (k *Keyring) unseal(value []byte) (contents, []byte, error) {
 	if value == nil {
-		return c, nil, nil
+		return contents{}, nil, nil
 	}
-	if plain, err = k.master.Open(value[min(saltSize, len(value)):], StoreKey); err != nil {
-		return c, nil, errWrongKey
+	_, sealed := splitSalt(value)
+	plain, err := k.master.Open(sealed, StoreKey)
+	if err != nil {
+		return contents{}, nil, errWrongKey
 	}
-	err = strictjson.UnmarshalOwn(plain, &c)
-	return c, plain, err
+	var c contents
+	if err := strictjson.UnmarshalOwn(plain, &c); err != nil {
+		return contents{}, nil, err
+	}
+	return c, plain, nil
 }
 
 // change edits the stored keys, and returns once this server uses the result.
 func (k *Keyring) change(ctx context.Context, edit func(*contents) error) error {
 	err := store.Change(ctx, k.store, StoreKey, func(old []byte) (store.Op, error) {
 		c, before, err := k.unseal(old)
-		if err == nil {
-			err = edit(&c)
-		}
 		if err != nil {
 			return store.Op{}, err
 		}
+		if err := edit(&c); err != nil {
+			return store.Op{}, err
+		}
 		after, err := strictjson.Marshal(c)
-		if err != nil || bytes.Equal(after, before) {
-			return store.Op{Value: old}, err
+		if err != nil {
+			return store.Op{}, err
+		}
+		// Sealing gives other bytes each time, which would look like a change to every server.
+		if bytes.Equal(after, before) {
+			return store.Op{Value: old}, nil
 		}
 		return store.Op{Value: slices.Concat(k.salt, k.master.Seal(after, StoreKey))}, nil
 	})
@@ -158,14 +179,15 @@ func (k *Keyring) Refresh(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	if k.follower == nil || item.Revision != 0 && bytes.Equal(item.Value, k.inUse) {
+	isUnchanged := item.Revision != 0 && bytes.Equal(item.Value, k.inUse)
+	if k.follower == nil || isUnchanged {
 		return nil
 	}
 	c, err := k.unsealOwn(item)
 	if err != nil {
 		return fmt.Errorf("%w: %w", store.ErrReplaced, err)
 	}
-	keys, err := c.Signing.open()
+	keys, err := c.Signing.parse()
 	if err != nil {
 		return err
 	}
@@ -207,7 +229,7 @@ func (k *Keyring) Signing(ctx context.Context) ([]sts.SigningKey, error) {
 	if err != nil {
 		return nil, err
 	}
-	return c.Signing.open()
+	return c.Signing.parse()
 }
 
 func (k *Keyring) read(ctx context.Context) (contents, error) {
@@ -229,8 +251,8 @@ func (k *Keyring) Follow(set func([]sts.SigningKey) error) func(context.Context)
 	}
 }
 
-func randomKey() []byte {
-	key := make([]byte, keySize)
-	rand.Read(key)
-	return key
+func randomBytes(size int) []byte {
+	random := make([]byte, size)
+	rand.Read(random)
+	return random
 }

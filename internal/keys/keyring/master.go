@@ -19,15 +19,25 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
 )
 
-const saltSize, minPassphrase = 16, 12
+const (
+	saltSize      = 16
+	minPassphrase = 12
+
+	// These are the second set of costs that RFC 9106 recommends.
+	argonPasses    = 3
+	argonMemoryKiB = 64 << 10
+	argonThreads   = 4
+)
 
 // A Master says where the master key comes from: a passphrase if there is one, and otherwise a file.
 type Master struct {
-	Passphrase, File string
+	Passphrase string
+	File       string
 	// MayCreate lets a store that has no keys yet get a new file.
 	MayCreate bool
 }
 
+// String names the source, and never shows the passphrase.
 func (m Master) String() string {
 	if m.Passphrase != "" {
 		return "the passphrase"
@@ -35,32 +45,43 @@ func (m Master) String() string {
 	return m.File
 }
 
-// sealer derives the sealing key. The salt stands before the sealed keys in the store.
+// sealer derives the sealing key. isNew is set if nothing has been sealed under it yet.
 func (m Master) sealer(salt []byte, isNew bool) (seal.Sealer, error) {
 	if m.Passphrase != "" {
 		if len(m.Passphrase) < minPassphrase {
 			return seal.Sealer{}, fmt.Errorf("the master passphrase needs %d characters or more", minPassphrase)
 		}
-		return seal.New(argon2.IDKey([]byte(m.Passphrase), salt, 3, 64<<10, 4, keySize)), nil // as RFC 9106 advises
+		key := argon2.IDKey([]byte(m.Passphrase), salt, argonPasses, argonMemoryKiB, argonThreads, keySize)
+		return seal.New(key), nil
 	}
-	master, err := os.ReadFile(m.File)
-	if errors.Is(err, fs.ErrNotExist) && m.MayCreate && isNew {
-		master = []byte(hex.EncodeToString(randomKey()) + "\n")
-		err = durable.WriteFile(m.File, master)
-	}
+	master, err := m.readFile(isNew)
 	if err != nil {
-		return seal.Sealer{}, fmt.Errorf("cannot read the master key, which seals the store's keys: %w", err)
+		return seal.Sealer{}, err
 	}
-	// An editor's line ending must not make it another key. A binary key may end in such a byte by chance.
-	trimmed := bytes.TrimRight(master, "\r\n")
-	if len(master) < keySize || len(trimmed) < keySize-2 {
-		return seal.Sealer{}, fmt.Errorf("the master key in %s has %d bytes, and needs %d or more", m.File, len(trimmed), keySize)
-	}
-	key, err := hkdf.Key(sha256.New, trimmed, salt, "vouchsafe sealing key", keySize)
+	key, err := hkdf.Key(sha256.New, master, salt, "vouchsafe sealing key", keySize)
 	if err != nil {
 		return seal.Sealer{}, err
 	}
 	return seal.New(key), nil
+}
+
+// readFile returns the master key. It makes a missing one only for new keys, since a new file could not open old ones.
+func (m Master) readFile(isNew bool) ([]byte, error) {
+	master, err := os.ReadFile(m.File)
+	if errors.Is(err, fs.ErrNotExist) && m.MayCreate && isNew {
+		master = []byte(hex.EncodeToString(randomBytes(keySize)) + "\n")
+		err = durable.WriteFile(m.File, master)
+	}
+	if err != nil {
+		return nil, fmt.Errorf("cannot read the master key, which seals the store's keys: %w", err)
+	}
+	// An editor's line ending must not make it another key. A binary key may end in such bytes by chance.
+	const lineEnding = "\r\n"
+	trimmed := bytes.TrimRight(master, lineEnding)
+	if len(master) < keySize || len(trimmed) < keySize-len(lineEnding) {
+		return nil, fmt.Errorf("the master key in %s has %d bytes, and needs %d or more", m.File, len(trimmed), keySize)
+	}
+	return trimmed, nil
 }
 
 // Check returns why the master key cannot seal the keys of a new installation, or nil.
@@ -69,35 +90,42 @@ func (m Master) Check() error {
 	return err
 }
 
+// Opens returns nil if this is the master key of a value under [StoreKey].
+func (m Master) Opens(value []byte) error {
+	salt, sealed := splitSalt(value)
+	sealer, err := m.sealer(salt, false)
+	if err != nil {
+		return err
+	}
+	if _, err := sealer.Open(sealed, StoreKey); err != nil {
+		return m.wrongKeyError()
+	}
+	return nil
+}
+
+func (m Master) wrongKeyError() error {
+	return fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with",
+		errWrongKey, m)
+}
+
 // ChangeMaster seals the keys under another master key. No other server may be running.
 func (k *Keyring) ChangeMaster(ctx context.Context, next Master) error {
-	salt := randomKey()[:saltSize]
+	salt := randomBytes(saltSize)
 	sealer, err := next.sealer(salt, true)
 	if err != nil {
 		return err
 	}
-	err = store.Change(ctx, k.store, StoreKey, func(old []byte) (store.Op, error) {
+	reseal := func(old []byte) (store.Op, error) {
 		_, plain, err := k.unseal(old)
-		return store.Op{Value: slices.Concat(salt, sealer.Seal(plain, StoreKey))}, err
-	})
-	if err == nil {
-		k.salt, k.master = salt, sealer
+		if err != nil {
+			return store.Op{}, err
+		}
+		return store.Op{Value: slices.Concat(salt, sealer.Seal(plain, StoreKey))}, nil
 	}
-	return err
-}
-
-func (m Master) wrong() error {
-	return fmt.Errorf("%w: %s does not unseal this store's keys; put back the one that it was made with", errWrongKey, m)
-}
-
-// Opens returns nil if this is the master key of a value under [StoreKey].
-func (m Master) Opens(value []byte) error {
-	salt := value[:min(saltSize, len(value))]
-	sealer, err := m.sealer(salt, false)
-	if err != nil {
+	if err := store.Change(ctx, k.store, StoreKey, reseal); err != nil {
 		return err
-	} else if _, err := sealer.Open(value[len(salt):], StoreKey); err != nil {
-		return m.wrong()
 	}
+	k.salt = salt
+	k.master = sealer
 	return nil
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"crypto/x509"
 	"slices"
+	"strings"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
@@ -23,6 +24,16 @@ const (
 	// overlap is the longest life of a token, and a margin for clocks.
 	overlap = 24*time.Hour + 5*time.Minute
 	maxKeys = 40
+)
+
+var uses = []string{UseSessions, UseFederation}
+
+// The values of [Key.State], in the order in which a key has them.
+const (
+	stateNext      = "next"
+	stateSigning   = "signing"
+	stateVerifying = "verifying"
+	stateExpired   = "expired"
 )
 
 // A Key describes a signing key.
@@ -45,94 +56,142 @@ type signingKey struct {
 // signingKeys are in the order in which they sign.
 type signingKeys []*signingKey
 
-func algorithmFor(use, configured string) string {
-	if use == UseFederation {
-		return jose.RS256 // the only one that every cloud takes
-	}
-	return configured
-}
-
-func (keys signingKeys) newest(use string) (newest *signingKey) {
-	for _, k := range keys {
-		if k.Use == use {
-			newest = k
+// ensureSigningKeys makes the keys that are missing, and begins a rotation if the configured algorithm has changed.
+func (c *contents) ensureSigningKeys(configured string, now time.Time) error {
+	for _, use := range uses {
+		algorithm := configured
+		if use == UseFederation {
+			// This is the only one that every cloud takes.
+			algorithm = jose.RS256
+		}
+		var delay time.Duration
+		if newest := c.Signing.newest(use); newest != nil {
+			if newest.Algorithm == algorithm {
+				continue
+			}
+			delay = DefaultDelay
+		}
+		if err := c.Signing.add(use, algorithm, now, delay); err != nil {
+			return err
 		}
 	}
-	return newest
+	return nil
 }
 
-// with adds a key. It takes the place of any that has not begun to sign, and expired keys go.
-func (keys signingKeys) with(use, algorithm string, now time.Time, delay time.Duration) (signingKeys, error) {
-	private, err := jose.GenerateKey(algorithm)
-	for err == nil && private.Public.ID[0] == '-' { // a command line would take that id for a flag
-		private, err = jose.GenerateKey(algorithm)
+// newest returns the last key for a use, or nil.
+func (keys signingKeys) newest(use string) *signingKey {
+	for _, k := range slices.Backward(keys) {
+		if k.Use == use {
+			return k
+		}
 	}
+	return nil
+}
+
+// add makes a key that signs after a delay. It replaces any that has not begun to sign, and drops expired keys.
+func (keys *signingKeys) add(use, algorithm string, now time.Time, delay time.Duration) error {
+	added, err := generateSigningKey(use, algorithm, now.Add(delay))
+	if err != nil {
+		return err
+	}
+	var kept signingKeys
+	for _, k := range *keys {
+		// A server whose clock is ahead may already sign with a key that is nearly due, so that one stays.
+		isReplaced := k.Use == use && keys.state(k, now.Add(time.Minute)) == stateNext
+		if !isReplaced && keys.state(k, now) != stateExpired {
+			kept = append(kept, k)
+		}
+	}
+	if len(kept) >= maxKeys {
+		return api.Errorf(api.LimitExceeded, "there are %d keys, which is the limit; retire some", maxKeys)
+	}
+	if previous := kept.newest(use); previous != nil {
+		previous.PublishedUntil = added.SignsFrom.Add(overlap)
+	}
+	kept = append(kept, added)
+	*keys = kept
+	return nil
+}
+
+func generateSigningKey(use, algorithm string, signsFrom time.Time) (*signingKey, error) {
+	private, err := jose.GenerateKey(algorithm)
 	if err != nil {
 		return nil, err
+	}
+	// A command line would take such an id for a flag.
+	if strings.HasPrefix(private.Public.ID, "-") {
+		return generateSigningKey(use, algorithm, signsFrom)
 	}
 	der, err := x509.MarshalPKCS8PrivateKey(private.Signer())
 	if err != nil {
 		return nil, err
 	}
-	keys = slices.DeleteFunc(slices.Clone(keys), func(k *signingKey) bool {
-		// A server whose clock is ahead may already sign with one that is nearly due.
-		return keys.state(k, now) == "expired" || k.Use == use && keys.state(k, now.Add(time.Minute)) == "next"
-	})
-	if len(keys) >= maxKeys {
-		return nil, api.Errorf(api.LimitExceeded, "there are %d keys, which is the limit; retire some", maxKeys)
+	key := Key{ID: private.Public.ID, Algorithm: algorithm, Use: use, SignsFrom: signsFrom.Truncate(time.Second).UTC()}
+	return &signingKey{Key: key, PKCS8: der}, nil
+}
+
+// signer returns the last key for a use that is due or, if the clock is behind them all, the first.
+func (keys signingKeys) signer(use string, now time.Time) *signingKey {
+	var signer *signingKey
+	for _, k := range keys {
+		if k.Use == use && (signer == nil || !now.Before(k.SignsFrom)) {
+			signer = k
+		}
 	}
-	added := &signingKey{Key{ID: private.Public.ID, Algorithm: algorithm, Use: use, SignsFrom: now.Add(delay).Truncate(time.Second).UTC()}, der}
-	if before := keys.newest(use); before != nil {
-		before.PublishedUntil = added.SignsFrom.Add(overlap)
-	}
-	return append(keys, added), nil
+	return signer
 }
 
 func (keys signingKeys) state(k *signingKey, now time.Time) string {
-	var signer *signingKey
-	for _, other := range keys {
-		if other.Use == k.Use && (signer == nil || !now.Before(other.SignsFrom)) {
-			signer = other
-		}
-	}
+	signer := keys.signer(k.Use, now)
 	switch {
 	case k == signer:
-		return "signing"
+		return stateSigning
 	case slices.Index(keys, k) > slices.Index(keys, signer):
-		return "next"
+		return stateNext
 	case now.Before(k.PublishedUntil):
-		return "verifying"
+		return stateVerifying
 	default:
-		return "expired"
+		return stateExpired
 	}
 }
 
-func (keys signingKeys) open() (opened []sts.SigningKey, err error) {
+func (keys signingKeys) parse() ([]sts.SigningKey, error) {
+	var parsed []sts.SigningKey
 	for _, k := range keys {
 		private, err := jose.ParsePKCS8(k.PKCS8)
 		if err != nil {
 			return nil, err
 		}
-		opened = append(opened, sts.SigningKey{Signer: private.Signer(), Federation: k.Use == UseFederation, SignsFrom: k.SignsFrom, Until: k.PublishedUntil})
+		parsed = append(parsed, sts.SigningKey{
+			Signer:     private.Signer(),
+			Federation: k.Use == UseFederation,
+			SignsFrom:  k.SignsFrom,
+			Until:      k.PublishedUntil,
+		})
 	}
-	return opened, nil
+	return parsed, nil
 }
 
 // List describes the signing keys.
-func (k *Keyring) List(ctx context.Context) (list []Key, err error) {
+func (k *Keyring) List(ctx context.Context) ([]Key, error) {
 	c, err := k.read(ctx)
+	if err != nil {
+		return nil, err
+	}
+	var list []Key
 	for _, key := range c.Signing {
 		key.State = c.Signing.state(key, k.now())
 		list = append(list, key.Key)
 	}
-	return list, err
+	return list, nil
 }
 
 // Rotate publishes a new key for each use, which signs after a delay.
 func (k *Keyring) Rotate(ctx context.Context, delay time.Duration) error {
-	return k.change(ctx, func(c *contents) (err error) {
-		for _, use := range []string{UseSessions, UseFederation} {
-			if c.Signing, err = c.Signing.with(use, c.Signing.newest(use).Algorithm, k.now(), delay); err != nil {
+	return k.change(ctx, func(c *contents) error {
+		for _, use := range uses {
+			algorithm := c.Signing.newest(use).Algorithm
+			if err := c.Signing.add(use, algorithm, k.now(), delay); err != nil {
 				return err
 			}
 		}
@@ -140,7 +199,7 @@ func (k *Keyring) Rotate(ctx context.Context, delay time.Duration) error {
 	})
 }
 
-// Retire removes a key. Only with force does it remove one whose tokens may be live, which ends them.
+// Retire removes a key. Only with force does it remove one whose tokens may still be valid, which revokes them.
 func (k *Keyring) Retire(ctx context.Context, id string, force bool) error {
 	return k.change(ctx, func(c *contents) error {
 		i := slices.IndexFunc(c.Signing, func(key *signingKey) bool { return key.ID == id })
@@ -148,24 +207,28 @@ func (k *Keyring) Retire(ctx context.Context, id string, force bool) error {
 			return api.Errorf(api.NotFound, "there is no key %.100q", id)
 		}
 		key := c.Signing[i]
-		switch state := c.Signing.state(key, k.now()); {
-		case state == "signing":
+		state := c.Signing.state(key, k.now())
+		if state == stateSigning {
 			return api.Errorf(api.InUse, "the key signs now; rotate first, with no delay if it has leaked")
-		case state == "verifying" && !force:
-			return api.Errorf(api.InUse, "its tokens may be live until %s; wait, or force it, which ends them", key.PublishedUntil.Format(time.RFC3339))
+		}
+		if state == stateVerifying && !force {
+			return api.Errorf(api.InUse, "its tokens may be live until %s; wait, or force it, which ends them",
+				key.PublishedUntil.Format(time.RFC3339))
 		}
 		c.Signing = slices.Delete(c.Signing, i, i+1)
+		// If the retired key was to be its successor, the one before it must stay published.
 		c.Signing.newest(key.Use).PublishedUntil = time.Time{}
 		return nil
 	})
 }
 
-// ReplaceAll puts new keys in place of all that there are, which ends every token.
+// ReplaceAll puts new keys in place of all that there are, which revokes every token.
 func (k *Keyring) ReplaceAll(ctx context.Context) error {
-	return k.change(ctx, func(c *contents) (err error) {
+	return k.change(ctx, func(c *contents) error {
 		var fresh signingKeys
-		for _, use := range []string{UseSessions, UseFederation} {
-			if fresh, err = fresh.with(use, c.Signing.newest(use).Algorithm, k.now(), 0); err != nil {
+		for _, use := range uses {
+			algorithm := c.Signing.newest(use).Algorithm
+			if err := fresh.add(use, algorithm, k.now(), 0); err != nil {
 				return err
 			}
 		}

@@ -17,11 +17,12 @@ import (
 )
 
 const (
-	// refreshEvery bounds how long a withdrawn key counts while its issuer can be
-	// reached, and longestOutage how long while it cannot.
-	refreshEvery, longestOutage = 10 * time.Minute, 24 * time.Hour
-	// shortestInterval bounds the fetches that tokens of unknown keys cause.
-	shortestInterval = 30 * time.Second
+	// refreshEvery bounds how long a withdrawn key counts while its issuer can be reached.
+	refreshEvery = 10 * time.Minute
+	// maxOutage bounds that while the issuer cannot be reached.
+	maxOutage = 24 * time.Hour
+	// minInterval bounds the fetches that tokens of unknown keys cause.
+	minInterval = 30 * time.Second
 )
 
 // A Source is a [Set] that is fixed, or follows a URL. It is safe for concurrent use.
@@ -31,93 +32,133 @@ type Source struct {
 	gate   *fetch.Gate
 	now    func() time.Time
 	log    *slog.Logger
-	held   atomic.Pointer[fetched]
+	// cached is nil until the first fetch has succeeded.
+	cached atomic.Pointer[cachedSet]
 }
 
-type fetched struct {
+type cachedSet struct {
 	*Set
-	at time.Time
+	fetchedAt time.Time
 }
 
 // Open returns a source of the keys in data or, if there are none, at a URL. A nil client fetches nothing.
 func Open(data []byte, address string, client *fetch.Client, now func() time.Time, log *slog.Logger) (*Source, error) {
-	s := &Source{url: address, client: client, gate: fetch.NewGate(now), now: now, log: log}
-	switch {
-	case (data == nil) == (address == ""):
+	hasData := data != nil
+	hasURL := address != ""
+	if hasData == hasURL {
 		return nil, errors.New("give either a PEM key or CA, a JWKS, or an https URL")
-	case address != "":
-		return s, checkURL(address)
-	default:
-		set, err := Parse(data)
-		s.held.Store(&fetched{Set: set})
-		return s, err
 	}
+	s := &Source{url: address, client: client, gate: fetch.NewGate(now), now: now, log: log}
+	if hasURL {
+		if err := checkURL(address); err != nil {
+			return nil, err
+		}
+		return s, nil
+	}
+	set, err := Parse(data)
+	if err != nil {
+		return nil, err
+	}
+	s.cached.Store(&cachedSet{Set: set})
+	return s, nil
 }
 
+// checkURL keeps keys from coming over a network on which anyone could replace them.
 func checkURL(address string) error {
 	u, err := url.Parse(address)
 	if err == nil && u.Host != "" {
-		ip, _ := netip.ParseAddr(u.Hostname())
-		if u.Scheme == "https" || u.Scheme == "http" && (ip.IsLoopback() || u.Hostname() == "localhost") {
+		if u.Scheme == "https" || (u.Scheme == "http" && isLoopback(u.Hostname())) {
 			return nil
 		}
 	}
 	return fmt.Errorf("%.200q is not an https URL; plain http is for loopback only", address)
 }
 
+func isLoopback(host string) bool {
+	ip, err := netip.ParseAddr(host)
+	if err != nil {
+		return host == "localhost"
+	}
+	return ip.IsLoopback()
+}
+
 // Verify is [Set.Verify]. If no key fits, and the token may be this issuer's, it looks for new keys.
 func (s *Source) Verify(ctx context.Context, token *jose.JWS, at time.Time, mayBeNew bool) ([]byte, error) {
-	held := s.held.Load()
+	cached := s.cached.Load()
+	payload, err := cached.verify(token, at)
 	if s.url == "" {
-		return held.Verify(token, at)
-	}
-	var payload []byte
-	var err error = unknownKey{}
-	if held != nil {
-		payload, err = held.Verify(token, at)
-	}
-	if err == nil && s.age(held) < refreshEvery || err != nil && !mayBeNew {
 		return payload, err
 	}
-	errFetch := s.gate.Do(ctx, s.url, s.refresh)
-	switch latest := s.held.Load(); {
-	case latest != held:
-		return latest.Verify(token, at)
-	case errFetch == nil, err == nil && s.age(held) < longestOutage:
-		return payload, err
-	default:
-		return nil, unknownKey{fmt.Errorf("an issuer's keys could not be fetched: %w", errFetch)}
+	verified := err == nil
+	if verified && s.age(cached) < refreshEvery {
+		return payload, nil
 	}
+	if !verified && !mayBeNew {
+		return nil, err
+	}
+
+	fetchErr := s.gate.Do(ctx, s.url, s.refresh)
+	if latest := s.cached.Load(); latest != cached {
+		return latest.verify(token, at)
+	}
+	if fetchErr == nil {
+		// The keys were too new to be fetched again, so the first answer is final.
+		return payload, err
+	}
+	if verified && s.age(cached) < maxOutage {
+		return payload, nil
+	}
+	return nil, unknownKeyError{fmt.Errorf("an issuer's keys could not be fetched: %w", fetchErr)}
 }
 
-func (s *Source) age(held *fetched) time.Duration { return s.now().Sub(held.at).Abs() }
+func (c *cachedSet) verify(token *jose.JWS, at time.Time) ([]byte, error) {
+	if c == nil {
+		return nil, unknownKeyError{}
+	}
+	return c.Verify(token, at)
+}
+
+// age is never negative, so that a clock which steps back does not keep keys fresh.
+func (s *Source) age(cached *cachedSet) time.Duration {
+	return s.now().Sub(cached.fetchedAt).Abs()
+}
 
 func (s *Source) refresh(ctx context.Context) error {
-	if held := s.held.Load(); held != nil && s.age(held) < shortestInterval {
+	if cached := s.cached.Load(); cached != nil && s.age(cached) < minInterval {
 		return nil
 	}
-	set, err := s.get(ctx)
-	if err == nil {
-		s.held.Store(&fetched{set, s.now()})
-	} else if !errors.Is(err, fetch.ErrOffline) && !errors.Is(err, fetch.ErrNotTried) {
-		s.log.Warn("an issuer's keys cannot be fetched", "cause", fetch.Detail(err))
+	set, err := s.download(ctx)
+	if err != nil {
+		if !errors.Is(err, fetch.ErrOffline) && !errors.Is(err, fetch.ErrNotTried) {
+			s.log.Warn("an issuer's keys cannot be fetched", "cause", fetch.Detail(err))
+		}
+		return err
 	}
-	return err
+	s.cached.Store(&cachedSet{Set: set, fetchedAt: s.now()})
+	return nil
 }
 
-func (s *Source) get(ctx context.Context) (*Set, error) {
+// download takes the source's URL for that of the keys, or of an OIDC discovery document that names them.
+func (s *Source) download(ctx context.Context) (*Set, error) {
 	body, _, err := s.client.Get(ctx, s.url)
+	if err != nil {
+		return nil, err
+	}
 	var discovery struct {
 		KeysURL string `json:"jwks_uri"`
 	}
-	if err == nil && strictjson.Unmarshal(body, &discovery) == nil && discovery.KeysURL != "" {
-		if err = checkURL(discovery.KeysURL); err == nil && strings.HasPrefix(s.url, "https:") && !strings.HasPrefix(discovery.KeysURL, "https:") {
-			err = errors.New("the discovery document names keys that are not behind https")
-		}
-		if err == nil {
-			body, _, err = s.client.Get(ctx, discovery.KeysURL)
-		}
+	if err := strictjson.Unmarshal(body, &discovery); err != nil || discovery.KeysURL == "" {
+		return Parse(body)
 	}
+
+	if err := checkURL(discovery.KeysURL); err != nil {
+		return nil, err
+	}
+	// A remote issuer must not send us to a plain port of this machine.
+	if strings.HasPrefix(s.url, "https:") && !strings.HasPrefix(discovery.KeysURL, "https:") {
+		return nil, errors.New("the discovery document names keys that are not behind https")
+	}
+	body, _, err = s.client.Get(ctx, discovery.KeysURL)
 	if err != nil {
 		return nil, err
 	}

@@ -12,11 +12,11 @@ import (
 // A Sealer is safe for concurrent use.
 type Sealer struct{ aead cipher.AEAD }
 
-// New takes a key of 32 bytes, and panics on any other.
+// New takes a key of 32 bytes. Callers derive that themselves, so a key that AES refuses is a bug, and panics.
 func New(key []byte) Sealer {
-	block, errKey := aes.NewCipher(key)
-	if errKey != nil {
-		panic(errKey)
+	block, err := aes.NewCipher(key)
+	if err != nil {
+		panic(err)
 	}
 	aead, err := cipher.NewGCMWithRandomNonce(block)
 	if err != nil {
