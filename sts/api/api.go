@@ -11,7 +11,7 @@ import (
 const (
 	// DefaultAudience is that of a role token, and of an evaluation, that names none.
 	DefaultAudience = "kbs"
-	// IAM, as an audience or a scope, stands for the whole of Vouchsafe's own API.
+	// IAM, as an audience or a scope, means all of Vouchsafe's own API.
 	IAM = "iam"
 )
 
@@ -102,7 +102,7 @@ type Decision struct {
 	Reason string `json:"reason"`
 	// TEEPubKey comes with an allow: it is the JWK to encrypt the resource to.
 	TEEPubKey json.RawMessage `json:"tee_pubkey,omitzero"`
-	// Binding, Role and Statement name what allowed a standing access.
+	// Binding, Role and Statement name what allowed an access through a binding.
 	Binding   string `json:"binding,omitzero"`
 	Role      string `json:"role,omitzero"`
 	Statement string `json:"statement,omitzero"`
@@ -166,7 +166,7 @@ type LoginRequest struct {
 	TOTP     string `json:"totp,omitzero"`
 }
 
-// A Secret is what a resource holds. To put one, set Value or Base64. It comes back
+// A Secret is what a resource contains. To put one, set Value or Base64. It comes back
 // as Base64 or, if the token names a key of a TEE, as a JWE for that key.
 type Secret struct {
 	Value      string          `json:"value,omitzero"`
