@@ -10,7 +10,7 @@ import (
 const (
 	// FormatKey holds the number of the store's format.
 	FormatKey = "format"
-	// Restoring stands there instead until a restore has finished.
+	// Restoring is the value of FormatKey until a restore has finished.
 	Restoring = "restoring"
 )
 
@@ -22,12 +22,21 @@ func Format() int { return len(migrations) + 1 }
 
 // CheckFormat returns why this version cannot open a store with this value under [FormatKey], or nil.
 func CheckFormat(value string) error {
+	_, err := parseFormat(value)
+	return err
+}
+
+// parseFormat returns the number of a format that this version can open.
+func parseFormat(value string) (int, error) {
 	if value == Restoring {
-		return errors.New("a restore into this store did not finish; run it again")
-	} else if format, err := strconv.Atoi(value); err != nil || format < 1 || format > Format() {
-		return fmt.Errorf("the store has format %.16q, and this version of Vouchsafe reads up to %d; run a newer one", value, Format())
+		return 0, errors.New("a restore into this store did not finish; run it again")
 	}
-	return nil
+	format, err := strconv.Atoi(value)
+	if err != nil || format < 1 || format > Format() {
+		return 0, fmt.Errorf("the store has format %.16q, and this version of Vouchsafe reads up to %d; "+
+			"run a newer one", value, Format())
+	}
+	return format, nil
 }
 
 // Prepare marks an empty store with the current format, migrates an older one,
@@ -40,15 +49,23 @@ func Prepare(ctx context.Context, s Store) error {
 		}
 		next := Format()
 		if item.Revision != 0 {
-			format, _ := strconv.Atoi(string(item.Value)) // CheckFormat reports that
-			if err := CheckFormat(string(item.Value)); err != nil || format == Format() {
+			format, err := parseFormat(string(item.Value))
+			if err != nil {
 				return err
-			} else if err := migrations[format-1](ctx, s); err != nil {
+			}
+			if format == Format() {
+				return nil
+			}
+			if err := migrations[format-1](ctx, s); err != nil {
 				return fmt.Errorf("migrating the store from format %d: %w", format, err)
 			}
 			next = format + 1
 		}
-		_, err = s.Commit(ctx, Txn{If: map[string]int64{FormatKey: item.Revision}, Then: []Op{{Key: FormatKey, Value: []byte(strconv.Itoa(next))}}})
+		_, err = s.Commit(ctx, Txn{
+			If:   map[string]int64{FormatKey: item.Revision},
+			Then: []Op{{Key: FormatKey, Value: []byte(strconv.Itoa(next))}},
+		})
+		// A conflict means that another server has marked the store first.
 		if err != nil && !errors.Is(err, ErrConflict) {
 			return err
 		}

@@ -7,13 +7,13 @@ import (
 	"time"
 )
 
-// restoredKey holds, for a while after a restore, the time from which the ledger is complete.
+// restoredKey holds the restore mark: for a while after a restore, the time from which the ledger is complete.
 const restoredKey = "restored"
 
-// restoredFor is longer than any nonce, proof or one-time code is valid.
-const restoredFor = 10 * time.Minute
+// restoreMarkTTL is longer than any nonce, proof or one-time code is valid.
+const restoreMarkTTL = 10 * time.Minute
 
-// A Ledger remembers, in a store, what may be used only once.
+// A Ledger remembers, in a store, what may be used only once, so that it cannot be replayed.
 type Ledger struct{ Store Store }
 
 func spentKey(id string) string { return "spent/" + id }
@@ -28,7 +28,8 @@ func (l Ledger) Spend(ctx context.Context, id string, ttl time.Duration) (bool, 
 func (l Ledger) SpendMadeAt(
 	ctx context.Context, id string, ttl time.Duration, made time.Time,
 ) (first, forgotten bool, err error) {
-	var mark Item // nearly always there is none, so it is not read first
+	// There is nearly always no restore mark, so the first attempt assumes that, and saves a read.
+	var mark Item
 	for {
 		first, err := l.spendIf(ctx, id, ttl, map[string]int64{restoredKey: mark.Revision})
 		if first || err != nil {
@@ -52,6 +53,7 @@ func (l Ledger) SpendMadeAt(
 	}
 }
 
+// spendIf spends id if it is unspent and the conditions are true. It reports whether it did.
 func (l Ledger) spendIf(ctx context.Context, id string, ttl time.Duration, conditions map[string]int64) (bool, error) {
 	conditions[spentKey(id)] = 0
 	_, err := l.Store.Commit(ctx, Txn{If: conditions, Then: []Op{{Key: spentKey(id), TTL: ttl}}})
@@ -73,7 +75,7 @@ func (l Ledger) NoteRestore(ctx context.Context, lastSeen, now time.Time) (compl
 		}
 		// Nonces and proofs give their time in whole seconds.
 		completeFrom = now.Truncate(time.Second).Add(time.Second)
-		return Op{Value: []byte(completeFrom.UTC().Format(time.RFC3339)), TTL: restoredFor}, nil
+		return Op{Value: []byte(completeFrom.UTC().Format(time.RFC3339)), TTL: restoreMarkTTL}, nil
 	})
 	return completeFrom, err
 }

@@ -22,7 +22,7 @@ func Write(path string, fill func(*os.File) error) error {
 		return err
 	}
 	defer os.Remove(f.Name())
-	if err := errors.Join(fill(f), f.Sync(), f.Close()); err != nil {
+	if err := fillAndClose(f, fill); err != nil {
 		return err
 	}
 	if err := os.Rename(f.Name(), path); err != nil {
@@ -31,11 +31,24 @@ func Write(path string, fill func(*os.File) error) error {
 	return SyncDir(filepath.Dir(path))
 }
 
+// fillAndClose returns once what fill has written is on the disk. It closes f in any case.
+func fillAndClose(f *os.File, fill func(*os.File) error) error {
+	if err := fill(f); err != nil {
+		return errors.Join(err, f.Close())
+	}
+	return syncAndClose(f)
+}
+
+func syncAndClose(f *os.File) error {
+	err := f.Sync()
+	return errors.Join(err, f.Close())
+}
+
 // SyncDir makes the names in a folder durable.
 func SyncDir(dir string) error {
 	d, err := os.Open(dir)
 	if err != nil {
 		return err
 	}
-	return errors.Join(d.Sync(), d.Close())
+	return syncAndClose(d)
 }

@@ -29,9 +29,18 @@ type Backend struct {
 // Run gives each test a new backend.
 func Run(t *testing.T, open func(*testing.T) Backend) {
 	for name, test := range map[string]func(*testing.T, Backend){
-		"get": testGet, "scan": testScan, "conditions": testConditions, "contention": testContention,
-		"expiry": testExpiry, "watch": testWatch, "reopen": testReopen, "format": testFormat, "ledger": testLedger, "snapshot": testSnapshot,
-		"values": testValueConditions, "restored ledger": testRestoredLedger,
+		"get":             testGet,
+		"scan":            testScan,
+		"conditions":      testConditions,
+		"values":          testValueConditions,
+		"contention":      testContention,
+		"expiry":          testExpiry,
+		"watch":           testWatch,
+		"reopen":          testReopen,
+		"format":          testFormat,
+		"ledger":          testLedger,
+		"restored ledger": testRestoredLedger,
+		"snapshot":        testSnapshot,
 	} {
 		t.Run(name, func(t *testing.T) { test(t, open(t)) })
 	}
@@ -46,6 +55,13 @@ func commit(t *testing.T, s store.Store, ops ...store.Op) int64 {
 	return revision
 }
 
+// commitIf commits on condition that keys have the given revisions.
+func commitIf(t *testing.T, s store.Store, revisions map[string]int64, ops ...store.Op) error {
+	_, err := s.Commit(t.Context(), store.Txn{If: revisions, Then: ops})
+	return err
+}
+
+// show writes an item as key=value, or as -key if it is deleted.
 func show(items ...store.Item) string {
 	var shown []string
 	for _, item := range items {
@@ -68,15 +84,24 @@ func wantAll(t *testing.T, s store.Store, want string) {
 func testGet(t *testing.T, s Backend) {
 	first := commit(t, s, put("a", "1"), put("empty", ""), put("gone", "x"))
 	second := commit(t, s, put("a", "2"), store.Op{Key: "gone", Delete: true}, store.Op{Key: "never", Delete: true})
-	for key, want := range map[string]store.Item{"a": {Value: []byte("2"), Revision: second}, "empty": {Revision: first}, "gone": {}, "never": {}} {
-		if got := testkit.Must(s.Get(t.Context(), key)); got.Revision != want.Revision || string(got.Value) != string(want.Value) || second <= first {
+	if second <= first {
+		t.Errorf("a commit did not raise the revision: it went from %d to %d", first, second)
+	}
+	for key, want := range map[string]store.Item{
+		"a":     {Value: []byte("2"), Revision: second},
+		"empty": {Revision: first},
+		"gone":  {},
+		"never": {},
+	} {
+		got := testkit.Must(s.Get(t.Context(), key))
+		if got.Revision != want.Revision || string(got.Value) != string(want.Value) {
 			t.Errorf("%s: got %+v, want %+v", key, got, want)
 		}
 	}
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
 	if _, err := s.Get(ended, "a"); !errors.Is(err, context.Canceled) {
-		t.Errorf("with an ended context: %v", err)
+		t.Errorf("a read with a canceled context: got %v, want context.Canceled", err)
 	}
 }
 
@@ -87,10 +112,16 @@ func testScan(t *testing.T, s Backend) {
 		limit         int
 		want          string
 	}{
-		{"b/", "", 9, "b/1=1 b/1/x=x b/2=2"}, {"b/", "", 1, "b/1=1"}, {"b/", "b/1", 9, "b/1/x=x b/2=2"},
-		{"b/", "a", 1, "b/1=1"}, {"b/", "b/2", 9, ""}, {"c", "", 9, ""}, {"a", "", 9, "a=0"},
+		{prefix: "b/", limit: 9, want: "b/1=1 b/1/x=x b/2=2"},
+		{prefix: "b/", limit: 1, want: "b/1=1"},
+		{prefix: "b/", after: "b/1", limit: 9, want: "b/1/x=x b/2=2"},
+		{prefix: "b/", after: "a", limit: 1, want: "b/1=1"},
+		{prefix: "b/", after: "b/2", limit: 9, want: ""},
+		{prefix: "c", limit: 9, want: ""},
+		{prefix: "a", limit: 9, want: "a=0"},
 	} {
-		if got := show(testkit.Must(s.Scan(t.Context(), c.prefix, c.after, c.limit))...); got != c.want {
+		items := testkit.Must(s.Scan(t.Context(), c.prefix, c.after, c.limit))
+		if got := show(items...); got != c.want {
 			t.Errorf("%+v: got %q", c, got)
 		}
 	}
@@ -100,12 +131,13 @@ func testConditions(t *testing.T, s Backend) {
 	stale := commit(t, s, put("a", "1"))
 	current := commit(t, s, put("a", "1"))
 	for _, conditions := range []map[string]int64{{"a": stale}, {"a": 0}, {"a": current, "b": current}} {
-		if _, err := s.Commit(t.Context(), store.Txn{If: conditions, Then: []store.Op{put("a", "2"), put("b", "2")}}); !errors.Is(err, store.ErrConflict) {
-			t.Errorf("if %v: got %v", conditions, err)
+		err := commitIf(t, s, conditions, put("a", "2"), put("b", "2"))
+		if !errors.Is(err, store.ErrConflict) {
+			t.Errorf("with the false conditions %v: got %v, want a conflict", conditions, err)
 		}
 	}
 	wantAll(t, s, "a=1")
-	testkit.Must(s.Commit(t.Context(), store.Txn{If: map[string]int64{"a": current, "b": 0}, Then: []store.Op{put("a", "2"), put("b", "2")}}))
+	testkit.NoError(t, commitIf(t, s, map[string]int64{"a": current, "b": 0}, put("a", "2"), put("b", "2")))
 	wantAll(t, s, "a=2 b=2")
 }
 
@@ -118,7 +150,7 @@ func testValueConditions(t *testing.T, s Backend) {
 	}
 	for key, value := range map[string]string{"a": "2", "absent": ""} {
 		if err := write(key, value); !errors.Is(err, store.ErrConflict) {
-			t.Errorf("if %s is %q: got %v", key, value, err)
+			t.Errorf("with the false condition that %s is %q: got %v, want a conflict", key, value, err)
 		}
 	}
 	wantAll(t, s, "a=1")
@@ -126,6 +158,7 @@ func testValueConditions(t *testing.T, s Backend) {
 	wantAll(t, s, "a=1 b=2")
 }
 
+// Concurrent compare-and-swaps lose no update.
 func testContention(t *testing.T, s Backend) {
 	var wg sync.WaitGroup
 	for range 8 {
@@ -133,7 +166,7 @@ func testContention(t *testing.T, s Backend) {
 			for done := 0; done < 10; {
 				item := testkit.Must(s.Get(t.Context(), "n"))
 				n, _ := strconv.Atoi(string(item.Value))
-				_, err := s.Commit(t.Context(), store.Txn{If: map[string]int64{"n": item.Revision}, Then: []store.Op{put("n", strconv.Itoa(n+1))}})
+				err := commitIf(t, s, map[string]int64{"n": item.Revision}, put("n", strconv.Itoa(n+1)))
 				if err == nil {
 					done++
 				} else if !errors.Is(err, store.ErrConflict) {
@@ -149,19 +182,24 @@ func testContention(t *testing.T, s Backend) {
 
 func testExpiry(t *testing.T, s Backend) {
 	const ttl = 2 * time.Second
-	commit(t, s, store.Op{Key: "brief", TTL: ttl}, store.Op{Key: "kept", TTL: ttl}, store.Op{Key: "long", TTL: time.Hour})
+	commit(t, s,
+		store.Op{Key: "brief", TTL: ttl},
+		store.Op{Key: "kept", TTL: ttl},
+		store.Op{Key: "long", TTL: time.Hour},
+	)
 	commit(t, s, put("kept", "now for good"))
 	wantAll(t, s, "brief= kept=now for good long=")
 	s.Wait(2 * ttl)
 	wantAll(t, s, "kept=now for good long=")
-	testkit.Must(s.Commit(t.Context(), store.Txn{If: map[string]int64{"brief": 0}, Then: []store.Op{put("brief", "again")}}))
+	testkit.NoError(t, commitIf(t, s, map[string]int64{"brief": 0}, put("brief", "again")))
 	wantAll(t, s, "brief=again kept=now for good long=")
 }
 
 func testWatch(t *testing.T, s Backend) {
 	commit(t, s, put("w/a", "1"), put("other", "1"), store.Op{Key: "w/brief", TTL: 2 * time.Second})
 	ctx, cancel := context.WithCancel(t.Context())
-	updates, ended := make(chan string, 100), make(chan error)
+	updates := make(chan string, 100)
+	ended := make(chan error)
 	var seen atomic.Int64
 	go func() {
 		ended <- s.Watch(ctx, "w/", func(u store.Update) error {
@@ -174,29 +212,32 @@ func testWatch(t *testing.T, s Backend) {
 			return nil
 		})
 	}()
-	next := func(want string) {
+	wantUpdate := func(want string) {
 		t.Helper()
 		if got := <-updates; got != want {
 			t.Errorf("got the update %q, want %q", got, want)
 		}
 	}
-	next("true w/a=1 w/brief=")
+	wantUpdate("true w/a=1 w/brief=")
 	commit(t, s, put("other", "2"))
 	commit(t, s, put("w/b", "2"), put("other", "3"), store.Op{Key: "w/a", Delete: true})
 	last := commit(t, s, put("w/b", "3"))
-	next("false w/b=2 -w/a")
-	if next("false w/b=3"); seen.Load() != last {
+	wantUpdate("false w/b=2 -w/a")
+	wantUpdate("false w/b=3")
+	if seen.Load() != last {
 		t.Errorf("the watcher is at revision %d, want %d", seen.Load(), last)
 	}
 	s.Wait(4 * time.Second)
 	commit(t, s, put("other", "4"))
-	next("false -w/brief")
-	if cancel(); !errors.Is(<-ended, context.Canceled) {
+	wantUpdate("false -w/brief")
+	cancel()
+	if !errors.Is(<-ended, context.Canceled) {
 		t.Error("the watch did not end with its context")
 	}
 	refusal := errors.New("refusal")
-	if err := s.Watch(t.Context(), "w/", func(store.Update) error { return refusal }); !errors.Is(err, refusal) {
-		t.Errorf("a failing watcher: %v", err)
+	err := s.Watch(t.Context(), "w/", func(store.Update) error { return refusal })
+	if !errors.Is(err, refusal) {
+		t.Errorf("the watch ended with %v, want the error of its function", err)
 	}
 }
 
@@ -206,7 +247,7 @@ func testReopen(t *testing.T, s Backend) {
 	again := s.Reopen()
 	wantAll(t, again, "a=1 b=")
 	if after := commit(t, again, put("c", "")); after <= before {
-		t.Errorf("the revision went from %d to %d", before, after)
+		t.Errorf("the revision did not rise after reopening: it went from %d to %d", before, after)
 	}
 }
 
@@ -230,35 +271,43 @@ func testLedger(t *testing.T, s Backend) {
 			}
 		})
 	}
-	if wg.Wait(); firsts.Load() != 4 {
+	wg.Wait()
+	if firsts.Load() != 4 {
 		t.Errorf("four ids were spent %d times", firsts.Load())
 	}
 }
 
+// Times in this test are counted from noon.
 func testRestoredLedger(t *testing.T, s Backend) {
-	ledger, noon := store.Ledger{Store: s}, testkit.NewClock().Now()
-	spend := func(id string, made time.Duration, wantFirst, wantForgotten bool) {
+	ledger := store.Ledger{Store: s}
+	noon := testkit.NewClock().Now()
+	type result struct{ first, forgotten bool }
+	spend := func(id string, made time.Duration, want result) {
 		t.Helper()
 		first, forgotten, err := ledger.SpendMadeAt(t.Context(), id, time.Hour, noon.Add(made))
-		if first != wantFirst || forgotten != wantForgotten || err != nil {
-			t.Errorf("%s: first is %v, forgotten is %v, and the error is %v", id, first, forgotten, err)
+		testkit.NoError(t, err)
+		if got := (result{first: first, forgotten: forgotten}); got != want {
+			t.Errorf("spending %s: got %+v, want %+v", id, got, want)
 		}
 	}
-	note := func(lastSeen, now, want time.Duration) {
+	type restore struct{ lastSeen, now, wantCompleteFrom time.Duration }
+	note := func(r restore) {
 		t.Helper()
-		got := testkit.Must(ledger.NoteRestore(t.Context(), noon.Add(lastSeen), noon.Add(now)))
-		if !got.Equal(noon.Add(want)) {
-			t.Errorf("the ledger is complete from %v, want %v after noon", got, want)
+		got := testkit.Must(ledger.NoteRestore(t.Context(), noon.Add(r.lastSeen), noon.Add(r.now)))
+		if !got.Equal(noon.Add(r.wantCompleteFrom)) {
+			t.Errorf("the ledger is complete from %v, want %v after noon", got, r.wantCompleteFrom)
 		}
 	}
-	spend("remembered", 0, true, false)
-	note(0, 10*time.Second, 11*time.Second)
-	spend("remembered", 0, false, false)
-	spend("earlier", 10*time.Second, false, true)
-	spend("later", 11*time.Second, true, false)
-	spend("later", 11*time.Second, false, false)
-	note(0, time.Minute, 11*time.Second)              // another node notices the same restore
-	note(20*time.Second, time.Minute, 61*time.Second) // a second restore
+	spend("remembered", 0, result{first: true})
+	note(restore{lastSeen: 0, now: 10 * time.Second, wantCompleteFrom: 11 * time.Second})
+	spend("remembered", 0, result{first: false})
+	spend("earlier", 10*time.Second, result{forgotten: true})
+	spend("later", 11*time.Second, result{first: true})
+	spend("later", 11*time.Second, result{first: false})
+	// Another node notices the same restore.
+	note(restore{lastSeen: 0, now: time.Minute, wantCompleteFrom: 11 * time.Second})
+	// There is a second restore.
+	note(restore{lastSeen: 20 * time.Second, now: time.Minute, wantCompleteFrom: 61 * time.Second})
 }
 
 func testSnapshot(t *testing.T, s Backend) {
@@ -268,7 +317,8 @@ func testSnapshot(t *testing.T, s Backend) {
 		seen += fmt.Sprint(op.Key, "=", string(op.Value), " ", op.TTL.Round(time.Hour), "; ")
 		return nil
 	}))
-	if seen != "a=1 0s; b= 1h0m0s; c=1 0s; " {
-		t.Errorf("the snapshot is %s", seen)
+	const want = "a=1 0s; b= 1h0m0s; c=1 0s; "
+	if seen != want {
+		t.Errorf("the snapshot is %q, want %q", seen, want)
 	}
 }
