@@ -7,103 +7,204 @@ import (
 	"os"
 )
 
-// The layout of bbolt's pages.
+// This file checks the structure of a database before bbolt reads it. bbolt would follow
+// a damaged link in circles, or believe a damaged size, until memory ran out.
+
+// The header of each of bbolt's pages.
 const (
-	pageHeader, elementSize              = 16, 16
-	branchPage, leafPage, freelistPage   = 0x01, 0x02, 0x10
-	metaRoot, metaFreelist, metaTx, sums = 16, 32, 48, 56
+	pageIDOffset       = 0
+	pageKindOffset     = 8
+	pageCountOffset    = 10 // of elements
+	pageOverflowOffset = 12 // how many of the following pages belong to this one
+	pageHeaderSize     = 16
 )
 
-var native = binary.NativeEndian
+// The kinds of page.
+const (
+	branchPage   = 0x01
+	leafPage     = 0x02
+	freelistPage = 0x10
+)
 
-// checkPages reads the file's structure before bbolt does, which would follow a
-// damaged link in circles, or believe a damaged size, until memory ran out. It may panic.
+// The file begins with two meta pages, which commits write in turn. The offsets are from the end of the page's header.
+const (
+	metaPages          = 2
+	metaRootOffset     = 16
+	metaFreelistOffset = 32
+	metaTxOffset       = 48
+	metaChecksumOffset = 56
+	metaSize           = 64
+)
+
+// The elements that follow the header of a branch or a leaf.
+const (
+	elementSize       = 16
+	branchChildOffset = 8
+
+	leafFlagsOffset     = 0
+	leafPositionOffset  = 4 // where the key is, counted from the element; the value follows the key
+	leafKeySizeOffset   = 8
+	leafValueSizeOffset = 12
+
+	// The value of a leaf element with bucketFlag is a bucket's header, which begins with the id of its root page.
+	bucketFlag       = 0x01
+	bucketHeaderSize = 16
+)
+
+// The list of free pages.
+const (
+	pageIDSize = 8
+	// countInFirstElement is in the header of a list whose count does not fit there.
+	countInFirstElement = 0xffff
+)
+
+var nativeEndian = binary.NativeEndian
+
+// checkPages checks the meta pages, the list of free pages and the tree.
 func checkPages(f *os.File, pageSize int) error {
-	var newest []byte
-	// With one sound header, bbolt silently goes back to the commit before, which may have been a revocation.
-	for page := range 2 {
-		meta := make([]byte, sums+8)
-		if _, err := f.ReadAt(meta, int64(page*pageSize+pageHeader)); err != nil {
-			return err
-		}
-		sum := fnv.New64a()
-		if sum.Write(meta[:sums]); sum.Sum64() != native.Uint64(meta[sums:]) {
-			return fmt.Errorf("header page %d fails its checksum", page)
-		}
-		if newest == nil || native.Uint64(meta[metaTx:]) > native.Uint64(newest[metaTx:]) {
-			newest = meta
-		}
+	meta, err := readNewestMeta(f, pageSize)
+	if err != nil {
+		return err
 	}
 	info, err := f.Stat()
 	if err != nil {
 		return err
 	}
-	w := pageWalk{f, uint64(pageSize), make([]bool, info.Size()/int64(pageSize))}
-	if err := w.checkFreelist(native.Uint64(newest[metaFreelist:])); err != nil {
+	c := pageChecker{file: f, pageSize: uint64(pageSize), seen: make([]bool, info.Size()/int64(pageSize))}
+	if err := c.checkFreelist(nativeEndian.Uint64(meta[metaFreelistOffset:])); err != nil {
 		return err
 	}
-	return w.checkTree(native.Uint64(newest[metaRoot:]))
+	return c.checkTree(nativeEndian.Uint64(meta[metaRootOffset:]))
 }
 
-type pageWalk struct {
-	file *os.File
-	size uint64
-	seen []bool
+// readNewestMeta requires both meta pages to be intact. With only one, bbolt would
+// silently go back to the commit before the last, and so might undo a revocation.
+func readNewestMeta(f *os.File, pageSize int) ([]byte, error) {
+	var newest []byte
+	for page := range metaPages {
+		meta := make([]byte, metaSize)
+		if _, err := f.ReadAt(meta, int64(page*pageSize+pageHeaderSize)); err != nil {
+			return nil, err
+		}
+		sum := fnv.New64a()
+		sum.Write(meta[:metaChecksumOffset])
+		if sum.Sum64() != nativeEndian.Uint64(meta[metaChecksumOffset:]) {
+			return nil, fmt.Errorf("header page %d fails its checksum", page)
+		}
+		if newest == nil || nativeEndian.Uint64(meta[metaTxOffset:]) > nativeEndian.Uint64(newest[metaTxOffset:]) {
+			newest = meta
+		}
+	}
+	return newest, nil
 }
 
-func (w pageWalk) read(id uint64) ([]byte, error) {
-	page, pages := make([]byte, w.size), uint64(len(w.seen))
-	if id >= pages || w.seen[id] {
+// A pageChecker reads each page at most once.
+type pageChecker struct {
+	file     *os.File
+	pageSize uint64
+	seen     []bool // by page id, for all of the file
+}
+
+func kindOf(page []byte) uint16  { return nativeEndian.Uint16(page[pageKindOffset:]) }
+func countOf(page []byte) uint64 { return uint64(nativeEndian.Uint16(page[pageCountOffset:])) }
+
+// read returns a page with its overflow pages.
+func (c pageChecker) read(id uint64) ([]byte, error) {
+	pagesInFile := uint64(len(c.seen))
+	if id >= pagesInFile || c.seen[id] {
 		return nil, fmt.Errorf("page %d lies outside the file, or is linked twice", id)
 	}
-	w.seen[id] = true
-	_, err := w.file.ReadAt(page, int64(id*w.size))
-	if overflow := uint64(native.Uint32(page[12:])); err == nil && (native.Uint64(page) != id || id+overflow >= pages) {
-		err = fmt.Errorf("page %d has a damaged header", id)
-	} else if err == nil && overflow > 0 {
-		page = make([]byte, (1+overflow)*w.size)
-		_, err = w.file.ReadAt(page, int64(id*w.size))
+	c.seen[id] = true
+	page, err := c.readPages(id, 1)
+	if err != nil {
+		return nil, err
 	}
-	return page, err
+	overflow := uint64(nativeEndian.Uint32(page[pageOverflowOffset:]))
+	if nativeEndian.Uint64(page[pageIDOffset:]) != id || id+overflow >= pagesInFile {
+		return nil, fmt.Errorf("page %d has a damaged header", id)
+	}
+	if overflow == 0 {
+		return page, nil
+	}
+	return c.readPages(id, 1+overflow)
 }
 
-func (w pageWalk) checkFreelist(id uint64) error {
-	page, err := w.read(id)
+func (c pageChecker) readPages(first, count uint64) ([]byte, error) {
+	pages := make([]byte, count*c.pageSize)
+	_, err := c.file.ReadAt(pages, int64(first*c.pageSize))
+	return pages, err
+}
+
+func (c pageChecker) checkFreelist(id uint64) error {
+	page, err := c.read(id)
 	if err != nil {
 		return err
 	}
-	count := uint64(native.Uint16(page[10:]))
-	if count == 0xffff {
-		count = native.Uint64(page[pageHeader:])
+	count := countOf(page)
+	if count == countInFirstElement {
+		count = nativeEndian.Uint64(page[pageHeaderSize:])
 	}
-	if native.Uint16(page[8:]) != freelistPage || count > uint64(len(page)-pageHeader)/8 {
+	maxCount := uint64(len(page)-pageHeaderSize) / pageIDSize
+	if kindOf(page) != freelistPage || count > maxCount {
 		return fmt.Errorf("the list of free pages, on page %d, is damaged", id)
 	}
 	return nil
 }
 
-func (w pageWalk) checkTree(id uint64) error {
-	page, err := w.read(id)
+// checkTree checks a page and all pages below it.
+func (c pageChecker) checkTree(id uint64) error {
+	page, err := c.read(id)
 	if err != nil {
 		return err
 	}
-	kind := native.Uint16(page[8:])
+	kind := kindOf(page)
 	if kind != branchPage && kind != leafPage {
 		return fmt.Errorf("page %d is of the wrong kind", id)
 	}
-	for i := 0; i < int(native.Uint16(page[10:])) && err == nil; i++ {
-		element := page[pageHeader+i*elementSize:]
+	if pageHeaderSize+countOf(page)*elementSize > uint64(len(page)) {
+		return fmt.Errorf("page %d has a damaged header", id)
+	}
+	for i := range countOf(page) {
+		element := page[pageHeaderSize+i*elementSize:]
 		if kind == branchPage {
-			err = w.checkTree(native.Uint64(element[8:]))
-			continue
+			err = c.checkTree(nativeEndian.Uint64(element[branchChildOffset:]))
+		} else {
+			err = c.checkLeafElement(id, element)
 		}
-		value := element[uint64(native.Uint32(element[4:]))+uint64(native.Uint32(element[8:])):][:native.Uint32(element[12:])]
-		switch isBucket := native.Uint32(element)&1 != 0; {
-		case isBucket && native.Uint64(value) != 0:
-			err = w.checkTree(native.Uint64(value))
-		case isBucket && native.Uint16(value[16+8:]) != leafPage: // a small bucket's page lies within it
-			err = fmt.Errorf("a bucket on page %d is damaged", id)
+		if err != nil {
+			return err
 		}
 	}
-	return err
+	return nil
+}
+
+// checkLeafElement takes the page with an id, from one of its elements to its end.
+func (c pageChecker) checkLeafElement(id uint64, element []byte) error {
+	field := func(offset int) uint64 { return uint64(nativeEndian.Uint32(element[offset:])) }
+	valueStart := field(leafPositionOffset) + field(leafKeySizeOffset)
+	valueEnd := valueStart + field(leafValueSizeOffset)
+	if valueEnd > uint64(len(element)) {
+		return fmt.Errorf("a value on page %d lies outside the page", id)
+	}
+	if field(leafFlagsOffset)&bucketFlag == 0 {
+		return nil
+	}
+	return c.checkBucket(id, element[valueStart:valueEnd])
+}
+
+// checkBucket takes a bucket's value on the page with an id.
+func (c pageChecker) checkBucket(id uint64, value []byte) error {
+	damaged := fmt.Errorf("a bucket on page %d is damaged", id)
+	if len(value) < bucketHeaderSize {
+		return damaged
+	}
+	if root := nativeEndian.Uint64(value); root != 0 {
+		return c.checkTree(root)
+	}
+	// A small bucket has no root page. Its one leaf follows its header.
+	inline := value[bucketHeaderSize:]
+	if len(inline) < pageHeaderSize || kindOf(inline) != leafPage {
+		return damaged
+	}
+	return nil
 }

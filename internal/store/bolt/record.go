@@ -3,6 +3,7 @@ package bolt
 import (
 	"bytes"
 	"encoding/binary"
+	"errors"
 	"fmt"
 	"hash/crc32"
 	"time"
@@ -13,17 +14,20 @@ import (
 )
 
 var (
-	itemsBucket  = []byte("items")  // key: a record
-	expiryBucket = []byte("expiry") // expiry and key: nothing
-	stateBucket  = []byte("state")  // stateKey: a state
-	stateKey     = []byte("state")
+	// itemsBucket maps each of the store's keys to a [record].
+	itemsBucket = []byte("items")
+	// expiryBucket is the index of expiring records. Its keys are from [record.expiryKey], and its values are empty.
+	expiryBucket = []byte("expiry")
+	// stateBucket has one [state], under stateKey.
+	stateBucket = []byte("state")
+	stateKey    = []byte("state")
 
-	be         = binary.BigEndian
+	bigEndian  = binary.BigEndian
 	castagnoli = crc32.MakeTable(crc32.Castagnoli)
 )
 
-// A record is stored as its checksum, revision, expiry and value. bbolt checks
-// no data of its own accord, and a flipped bit in a policy could be an allow.
+// A record is stored as its checksum, revision, expiry and value. It has a checksum because
+// bbolt keeps none for data, and a flipped bit in a policy could turn a denial into an allow.
 type record struct {
 	checksum uint32
 	revision int64 // zero if there is no record
@@ -31,55 +35,99 @@ type record struct {
 	value    []byte
 }
 
-const recordHeader = 4 + 8 + 8
+// The layout of a stored record.
+const (
+	checksumSize = 4
+	revisionSize = 8
+	expirySize   = 8
 
-func checksum(key, rest []byte) uint32 {
-	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, rest)
+	revisionOffset = checksumSize
+	expiryOffset   = revisionOffset + revisionSize
+	valueOffset    = expiryOffset + expirySize
+)
+
+// checksum covers a record's key, and all of its stored form after the checksum itself.
+func checksum(key, data []byte) uint32 {
+	return crc32.Update(crc32.Checksum(key, castagnoli), castagnoli, data[checksumSize:])
 }
 
+// encode returns the stored form, and sets r.checksum.
 func (r *record) encode(key []byte) []byte {
-	data := append(be.AppendUint64(be.AppendUint64(make([]byte, 4, recordHeader+len(r.value)), uint64(r.revision)), uint64(r.expiry)), r.value...)
-	r.checksum = checksum(key, data[4:])
-	be.PutUint32(data, r.checksum)
+	data := make([]byte, valueOffset+len(r.value))
+	bigEndian.PutUint64(data[revisionOffset:], uint64(r.revision))
+	bigEndian.PutUint64(data[expiryOffset:], uint64(r.expiry))
+	copy(data[valueOffset:], r.value)
+	r.checksum = checksum(key, data)
+	bigEndian.PutUint32(data, r.checksum)
 	return data
 }
 
-func decode(key, data []byte) (record, error) {
+// decodeRecord returns the zero record if data is nil. The record's value points into data.
+func decodeRecord(key, data []byte) (record, error) {
 	if data == nil {
 		return record{}, nil
 	}
-	if len(data) < recordHeader || be.Uint32(data) != checksum(key, data[4:]) {
+	if len(data) < valueOffset || bigEndian.Uint32(data) != checksum(key, data) {
 		return record{}, fmt.Errorf("the record %.100q fails its checksum", key)
 	}
-	return record{be.Uint32(data), int64(be.Uint64(data[4:])), int64(be.Uint64(data[12:])), data[recordHeader:]}, nil
+	return record{
+		checksum: bigEndian.Uint32(data),
+		revision: int64(bigEndian.Uint64(data[revisionOffset:])),
+		expiry:   int64(bigEndian.Uint64(data[expiryOffset:])),
+		value:    data[valueOffset:],
+	}, nil
+}
+
+func readRecord(tx *bbolt.Tx, key string) (record, error) {
+	return decodeRecord([]byte(key), tx.Bucket(itemsBucket).Get([]byte(key)))
+}
+
+func (r record) isExpired(now time.Time) bool {
+	return r.expiry != 0 && r.expiry <= now.UnixNano()
 }
 
 // item copies the record out of the transaction. One that has expired is absent.
 func (r record) item(key string, now time.Time) store.Item {
-	if r.revision == 0 || (r.expiry != 0 && r.expiry <= now.UnixNano()) {
+	if r.revision == 0 || r.isExpired(now) {
 		return store.Item{Key: key}
 	}
 	return store.Item{Key: key, Value: bytes.Clone(r.value), Revision: r.revision}
 }
 
+// expiryKey is the record's expiry followed by its key, so that the index is in the order of expiry.
 func (r record) expiryKey(key []byte) []byte {
-	return append(be.AppendUint64(nil, uint64(r.expiry)), key...)
+	return append(bigEndian.AppendUint64(nil, uint64(r.expiry)), key...)
 }
 
-// A state is the latest revision, and the sum of all records' checksums, which shows a lost one.
+var errExpiryIndexDamaged = errors.New("the index of expiring records is damaged")
+
+// parseExpiryKey is the reverse of [record.expiryKey].
+func parseExpiryKey(indexKey []byte) (expiry int64, key []byte, err error) {
+	if len(indexKey) < expirySize {
+		return 0, nil, errExpiryIndexDamaged
+	}
+	return int64(bigEndian.Uint64(indexKey)), indexKey[expirySize:], nil
+}
+
+// A state is the latest revision, and the sum of all records' checksums, which shows if a record is lost.
 type state struct {
 	revision int64
 	sum      uint64
 }
 
+const stateSize = revisionSize + 8
+
 func readState(tx *bbolt.Tx) state {
 	data := tx.Bucket(stateBucket).Get(stateKey)
-	if len(data) != 16 {
+	if len(data) != stateSize {
 		return state{}
 	}
-	return state{int64(be.Uint64(data)), be.Uint64(data[8:])}
+	return state{revision: int64(bigEndian.Uint64(data)), sum: bigEndian.Uint64(data[revisionSize:])}
 }
 
 func (s state) write(tx *bbolt.Tx) error {
-	return tx.Bucket(stateBucket).Put(stateKey, be.AppendUint64(be.AppendUint64(nil, uint64(s.revision)), s.sum))
+	data := make([]byte, stateSize)
+	bigEndian.PutUint64(data, uint64(s.revision))
+	bigEndian.PutUint64(data[revisionSize:], s.sum)
+	return tx.Bucket(stateBucket).Put(stateKey, data)
 }
