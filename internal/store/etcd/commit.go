@@ -31,7 +31,7 @@ func (s *Store) Commit(ctx context.Context, txn store.Txn) (int64, error) {
 		return 0, store.ErrConflict
 	}
 	if err != nil {
-		s.leases.forget()
+		s.leases.reset() // the cause may be a lease that etcd has lost
 		return 0, err
 	}
 	return revision, nil
@@ -39,10 +39,12 @@ func (s *Store) Commit(ctx context.Context, txn store.Txn) (int64, error) {
 
 func (s *Store) conditions(txn store.Txn) (conditions []clientv3.Cmp) {
 	for key, revision := range txn.If {
-		conditions = append(conditions, clientv3.Compare(clientv3.ModRevision(s.options.Prefix+key), "=", revision))
+		stored := clientv3.ModRevision(s.options.Prefix + key)
+		conditions = append(conditions, clientv3.Compare(stored, "=", revision))
 	}
 	for key, value := range txn.IfValue {
-		conditions = append(conditions, clientv3.Compare(clientv3.Value(s.options.Prefix+key), "=", string(value)))
+		stored := clientv3.Value(s.options.Prefix + key)
+		conditions = append(conditions, clientv3.Compare(stored, "=", string(value)))
 	}
 	return conditions
 }
@@ -70,32 +72,34 @@ type commit struct {
 	ops        []clientv3.Op
 
 	// Behind a fence, the commit writes id under receiptKey, on condition that the key has not been written
-	// since the revision unwrittenSince. So of several copies at most one is made, and the rest learn of it.
+	// since the revision unwrittenSince. So of several copies at most one is applied, and the others find id.
 	receiptKey     string
 	id             string
 	unwrittenSince int64
-	// unanswered is set once a copy was sent that may yet be made.
+	// unanswered is set once a copy was sent that may yet be applied.
 	unanswered bool
 }
 
 var errInDoubt = errors.New("a member did not answer, and may yet make the commit")
 
+// run sends the commit, and returns its revision.
 func (c *commit) run(ctx context.Context, m *members) (int64, error) {
-	patience := writePatience + time.Duration(len(c.ops))*time.Millisecond
+	timeout := writeTimeout + time.Duration(len(c.ops))*timeoutPerKey
 	if !c.fence.isSet() {
-		return once(ctx, m, patience, c.sendPlain)
+		// Without a receipt, a second copy could be applied too, so there is no retry.
+		return callOnce(ctx, m, timeout, c.sendPlain)
 	}
 	select {
 	case c.receiptKey = <-c.fence.freeKeys:
 		defer func() { c.fence.freeKeys <- c.receiptKey }()
 	case <-ctx.Done():
 		return 0, ctx.Err()
-	case <-time.After(patience):
+	case <-time.After(timeout):
 		return 0, errors.New("too many commits are waiting for etcd")
 	}
 	c.id = rand.Text()
 	c.unwrittenSince = c.fence.lastReceipt.Load().revision
-	return retry(ctx, m, patience, c.sendFenced)
+	return retry(ctx, m, timeout, c.sendFenced)
 }
 
 func (c *commit) sendPlain(ctx context.Context, client *clientv3.Client) (int64, error) {
@@ -109,6 +113,8 @@ func (c *commit) sendPlain(ctx context.Context, client *clientv3.Client) (int64,
 	return answer.Header.Revision, nil
 }
 
+// sendFenced sends one copy of the commit. If a condition is false, it finds out
+// whether that was the fence's, the receipt's or one of the caller's.
 func (c *commit) sendFenced(ctx context.Context, client *clientv3.Client) (int64, error) {
 	last := c.fence.lastReceipt.Load()
 	unwritten := clientv3.Compare(clientv3.ModRevision(c.receiptKey), "<", c.unwrittenSince+1)
@@ -122,19 +128,23 @@ func (c *commit) sendFenced(ctx context.Context, client *clientv3.Client) (int64
 		return 0, err
 	}
 	if answer.Succeeded {
-		return c.made(answer.Header.Revision)
+		return c.acknowledge(answer.Header.Revision)
 	}
-	if err := c.fence.judge(last, rangeOf(answer, 0), rangeOf(answer, 1)); err != nil {
+	storedLast := rangeOf(answer, 0)
+	storedFormat := rangeOf(answer, 1)
+	storedReceipt := rangeOf(answer, 2)
+	if err := c.fence.checkAnswers(last, storedLast, storedFormat); err != nil {
 		return 0, err
 	}
-	stored := rangeOf(answer, 2)
-	written := modRevision(stored)
+	written := modRevision(storedReceipt)
 	switch {
-	case written > c.unwrittenSince && string(stored.Kvs[0].Value) == c.id:
-		return c.made(written)
+	case written > c.unwrittenSince && string(storedReceipt.Kvs[0].Value) == c.id:
+		// An earlier copy of this commit was applied.
+		return c.acknowledge(written)
 	case written > c.unwrittenSince:
-		// An earlier commit, which was given up, has come late. No copy of this one can be made after it.
-		c.unwrittenSince, c.unanswered = written, false
+		// An earlier commit, which was given up, has come late. No copy sent so far can be applied after it.
+		c.unwrittenSince = written
+		c.unanswered = false
 		return c.sendFenced(ctx, client)
 	case c.unanswered:
 		return 0, errInDoubt
@@ -143,24 +153,29 @@ func (c *commit) sendFenced(ctx context.Context, client *clientv3.Client) (int64
 	}
 }
 
-func (c *commit) made(revision int64) (int64, error) {
-	c.fence.committed(&receipt{c.receiptKey, revision})
+// acknowledge returns the result of a commit that etcd has applied.
+func (c *commit) acknowledge(revision int64) (int64, error) {
+	c.fence.committed(&receipt{key: c.receiptKey, revision: revision})
 	// The answer may have been on its way while the data was replaced.
 	return revision, c.fence.err()
 }
 
 // By default etcd takes 128 operations, counted along each path through nested transactions.
-// All of a tree are still one commit.
-const fanOut, leafOps = 40, 48
+// A tree of nested transactions is still one commit, and a path through three levels has 40 + 40 + 48.
+const (
+	fanOut  = 40
+	leafOps = 48
+)
 
 // maxOps leaves room for the receipt.
 const maxOps = fanOut*fanOut*leafOps - 1
 
+// nest arranges operations as such a tree.
 func nest(ops []clientv3.Op) []clientv3.Op {
 	for width := leafOps; len(ops) > fanOut; width = fanOut {
 		var nested []clientv3.Op
-		for some := range slices.Chunk(ops, width) {
-			nested = append(nested, clientv3.OpTxn(nil, some, nil))
+		for chunk := range slices.Chunk(ops, width) {
+			nested = append(nested, clientv3.OpTxn(nil, chunk, nil))
 		}
 		ops = nested
 	}

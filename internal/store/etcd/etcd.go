@@ -1,7 +1,7 @@
 // Package etcd keeps the store in an etcd cluster, version 3.4 or later, for several servers.
 //
 // Beyond the interface's guarantees, every call has a time limit, a member that stops
-// answering is left for another, and no commit is made twice. Etcd's revision goes back when a
+// answering is replaced by another, and no commit is applied twice. Etcd's revision goes back when a
 // snapshot is restored; [Store.Fence] keeps a server from reading or writing such data unawares.
 package etcd
 
@@ -32,7 +32,8 @@ type Options struct {
 	MaxRequestBytes int
 }
 
-const defaultMaxRequest = 1536 << 10
+// defaultMaxRequestBytes is the default of etcd's --max-request-bytes.
+const defaultMaxRequestBytes = 1536 << 10
 
 // A Store implements [store.Store].
 type Store struct {
@@ -63,41 +64,54 @@ func Open(ctx context.Context, options Options) (*Store, error) {
 	return s, nil
 }
 
+// item copies what etcd has returned, without the store's prefix.
 func (s *Store) item(kv *mvccpb.KeyValue) store.Item {
-	return store.Item{Key: strings.TrimPrefix(string(kv.Key), s.options.Prefix), Value: append([]byte{}, kv.Value...), Revision: kv.ModRevision}
+	return store.Item{
+		Key:      strings.TrimPrefix(string(kv.Key), s.options.Prefix),
+		Value:    append([]byte{}, kv.Value...),
+		Revision: kv.ModRevision,
+	}
 }
 
+// get reads behind the fence, from any member that answers.
 func (s *Store) get(
-	ctx context.Context, patience time.Duration, key string, options ...clientv3.OpOption,
+	ctx context.Context, timeout time.Duration, key string, options ...clientv3.OpOption,
 ) (*clientv3.GetResponse, error) {
 	f := s.fence.Load()
 	if err := f.err(); err != nil {
 		return nil, err
 	}
-	return retry(ctx, s.members, patience, func(ctx context.Context, c *clientv3.Client) (*clientv3.GetResponse, error) {
+	read := func(ctx context.Context, c *clientv3.Client) (*clientv3.GetResponse, error) {
 		return f.get(ctx, c, s.options.Prefix+key, options...)
-	})
+	}
+	return retry(ctx, s.members, timeout, read)
 }
 
 // Get implements [store.Store].
 func (s *Store) Get(ctx context.Context, key string) (store.Item, error) {
-	answer, err := s.get(ctx, readPatience, key)
+	answer, err := s.get(ctx, readTimeout, key)
 	if err != nil || len(answer.Kvs) == 0 {
 		return store.Item{Key: key}, err
 	}
 	return s.item(answer.Kvs[0]), nil
 }
 
-// page reads at a revision, or with zero the latest.
-func (s *Store) page(ctx context.Context, prefix, after string, limit int, revision int64) (*clientv3.GetResponse, error) {
-	patience := 2*readPatience + time.Duration(limit)*time.Millisecond
-	return s.get(ctx, patience, max(prefix, after+"\x00"),
-		clientv3.WithRange(clientv3.GetPrefixRangeEnd(s.options.Prefix+prefix)), clientv3.WithLimit(int64(limit)), clientv3.WithRev(revision))
+// readPage reads at a revision, or with zero at the latest.
+func (s *Store) readPage(
+	ctx context.Context, prefix, after string, limit int, revision int64,
+) (*clientv3.GetResponse, error) {
+	timeout := 2*readTimeout + time.Duration(limit)*timeoutPerKey
+	firstKey := max(prefix, after+"\x00")
+	return s.get(ctx, timeout, firstKey,
+		clientv3.WithRange(clientv3.GetPrefixRangeEnd(s.options.Prefix+prefix)),
+		clientv3.WithLimit(int64(limit)),
+		clientv3.WithRev(revision),
+	)
 }
 
 // Scan implements [store.Store].
 func (s *Store) Scan(ctx context.Context, prefix, after string, limit int) (items []store.Item, err error) {
-	answer, err := s.page(ctx, prefix, after, limit, 0)
+	answer, err := s.readPage(ctx, prefix, after, limit, 0)
 	if err != nil {
 		return nil, err
 	}
@@ -107,13 +121,16 @@ func (s *Store) Scan(ctx context.Context, prefix, after string, limit int) (item
 	return items, nil
 }
 
-// largePage is large because etcd counts the whole rest of a range for each page.
-const largePage = 10_000
+// largePageSize is large because etcd counts the whole rest of a range for each page.
+const largePageSize = 10_000
 
-// rest yields a first page, and what follows it at the same revision.
-func (s *Store) rest(ctx context.Context, prefix string, page *clientv3.GetResponse) iter.Seq2[*mvccpb.KeyValue, error] {
+// allPages yields the keys of a first page, and those that follow it at the same revision.
+func (s *Store) allPages(
+	ctx context.Context, prefix string, page *clientv3.GetResponse,
+) iter.Seq2[*mvccpb.KeyValue, error] {
 	return func(yield func(*mvccpb.KeyValue, error) bool) {
-		for revision := page.Header.Revision; ; {
+		revision := page.Header.Revision
+		for {
 			for _, kv := range page.Kvs {
 				if !yield(kv, nil) {
 					return
@@ -122,8 +139,10 @@ func (s *Store) rest(ctx context.Context, prefix string, page *clientv3.GetRespo
 			if !page.More {
 				return
 			}
+			last := s.item(page.Kvs[len(page.Kvs)-1])
 			var err error
-			if page, err = s.page(ctx, prefix, s.item(page.Kvs[len(page.Kvs)-1]).Key, largePage, revision); err != nil {
+			page, err = s.readPage(ctx, prefix, last.Key, largePageSize, revision)
+			if err != nil {
 				yield(nil, err)
 				return
 			}
@@ -133,25 +152,25 @@ func (s *Store) rest(ctx context.Context, prefix string, page *clientv3.GetRespo
 
 // Snapshot implements [store.Store].
 func (s *Store) Snapshot(ctx context.Context, take func(store.Op) error) error {
-	first, err := s.page(ctx, "", "", largePage, 0)
+	first, err := s.readPage(ctx, "", "", largePageSize, 0)
 	if err != nil {
 		return err
 	}
-	lives := map[int64]time.Duration{0: 0}
-	for kv, err := range s.rest(ctx, "", first) {
+	ttls := map[clientv3.LeaseID]time.Duration{clientv3.NoLease: 0}
+	for kv, err := range s.allPages(ctx, "", first) {
 		if err != nil {
 			return err
 		}
-		if _, known := lives[kv.Lease]; !known {
-			lease, err := retry(ctx, s.members, readPatience, func(ctx context.Context, c *clientv3.Client) (*clientv3.LeaseTimeToLiveResponse, error) {
-				return c.TimeToLive(ctx, clientv3.LeaseID(kv.Lease))
-			})
+		lease := clientv3.LeaseID(kv.Lease)
+		ttl, known := ttls[lease]
+		if !known {
+			ttl, err = timeToLive(ctx, s.members, lease)
 			if err != nil {
 				return err
 			}
-			lives[kv.Lease] = time.Duration(max(lease.TTL, 0)+1) * time.Second
+			ttls[lease] = ttl
 		}
-		if err := take(store.Op{Key: s.item(kv).Key, Value: kv.Value, TTL: lives[kv.Lease]}); err != nil {
+		if err := take(store.Op{Key: s.item(kv).Key, Value: kv.Value, TTL: ttl}); err != nil {
 			return err
 		}
 	}
@@ -160,14 +179,19 @@ func (s *Store) Snapshot(ctx context.Context, take func(store.Op) error) error {
 
 // Check implements [store.Store].
 func (s *Store) Check(txn store.Txn) error {
-	const framing, reserve = 32, 4 << 10
-	size, limit := reserve, cmp.Or(s.options.MaxRequestBytes, defaultMaxRequest)
+	const (
+		overheadPerOp      = 32
+		overheadPerRequest = 4 << 10
+	)
+	size := overheadPerRequest
 	for _, op := range txn.Then {
-		size += framing + len(s.options.Prefix) + len(op.Key) + len(op.Value)
+		size += overheadPerOp + len(s.options.Prefix) + len(op.Key) + len(op.Value)
 	}
+	limit := cmp.Or(s.options.MaxRequestBytes, defaultMaxRequestBytes)
 	if size > limit {
 		return fmt.Errorf("%w: it takes %d KiB, and etcd's limit is %d", store.ErrTooLarge, size>>10, limit>>10)
-	} else if len(txn.Then) > maxOps {
+	}
+	if len(txn.Then) > maxOps {
 		return fmt.Errorf("%w: it writes %d keys, and etcd's limit is %d", store.ErrTooLarge, len(txn.Then), maxOps)
 	}
 	return nil

@@ -28,10 +28,19 @@ func open(t *testing.T, options Options) *Store {
 	return s
 }
 
-func (s *Store) client() *clientv3.Client { return s.all[s.turn().index].Client }
+func (s *Store) client() *clientv3.Client { return s.all[s.selected().index].Client }
 
 func put(t *testing.T, s *Store, key string) int64 {
 	return Must(s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: key}}}))
+}
+
+// describe returns whether an update is complete, followed by its keys.
+func describe(u store.Update) string {
+	description := fmt.Sprint(u.Complete)
+	for item, err := range u.Items {
+		description += " " + Must(item, err).Key
+	}
+	return description
 }
 
 func TestConformance(t *testing.T) {
@@ -41,10 +50,11 @@ func TestConformance(t *testing.T) {
 		t.Parallel()
 		options := Options{Endpoints: cluster.URLs(), Prefix: t.Name() + "/"}
 		s := open(t, options)
-		return storetest.Backend{Store: s, Wait: time.Sleep, Reopen: func() store.Store {
+		reopen := func() store.Store {
 			NoError(t, s.Close())
 			return open(t, options)
-		}}
+		}
+		return storetest.Backend{Store: s, Wait: time.Sleep, Reopen: reopen}
 	})
 }
 
@@ -52,25 +62,27 @@ func TestALargeCommitIsOneRevisionOrRefused(t *testing.T) {
 	t.Parallel()
 	s := open(t, Options{Endpoints: etcdtest.Start(t, 1).URLs(), Prefix: "/"})
 	var txn store.Txn
-	for i := range 2*largePage + 1 {
+	for i := range 2*largePageSize + 1 {
 		txn.Then = append(txn.Then, store.Op{Key: fmt.Sprint(i)})
 	}
-	revision, count := Must(s.Commit(t.Context(), txn)), 0
+	revision := Must(s.Commit(t.Context(), txn))
+	count := 0
 	done := errors.New("done")
-	WantError(t, s.Watch(t.Context(), "", func(u store.Update) error {
+	err := s.Watch(t.Context(), "", func(u store.Update) error {
 		for item, err := range u.Items {
 			if Must(item, err).Revision == revision {
 				count++
 			}
 		}
 		return done
-	}), "done")
+	})
+	WantError(t, err, "done")
 	if count != len(txn.Then) {
 		t.Errorf("%d of %d keys have the commit's revision", count, len(txn.Then))
 	}
 	// Whatever the check lets pass, etcd takes.
 	big := store.Txn{Then: []store.Op{{Key: "big", Value: make([]byte, 2<<20)}}}
-	_, err := s.Commit(t.Context(), big)
+	_, err = s.Commit(t.Context(), big)
 	WantError(t, err, "etcd's limit is 1536")
 	for s.Check(big) != nil {
 		big.Then[0].Value = big.Then[0].Value[100:]
@@ -85,13 +97,11 @@ func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
 	updates := make(chan string, 10)
 	go func() {
 		_ = s.Watch(t.Context(), "w/", func(u store.Update) error {
-			seen := fmt.Sprint(u.Complete)
-			for item, err := range u.Items {
-				seen += " " + Must(item, err).Key
-			}
-			if updates <- seen; strings.HasSuffix(seen, "w/a") {
-				// The watch now falls behind a compaction.
-				s.leave(s.turn())
+			seen := describe(u)
+			updates <- seen
+			if strings.HasSuffix(seen, "w/a") {
+				// Make the watch fall behind a compaction.
+				s.failOver(s.selected())
 				put(t, s, "w/b")
 				Must(s.client().Compact(context.Background(), put(t, s, "x")))
 				time.Sleep(100 * time.Millisecond)
@@ -99,40 +109,55 @@ func TestAWatchOutlivesAFrozenMemberAndACompaction(t *testing.T) {
 			return nil
 		})
 	}()
-	until := func(want string) {
+	waitFor := func(want string) {
 		for seen := range updates {
 			if seen == want {
 				return
 			}
 		}
 	}
-	until("true")
+	waitFor("true")
 	put(t, s, "w/a")
-	until("true w/a w/b")
+	waitFor("true w/a w/b")
 
 	// The commit goes to the frozen member first, as one does that is made just as a member fails.
-	cluster[s.turn().index].Freeze()
+	cluster[s.selected().index].Freeze()
 	put(t, s, "w/c")
-	until("false w/c")
+	waitFor("false w/c")
 }
 
 func TestTLSAndAuthentication(t *testing.T) {
 	t.Parallel()
 	ca := NewCA(t)
 	cert, key := ca.Issue("127.0.0.1")
-	options := Options{Prefix: "/vouchsafe/", TLS: &tls.Config{RootCAs: x509.NewCertPool(), Certificates: []tls.Certificate{Must(tls.LoadX509KeyPair(cert, key))}}}
-	options.TLS.RootCAs.AddCert(ca.Cert)
-	options.Endpoints = etcdtest.Start(t, 1, "--cert-file", cert, "--key-file", key, "--trusted-ca-file", ca.File, "--client-cert-auth", "--auth-token-ttl", "1").URLs()
-	admin, ctx := open(t, options).client(), t.Context()
+	roots := x509.NewCertPool()
+	roots.AddCert(ca.Cert)
+	cluster := etcdtest.Start(t, 1,
+		"--cert-file", cert,
+		"--key-file", key,
+		"--trusted-ca-file", ca.File,
+		"--client-cert-auth",
+		"--auth-token-ttl", "1",
+	)
+	options := Options{
+		Endpoints: cluster.URLs(),
+		Prefix:    "/vouchsafe/",
+		TLS:       &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{Must(tls.LoadX509KeyPair(cert, key))}},
+	}
+	ctx := t.Context()
+	admin := open(t, options).client()
 	for _, name := range []string{"root", "vouchsafe"} {
 		Must(admin.RoleAdd(ctx, name))
 		Must(admin.UserAdd(ctx, name, "right"))
 		Must(admin.UserGrantRole(ctx, name, name))
 	}
-	Must(admin.RoleGrantPermission(ctx, "vouchsafe", "/vouchsafe/", clientv3.GetPrefixRangeEnd("/vouchsafe/"), clientv3.PermissionType(clientv3.PermReadWrite)))
+	readWrite := clientv3.PermissionType(clientv3.PermReadWrite)
+	prefixEnd := clientv3.GetPrefixRangeEnd(options.Prefix)
+	Must(admin.RoleGrantPermission(ctx, "vouchsafe", options.Prefix, prefixEnd, readWrite))
 	Must(admin.AuthEnable(ctx))
 
-	options.Username, options.Password = "vouchsafe", "wrong"
+	options.Username = "vouchsafe"
+	options.Password = "wrong"
 	_, err := Open(ctx, options)
 	WantError(t, err, "authentication failed")
 	options.Password = "right"
@@ -140,12 +165,19 @@ func TestTLSAndAuthentication(t *testing.T) {
 	time.Sleep(2500 * time.Millisecond) // etcd's token expires
 	revisions := make(chan int64, 10)
 	go func() {
-		_ = s.Watch(ctx, "", func(u store.Update) error { revisions <- u.Revision; return nil })
+		_ = s.Watch(ctx, "", func(u store.Update) error {
+			revisions <- u.Revision
+			return nil
+		})
 	}()
-	if <-revisions; Must(s.Commit(ctx, store.Txn{Then: []store.Op{{Key: "a", TTL: time.Minute}}})) != <-revisions {
+	<-revisions // the first update, with all items
+	committed := Must(s.Commit(ctx, store.Txn{Then: []store.Op{{Key: "a", TTL: time.Minute}}}))
+	if <-revisions != committed {
 		t.Error("the watch has missed the commit")
 	}
-	options.TLS, options.Username = &tls.Config{}, ""
+
+	options.TLS = &tls.Config{}
+	options.Username = ""
 	_, err = Open(ctx, options)
 	WantError(t, err, "certificate")
 }

@@ -25,7 +25,7 @@ type fence struct {
 	// freeKeys has the keys for receipts that no commit is using.
 	freeKeys chan string
 
-	// history ends when the data is found to be another than the one that the fence was set on.
+	// history ends when the data is found to differ from the data that the fence was set on.
 	history    context.Context
 	endHistory context.CancelFunc
 }
@@ -82,23 +82,27 @@ func (s *Store) Fence(
 	next := newFence()
 	next.formatKey = s.options.Prefix + store.FormatKey
 	next.formatRevision = format.Revision
-	next.lastReceipt.Store(&receipt{s.options.Prefix + receiptKey(0), revision})
+	next.lastReceipt.Store(&receipt{key: s.options.Prefix + receiptKey(0), revision: revision})
 	next.freeKeys = make(chan string, receiptKeys)
 	for i := range receiptKeys {
 		next.freeKeys <- s.options.Prefix + receiptKey(i)
 	}
+	s.replaceFence(next)
+	return nil
+}
 
+func (s *Store) replaceFence(next *fence) {
 	previous := s.fence.Load()
 	if !previous.isSet() {
 		// The watches that began with the server's start go on.
-		next.history, next.endHistory = previous.history, previous.endHistory
+		next.history = previous.history
+		next.endHistory = previous.endHistory
 		s.fence.Store(next)
-		return nil
+		return
 	}
-	s.leases.forget()
+	s.leases.reset()
 	s.fence.Store(next)
 	previous.endHistory()
-	return nil
 }
 
 func (f *fence) isSet() bool { return f.formatKey != "" }
@@ -111,8 +115,8 @@ func (f *fence) err() error {
 	return nil
 }
 
-// trip records that the data was replaced.
-func (f *fence) trip() error {
+// markReplaced records that the data was replaced.
+func (f *fence) markReplaced() error {
 	f.endHistory()
 	return store.ErrReplaced
 }
@@ -145,17 +149,19 @@ func (f *fence) check(ctx context.Context, c *clientv3.Client, last *receipt) er
 	if err != nil {
 		return err
 	}
-	return f.judge(last, stored, format)
+	return f.checkAnswers(last, stored, format)
 }
 
-// judge takes what etcd has under the keys that conditions names, and trips the fence unless they are true.
-func (f *fence) judge(last *receipt, stored, format *clientv3.GetResponse) error {
+// checkAnswers takes what etcd has under the keys that conditions names. Unless the
+// conditions are true of that, it marks the data as replaced.
+func (f *fence) checkAnswers(last *receipt, stored, format *clientv3.GetResponse) error {
 	if modRevision(stored) < last.revision || modRevision(format) != f.formatRevision {
-		return f.trip()
+		return f.markReplaced()
 	}
 	return nil
 }
 
+// modRevision is zero if the key is absent.
 func modRevision(answer *clientv3.GetResponse) int64 {
 	if len(answer.Kvs) == 0 {
 		return 0
@@ -184,13 +190,14 @@ func (f *fence) get(
 		return nil, err
 	}
 	if !answer.Succeeded {
-		return nil, f.trip()
+		return nil, f.markReplaced()
 	}
 	found := rangeOf(answer, 0)
 	found.Header = answer.Header
 	return found, nil
 }
 
+// rangeOf returns the answer to one of a transaction's reads.
 func rangeOf(answer *clientv3.TxnResponse, index int) *clientv3.GetResponse {
 	return (*clientv3.GetResponse)(answer.Responses[index].GetResponseRange())
 }

@@ -50,25 +50,25 @@ func revisionOf(t *testing.T, client *clientv3.Client) int64 {
 
 func TestAFencedStoreRefusesOtherDataWhateverItsRevision(t *testing.T) {
 	t.Parallel()
-	type scene struct {
-		cluster  etcdtest.Cluster
-		client   *clientv3.Client
-		snapshot string
-		known    int64
+	type fixture struct {
+		cluster      etcdtest.Cluster
+		client       *clientv3.Client
+		snapshot     string
+		lastRevision int64
 	}
-	climb := func(t *testing.T, s scene, to int64) {
+	restoreAndRaiseRevision := func(t *testing.T, s fixture, to int64) {
 		s.cluster.Restore(t, s.snapshot)
 		for revisionOf(t, s.client) < to {
 			Must(s.client.Put(t.Context(), "elsewhere", ""))
 		}
 	}
-	for name, replace := range map[string]func(*testing.T, scene){
-		"lower":   func(t *testing.T, s scene) { climb(t, s, 0) },
-		"equal":   func(t *testing.T, s scene) { climb(t, s, s.known) },
-		"higher":  func(t *testing.T, s scene) { climb(t, s, s.known+10) },
-		"bumped":  func(t *testing.T, s scene) { s.cluster.Restore(t, s.snapshot, etcdtest.Bump(1_000_000)...) },
-		"emptied": func(t *testing.T, s scene) { s.cluster.Empty(t) },
-		"being restored from a backup": func(t *testing.T, s scene) {
+	for name, replace := range map[string]func(*testing.T, fixture){
+		"lower":   func(t *testing.T, s fixture) { restoreAndRaiseRevision(t, s, 0) },
+		"equal":   func(t *testing.T, s fixture) { restoreAndRaiseRevision(t, s, s.lastRevision) },
+		"higher":  func(t *testing.T, s fixture) { restoreAndRaiseRevision(t, s, s.lastRevision+10) },
+		"bumped":  func(t *testing.T, s fixture) { s.cluster.Restore(t, s.snapshot, etcdtest.Bump(1_000_000)...) },
+		"emptied": func(t *testing.T, s fixture) { s.cluster.Empty(t) },
+		"being restored from a backup": func(t *testing.T, s fixture) {
 			Must(s.client.Put(t.Context(), "/r/"+store.FormatKey, store.Restoring))
 			Must(s.client.Put(t.Context(), "/w/"+store.FormatKey, store.Restoring))
 		},
@@ -78,9 +78,9 @@ func TestAFencedStoreRefusesOtherDataWhateverItsRevision(t *testing.T) {
 			cluster := etcdtest.Start(t, 1)
 			reader := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/r/"})
 			writer := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/w/"})
-			s := scene{cluster: cluster, client: cluster.Client(t), snapshot: cluster.Snapshot(t)}
+			s := fixture{cluster: cluster, client: cluster.Client(t), snapshot: cluster.Snapshot(t)}
 			put(t, reader, "lost")
-			s.known = put(t, writer, "lost")
+			s.lastRevision = put(t, writer, "lost")
 
 			replace(t, s)
 			before := revisionOf(t, s.client)
@@ -94,8 +94,11 @@ func TestAFencedStoreRefusesOtherDataWhateverItsRevision(t *testing.T) {
 			}), store.ErrReplaced)
 			_, err := writer.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: "new", TTL: time.Hour}}})
 			wantIs(t, "a commit with a lease", err, store.ErrReplaced)
-			if revisionOf(t, s.client) != before || len(Must(s.client.Leases(t.Context())).Leases) != 0 {
-				t.Error("something was written")
+			if revisionOf(t, s.client) != before {
+				t.Error("a key was written to the replaced data")
+			}
+			if len(Must(s.client.Leases(t.Context())).Leases) != 0 {
+				t.Error("a lease was granted in the replaced data")
 			}
 		})
 	}
@@ -108,31 +111,27 @@ func TestFencingAgainAcceptsRestoredDataAndRestartsWatches(t *testing.T) {
 	updates := make(chan string, 100)
 	go func() {
 		_ = s.Watch(t.Context(), "w/", func(u store.Update) error {
-			seen := fmt.Sprint(u.Complete)
-			for item, err := range u.Items {
-				seen += " " + Must(item, err).Key
-			}
-			updates <- seen
+			updates <- describe(u)
 			return nil
 		})
 	}()
-	next := func(want string) {
+	wantUpdate := func(want string) {
 		t.Helper()
 		Eventually(t, "an update arrives", func() bool { return len(updates) > 0 })
 		if got := <-updates; got != want {
 			t.Fatalf("got the update %q, want %q", got, want)
 		}
 	}
-	leased := func(key string) {
+	putWithLease := func(key string) {
 		t.Helper()
 		_, err := s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: key, TTL: 1000 * time.Hour}}})
 		NoError(t, err)
-		next("false " + key)
+		wantUpdate("false " + key)
 	}
-	next("true")
+	wantUpdate("true")
 	snapshot := cluster.Snapshot(t)
 	for i := range 5 {
-		leased(fmt.Sprint("w/lost", i))
+		putWithLease(fmt.Sprint("w/lost", i))
 	}
 
 	cluster.Empty(t)
@@ -155,8 +154,8 @@ func TestFencingAgainAcceptsRestoredDataAndRestartsWatches(t *testing.T) {
 		}), store.ErrConflict)
 
 	NoError(t, s.Fence(t.Context(), "node", acceptAny))
-	next("true")
-	leased("w/new") // its revision is below the lost ones, and their lease is gone
+	wantUpdate("true")
+	putWithLease("w/new") // its revision is below the lost ones, and their lease is gone
 }
 
 func TestARestartOfEtcdDoesNotBreakTheFence(t *testing.T) {
@@ -179,17 +178,17 @@ func TestARestartOfEtcdDoesNotBreakTheFence(t *testing.T) {
 	wantIs(t, "a false condition", err, store.ErrConflict)
 }
 
-// twoWays returns a store that reaches one member through a relay first, and then directly.
-func twoWays(t *testing.T) (*Store, *etcdtest.Relay, *clientv3.Client) {
+// openWithRelay returns a store that reaches one member through a relay first, and then directly.
+func openWithRelay(t *testing.T) (*Store, *etcdtest.Relay, *clientv3.Client) {
 	cluster := etcdtest.Start(t, 1)
 	relay := cluster[0].Relay(t)
 	s := openFenced(t, Options{Endpoints: []string{relay.URL, cluster[0].URL}, Prefix: "/"})
 	Eventually(t, "the relay is in use", func() bool {
-		if s.turn().index != 0 {
-			s.leave(s.turn())
+		if s.selected().index != 0 {
+			s.failOver(s.selected())
 		}
 		put(t, s, "connected")
-		return s.turn().index == 0
+		return s.selected().index == 0
 	})
 	return s, relay, cluster.Client(t)
 }
@@ -197,15 +196,16 @@ func twoWays(t *testing.T) (*Store, *etcdtest.Relay, *clientv3.Client) {
 func TestACommitThatIsSentTwiceIsMadeOnce(t *testing.T) {
 	t.Parallel()
 	for name, direction := range map[string]etcdtest.Direction{
-		"the request is lost": etcdtest.Requests, "the answer is lost": etcdtest.Answers,
+		"the request is lost": etcdtest.Requests,
+		"the answer is lost":  etcdtest.Answers,
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, relay, client := twoWays(t)
+			s, relay, client := openWithRelay(t)
 			relay.Cut(direction)
 			revision := put(t, s, "key")
 			relay.Heal()
-			s.leave(s.turn())
+			s.failOver(s.selected())
 			put(t, s, "after") // follows the first copy through the relay
 			stored := Must(client.Get(t.Context(), "/key")).Kvs[0]
 			if stored.Version != 1 || stored.ModRevision != revision {
@@ -217,7 +217,7 @@ func TestACommitThatIsSentTwiceIsMadeOnce(t *testing.T) {
 
 func TestAConflictAfterAnUnansweredCopyIsInDoubt(t *testing.T) {
 	t.Parallel()
-	s, relay, _ := twoWays(t)
+	s, relay, _ := openWithRelay(t)
 	relay.Cut(etcdtest.Requests)
 	_, err := s.Commit(t.Context(), store.Txn{If: map[string]int64{"connected": 0}, Then: []store.Op{{Key: "key"}}})
 	wantIs(t, "the commit", err, errInDoubt)
@@ -226,7 +226,8 @@ func TestAConflictAfterAnUnansweredCopyIsInDoubt(t *testing.T) {
 func TestALateCommitDoesNotPassForAnother(t *testing.T) {
 	t.Parallel()
 	cluster := etcdtest.Start(t, 1)
-	s, client := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"}), cluster.Client(t)
+	s := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"})
+	client := cluster.Client(t)
 	Must(client.Put(t.Context(), "/"+store.FencePrefix+"node/0", "of a commit that was given up"))
 	revision := put(t, s, "key")
 	if got := Must(s.Get(t.Context(), "key")).Revision; got != revision {
@@ -236,7 +237,7 @@ func TestALateCommitDoesNotPassForAnother(t *testing.T) {
 
 func TestAnAnswerFromBeforeARestoreIsNoAcknowledgement(t *testing.T) {
 	t.Parallel()
-	s, relay, client := twoWays(t)
+	s, relay, client := openWithRelay(t)
 	relay.Cut(etcdtest.Answers)
 	answered := make(chan error)
 	go func() {
@@ -245,7 +246,7 @@ func TestAnAnswerFromBeforeARestoreIsNoAcknowledgement(t *testing.T) {
 	}()
 	Eventually(t, "the commit is made", func() bool { return Must(client.Get(t.Context(), "/key")).Count == 1 })
 	Must(client.Delete(t.Context(), "/", clientv3.WithPrefix()))
-	s.leave(s.turn())
+	s.failOver(s.selected())
 	_, err := s.Get(t.Context(), "key")
 	wantIs(t, "a read", err, store.ErrReplaced)
 	relay.Heal()
@@ -255,7 +256,8 @@ func TestAnAnswerFromBeforeARestoreIsNoAcknowledgement(t *testing.T) {
 func TestAFullEtcdIsStillReadBehindTheFence(t *testing.T) {
 	t.Parallel()
 	cluster := etcdtest.Start(t, 1)
-	s, client := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"}), cluster.Client(t)
+	s := openFenced(t, Options{Endpoints: cluster.URLs(), Prefix: "/"})
+	client := cluster.Client(t)
 	put(t, s, "key")
 	Must(client.Put(t.Context(), "filler", string(make([]byte, 1<<20))))
 	cluster[0].Kill()
@@ -277,7 +279,8 @@ func TestAFullEtcdIsStillReadBehindTheFence(t *testing.T) {
 func TestATokenFromBeforeARestoreIsReplaced(t *testing.T) {
 	t.Parallel()
 	cluster := etcdtest.Start(t, 1)
-	admin, ctx := cluster.Client(t), t.Context()
+	admin := cluster.Client(t)
+	ctx := t.Context()
 	Must(admin.RoleAdd(ctx, "root"))
 	Must(admin.UserAdd(ctx, "root", "secret"))
 	Must(admin.UserGrantRole(ctx, "root", "root"))
@@ -308,8 +311,11 @@ func TestAnUpdateHasThePreviousItem(t *testing.T) {
 			_, err := s.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: "b"}, {Key: "a", Value: []byte("2")}}})
 			return err
 		}
-		if a, b := u.Previous("a"), u.Previous("b"); a.Revision != first || string(a.Value) != "1" || b.Revision != 0 {
-			t.Errorf("got %+v and %+v", a, b)
+		if a := u.Previous("a"); a.Revision != first || string(a.Value) != "1" {
+			t.Errorf("the previous item of a changed key is %+v, want the value 1 at revision %d", a, first)
+		}
+		if b := u.Previous("b"); b.Revision != 0 {
+			t.Errorf("the previous item of a new key is %+v, want none", b)
 		}
 		return done
 	}), done)

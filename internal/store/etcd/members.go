@@ -13,24 +13,31 @@ import (
 	"google.golang.org/grpc/status"
 )
 
-// A member gets so long to answer, and all of them together allPatience.
-const readPatience, writePatience, allPatience = 700 * time.Millisecond, 3 * time.Second, 4 * time.Second
+const (
+	// readTimeout and writeTimeout are how long one member gets to answer. A large call gets timeoutPerKey on top.
+	readTimeout   = 700 * time.Millisecond
+	writeTimeout  = 3 * time.Second
+	timeoutPerKey = time.Millisecond
+	// clusterTimeout is how long all members together get.
+	clusterTimeout = 4 * time.Second
+	retryDelay     = 50 * time.Millisecond
+)
 
-// members talks to one at a time. The client's own balancer would go on sending a share
-// of the calls to a member that is frozen, for as long as its keep-alive takes to notice.
+// members sends all calls to one member until that fails. The client's own balancer would go on sending
+// some of the calls to a member that is frozen, for as long as its keep-alive takes to notice.
 type members struct {
 	all    []*member
 	closed context.Context
 	close  context.CancelFunc
 
 	mu      sync.Mutex
-	current *turn
+	current *selection
 }
 
-// A turn is the time for which one member is used.
-type turn struct {
+// A selection is the choice of one member. It ends when that member fails, or the store is closed.
+type selection struct {
 	index int
-	over  context.Context
+	ended context.Context
 	end   context.CancelFunc
 }
 
@@ -44,27 +51,29 @@ func dialAll(o Options) (*members, error) {
 		}
 		m.all = append(m.all, one)
 	}
-	m.begin(rand.IntN(len(m.all)))
+	m.selectMember(rand.IntN(len(m.all)))
 	return m, nil
 }
 
-func (m *members) begin(index int) {
-	m.current = &turn{index: index % len(m.all)}
-	m.current.over, m.current.end = context.WithCancel(m.closed)
+// selectMember needs mu, once m is shared.
+func (m *members) selectMember(index int) {
+	ended, end := context.WithCancel(m.closed)
+	m.current = &selection{index: index % len(m.all), ended: ended, end: end}
 }
 
-func (m *members) turn() *turn {
+func (m *members) selected() *selection {
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	return m.current
 }
 
-func (m *members) leave(t *turn) {
+// failOver selects the next member, unless another call that failed has done so already.
+func (m *members) failOver(failed *selection) {
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	if m.current == t {
-		t.end()
-		m.begin(t.index + 1)
+	if m.current == failed {
+		failed.end()
+		m.selectMember(failed.index + 1)
 	}
 }
 
@@ -88,39 +97,48 @@ func isOutage(err error) bool {
 	return errors.Is(err, context.DeadlineExceeded) || code == codes.Unavailable || code == codes.DeadlineExceeded
 }
 
+// A call is one request to a member.
 type call[T any] func(context.Context, *clientv3.Client) (T, error)
 
-// once asks the current member, and leaves it if it fails.
-func once[T any](ctx context.Context, m *members, patience time.Duration, do call[T]) (answer T, err error) {
+// callOnce asks the selected member. After an outage it selects the next, for later calls.
+func callOnce[T any](ctx context.Context, m *members, timeout time.Duration, do call[T]) (answer T, err error) {
 	if m.closed.Err() != nil {
 		return answer, errClosed
 	}
-	t := m.turn()
-	err = m.all[t.index].call(ctx, patience, func(ctx context.Context) error {
-		answer, err = do(ctx, m.all[t.index].Client)
+	selected := m.selected()
+	member := m.all[selected.index]
+	err = member.call(ctx, timeout, func(ctx context.Context) (err error) {
+		answer, err = do(ctx, member.Client)
 		return err
 	})
 	if err != nil && ctx.Err() != nil {
+		// The caller has given up, which says nothing about the member.
 		return answer, ctx.Err()
-	} else if isOutage(err) {
-		m.leave(t)
+	}
+	if isOutage(err) {
+		m.failOver(selected)
 	}
 	return answer, err
 }
 
-// retry is for a call that does no harm if it is made twice.
-func retry[T any](ctx context.Context, m *members, patience time.Duration, do call[T]) (T, error) {
-	for start := time.Now(); ; {
-		answer, err := once(ctx, m, patience, do)
-		if err == nil || !isOutage(err) || time.Since(start) > max(allPatience, 2*patience) || !pause(ctx) {
+// retry asks one member after another until one answers. It is for a call that does no harm if it is made twice.
+func retry[T any](ctx context.Context, m *members, timeout time.Duration, do call[T]) (T, error) {
+	deadline := time.Now().Add(max(clusterTimeout, 2*timeout))
+	for {
+		answer, err := callOnce(ctx, m, timeout, do)
+		if !isOutage(err) || time.Now().After(deadline) {
+			return answer, err
+		}
+		if !pause(ctx) {
 			return answer, err
 		}
 	}
 }
 
+// pause waits before a retry. It returns false if ctx ends first.
 func pause(ctx context.Context) bool {
 	select {
-	case <-time.After(50 * time.Millisecond):
+	case <-time.After(retryDelay):
 		return true
 	case <-ctx.Done():
 		return false

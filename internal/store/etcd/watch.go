@@ -1,7 +1,6 @@
 package etcd
 
 import (
-	"cmp"
 	"context"
 	"slices"
 
@@ -10,7 +9,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 
-// A watch goes from member to member, and never gives up.
+// A watch is the state of one call of [Store.Watch]. It retries after any failure of etcd, on another member.
 type watch struct {
 	*Store
 	prefix   string
@@ -22,59 +21,78 @@ type watch struct {
 
 // Watch implements [store.Store].
 func (s *Store) Watch(ctx context.Context, prefix string, apply func(store.Update) error) error {
-	for w := (watch{Store: s, prefix: prefix, apply: apply}); ; {
+	w := watch{Store: s, prefix: prefix, apply: apply}
+	for {
 		step := w.follow
 		if w.revision == 0 || w.history.Err() != nil {
 			step = w.load
 		}
-		if err := cmp.Or(step(ctx), ctx.Err()); err != nil {
+		if err := step(ctx); err != nil {
 			return err
-		} else if s.closed.Err() != nil {
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if s.closed.Err() != nil {
 			return errClosed
 		}
 	}
 }
 
-// load and follow return only the errors of apply.
+// load passes all items to apply, and returns only apply's error. If etcd fails, the revision stays zero.
 func (w *watch) load(ctx context.Context) error {
-	w.revision, w.history = 0, w.fence.Load().history
-	first, errRead := w.page(ctx, w.prefix, "", largePage, 0)
-	if errRead == nil {
-		revision := first.Header.Revision
-		err := w.apply(store.Update{Revision: revision, Complete: true, Items: func(yield func(store.Item, error) bool) {
-			for kv, err := range w.rest(ctx, w.prefix, first) {
-				if errRead = err; err != nil {
-					yield(store.Item{}, err)
-				} else if !yield(w.item(kv), nil) {
-					return
-				}
+	w.revision = 0
+	w.history = w.fence.Load().history
+	first, errRead := w.readPage(ctx, w.prefix, "", largePageSize, 0)
+	if errRead != nil {
+		pause(ctx)
+		return nil //nolint:nilerr // Watch tries again
+	}
+	items := func(yield func(store.Item, error) bool) {
+		for kv, err := range w.allPages(ctx, w.prefix, first) {
+			errRead = err
+			if err != nil {
+				yield(store.Item{}, err)
+				return
 			}
-		}})
-		if errRead == nil {
-			w.revision = revision
-			return err
+			if !yield(w.item(kv), nil) {
+				return
+			}
 		}
 	}
-	pause(ctx)
-	return nil
+	revision := first.Header.Revision
+	errApply := w.apply(store.Update{Revision: revision, Complete: true, Items: items})
+	if errRead != nil {
+		pause(ctx)
+		return nil //nolint:nilerr // Watch tries again
+	}
+	w.revision = revision
+	return errApply
 }
 
+// follow passes later commits to apply, until the stream ends, another member
+// is selected or the data is replaced. It returns only apply's error.
 func (w *watch) follow(ctx context.Context) error {
 	defer pause(ctx)
-	t := w.turn()
+	selected := w.selected()
 	ctx, cancel := context.WithCancel(ctx)
 	defer cancel()
-	defer context.AfterFunc(t.over, cancel)()
-	defer context.AfterFunc(w.history, cancel)()
+	stopOnFailOver := context.AfterFunc(selected.ended, cancel)
+	defer stopOnFailOver()
+	stopOnReplacement := context.AfterFunc(w.history, cancel)
+	defer stopOnReplacement()
+
 	// A stream keeps the token that it was opened with, so each watch has its own.
-	watcher := clientv3.NewWatcher(w.all[t.index].Client)
+	watcher := clientv3.NewWatcher(w.all[selected.index].Client)
 	defer watcher.Close()
 	options := []clientv3.OpOption{clientv3.WithPrefix(), clientv3.WithRev(w.revision + 1), clientv3.WithPrevKV()}
 	for answer := range watcher.Watch(clientv3.WithRequireLeader(ctx), w.options.Prefix+w.prefix, options...) {
 		if answer.CompactRevision != 0 {
+			// Etcd no longer has the commits that were missed.
 			w.revision = 0
 			return nil
-		} else if err := w.deliver(answer.Events); err != nil {
+		}
+		if err := w.deliver(answer.Events); err != nil {
 			return err
 		}
 	}
@@ -82,7 +100,7 @@ func (w *watch) follow(ctx context.Context) error {
 	return nil
 }
 
-// deliver makes one update of each commit. Etcd never parts a commit's events.
+// deliver makes one update of each commit. Etcd never splits a commit's events between answers.
 func (w *watch) deliver(events []*clientv3.Event) error {
 	for len(events) > 0 {
 		revision := events[0].Kv.ModRevision
@@ -93,7 +111,8 @@ func (w *watch) deliver(events []*clientv3.Event) error {
 		if err := w.apply(w.update(revision, events[:end])); err != nil {
 			return err
 		}
-		w.revision, events = revision, events[end:]
+		w.revision = revision
+		events = events[end:]
 	}
 	return nil
 }
