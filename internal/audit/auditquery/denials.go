@@ -15,9 +15,9 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// mostExplained bounds how many groups have their cause looked into: so many of the
-// reader's own requests, and so many of everyone else's. The rest go by their code.
-const mostExplained = 100
+// maxExplained bounds how many groups have their cause looked up, among the reader's own requests
+// and again among everyone else's. The rest are listed only by their code.
+const maxExplained = 100
 
 // Denials are the refused assume-roles and evaluations since the start of an hour, the commonest cause first.
 type Denials struct {
@@ -44,9 +44,11 @@ type Cause struct {
 	share string
 }
 
-// counts returns those that the caller oversees, and warns of what they lack.
-func (o *Service) counts(ctx context.Context, authority *sts.Authority, since time.Time) ([]audit.Count, []string, error) {
-	warnings, err := o.Registry.AuditGaps(ctx, authority, "")
+// counts returns the counts that the caller oversees, and warns of what they lack.
+func (s *Service) counts(
+	ctx context.Context, authority *sts.Authority, since time.Time,
+) ([]audit.Count, []string, error) {
+	warnings, err := s.Registry.AuditGaps(ctx, authority, "")
 	if err != nil {
 		return nil, nil, err
 	}
@@ -54,47 +56,56 @@ func (o *Service) counts(ctx context.Context, authority *sts.Authority, since ti
 	reached, _ := authority.Reaches(sts.ActionReadAudit)
 	for _, account := range reached {
 		if !oversees(account) {
-			warnings = append(warnings, fmt.Sprintf("decisions are counted by account, and you may not read all of account %q, "+
-				"so its decisions are left out; search the audit log for those that you may read", account))
+			warnings = append(warnings, fmt.Sprintf("decisions are counted by account, "+
+				"and you may not read all of account %q, so its decisions are left out; "+
+				"search the audit log for those that you may read", account))
 		}
 	}
-	counts, unreachable, err := o.Trail.Counts(ctx, since, reached)
+	counts, unreachable, err := s.Trail.Counts(ctx, since, reached)
 	if err != nil {
 		return nil, nil, err
 	}
 	counts = slices.DeleteFunc(counts, func(c audit.Count) bool {
-		return c.Last.Before(since) || !slices.ContainsFunc([]string{c.Account, c.RoleAccount, c.ResourceAccount}, oversees)
+		parties := []string{c.Account, c.RoleAccount, c.ResourceAccount}
+		return c.Last.Before(since) || !slices.ContainsFunc(parties, oversees)
 	})
 	return counts, append(warnings, unreachable...), nil
 }
 
-// Denials groups those since a time, or how long ago; by default 24h.
-func (o *Service) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
-	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+// Denials groups recent denials by their cause. since is a time, or how long ago; by default 24h.
+func (s *Service) Denials(ctx context.Context, caller sts.Caller, since string) (*Denials, error) {
+	authority, err := s.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
-	from, err := parseTime("since", cmp.Or(since, "24h"), o.Now())
+	from, err := parseTime("since", cmp.Or(since, "24h"), s.Now())
 	if err != nil {
 		return nil, err
 	}
-	counts, warnings, err := o.counts(ctx, authority, from)
+	counts, warnings, err := s.counts(ctx, authority, from)
 	if err != nil {
 		return nil, err
 	}
-	if oldest := o.Now().Add(-audit.CountsKept); from.Before(oldest.Add(-time.Hour)) {
-		from, warnings = oldest, append(warnings, "denials are counted for a week; search the audit log for older ones")
+	oldest := s.Now().Add(-audit.CountsKept)
+	if from.Before(oldest.Add(-time.Hour)) {
+		from = oldest
+		warnings = append(warnings, "denials are counted for a week; search the audit log for older ones")
 	}
-	return &Denials{from.UTC().Truncate(time.Hour), o.causes(ctx, authority, counts), warnings}, nil
+	return &Denials{
+		Since:    from.UTC().Truncate(time.Hour),
+		Causes:   s.causes(ctx, authority, counts),
+		Warnings: warnings,
+	}, nil
 }
 
-func merge(into *audit.Count, c audit.Count) {
+func mergeCount(into *audit.Count, c audit.Count) {
 	into.Count += c.Count
 	if into.First.IsZero() || c.First.Before(into.First) {
 		into.First = c.First
 	}
 	if !c.Last.Before(into.Last) {
-		into.Last, into.Sample = c.Last, c.Sample
+		into.Last = c.Last
+		into.Sample = c.Sample
 	}
 }
 
@@ -108,7 +119,7 @@ func deniedGroups(counts []audit.Count) []*audit.Count {
 		if groups[c.Group] == nil {
 			groups[c.Group] = &audit.Count{Group: c.Group}
 		}
-		merge(groups[c.Group], c)
+		mergeCount(groups[c.Group], c)
 	}
 	return slices.SortedFunc(maps.Values(groups), func(a, b *audit.Count) int {
 		return cmp.Or(cmp.Compare(b.Count, a.Count), b.Last.Compare(a.Last), strings.Compare(a.Sample, b.Sample))
@@ -116,8 +127,8 @@ func deniedGroups(counts []audit.Count) []*audit.Count {
 }
 
 // causes returns the commonest first.
-func (o *Service) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
-	own, others := inTurns(authority, deniedGroups(counts), func(g *audit.Count) string { return g.Share })
+func (s *Service) causes(ctx context.Context, authority *sts.Authority, counts []audit.Count) []*Cause {
+	own, others := roundRobin(authority, deniedGroups(counts), func(g *audit.Count) string { return g.Share })
 	type identity struct {
 		code         api.Code
 		cause, value string
@@ -127,10 +138,10 @@ func (o *Service) causes(ctx context.Context, authority *sts.Authority, counts [
 	for _, groups := range [][]*audit.Count{own, others} {
 		for i, g := range groups {
 			cause := &Cause{Code: g.Code, Cause: "various", share: g.Share}
-			if i < mostExplained && !g.Coarse {
-				o.investigate(ctx, authority, g.Sample, cause)
+			if i < maxExplained && !g.Coarse {
+				s.findCause(ctx, authority, g.Sample, cause)
 			}
-			key := identity{cause.Code, cause.Cause, cause.Value}
+			key := identity{code: cause.Code, cause: cause.Cause, value: cause.Value}
 			if known[key] == nil {
 				known[key] = cause
 				causes = append(causes, cause)
@@ -150,16 +161,19 @@ func compareCauses(a, b *Cause) int { return cmp.Compare(b.Count, a.Count) }
 
 func (c *Cause) add(g *audit.Count) {
 	sum := audit.Count{Count: c.Count, First: c.First, Last: c.Last, Sample: c.Sample}
-	merge(&sum, *g)
-	c.Count, c.First, c.Last, c.Sample = sum.Count, sum.First, sum.Last, sum.Sample
+	mergeCount(&sum, *g)
+	c.Count = sum.Count
+	c.First = sum.First
+	c.Last = sum.Last
+	c.Sample = sum.Sample
 	if g.Role != "" {
 		c.Roles = append(c.Roles, g.Role)
 	}
 }
 
-// investigate names a cause from one of its decisions, if that can still be read.
-func (o *Service) investigate(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
-	record, err := o.Trail.Find(ctx, id)
+// findCause names a cause from one of its decisions, if that can still be read.
+func (s *Service) findCause(ctx context.Context, authority *sts.Authority, id string, c *Cause) {
+	record, err := s.Trail.Find(ctx, id)
 	if err != nil || !authority.Sees(sts.ActionReadAudit, record) {
 		return
 	}
@@ -173,11 +187,11 @@ func (o *Service) investigate(ctx context.Context, authority *sts.Authority, id 
 		return
 	}
 	c.Cause = view.Reason
-	// Denials are not grouped by principal, so this one stands for the others.
+	// Denials are not grouped by principal, so this one is only an example.
 	if strings.Contains(view.Reason, fmt.Sprintf("principal %q", view.Principal)) {
 		c.Cause = "for example, " + view.Reason
 	}
-	e, err := o.explain(ctx, authority, record, view)
+	e, err := s.explain(ctx, authority, record, view)
 	if err != nil {
 		return
 	}
@@ -187,29 +201,43 @@ func (o *Service) investigate(ctx context.Context, authority *sts.Authority, id 
 	}
 }
 
+// digestClaims are the prefixes of the claims that identify a workload, the most basic first.
+var digestClaims = []string{"measurement", "image_digest", "tdx.rtmr", "tpm.", "boot.", "init_data"}
+
 // unknownDigest returns the most basic claim about the workload that kept an Allow from applying.
 func unknownDigest(s *policyengine.StatementTrace) (claim, value string) {
 	if s == nil || s.Effect != "Allow" {
 		return "", ""
 	}
-	unknown := map[string]string{}
+	unmatched := unmatchedClaims(s)
+	names := slices.Sorted(maps.Keys(unmatched))
+	for _, prefix := range digestClaims {
+		for _, name := range names {
+			if strings.HasPrefix(name, prefix) && unmatched[name] != "" {
+				return name, unmatched[name]
+			}
+		}
+	}
+	return "", ""
+}
+
+// unmatchedClaims returns the claims that a statement's false clauses read. A value that is not a string is "".
+func unmatchedClaims(s *policyengine.StatementTrace) map[string]string {
+	claims := map[string]string{}
 	for _, clause := range s.Clauses {
 		if clause.Holds {
 			continue
 		}
 		for _, seen := range clause.Seen {
-			unknown[strings.TrimPrefix(seen.Path, "env.")], _ = seen.Value.(string)
+			name := strings.TrimPrefix(seen.Path, "env.")
+			claims[name], _ = seen.Value.(string)
 		}
-		for _, d := range cmp.Or(clause.Nearest, new(policyengine.Nearest)).Differences {
-			unknown[d.Claim], _ = d.Seen.(string)
+		if clause.Nearest == nil {
+			continue
 		}
-	}
-	for _, prefix := range []string{"measurement", "image_digest", "tdx.rtmr", "tpm.", "boot.", "init_data"} {
-		for _, claim := range slices.Sorted(maps.Keys(unknown)) {
-			if strings.HasPrefix(claim, prefix) && unknown[claim] != "" {
-				return claim, unknown[claim]
-			}
+		for _, difference := range clause.Nearest.Differences {
+			claims[difference.Claim], _ = difference.Seen.(string)
 		}
 	}
-	return "", ""
+	return claims
 }

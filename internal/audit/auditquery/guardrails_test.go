@@ -11,19 +11,23 @@ const warnsOfAcme = `in account \"acme\"`
 func TestTheOperatorIsToldWhatAGuardrailHides(t *testing.T) {
 	s := startTenants(t)
 	s.Evaluate(s.Session()).Allowed()
-	hidden := []string{"/accounts", "/roles", "/principals?search=nothing", "/bindings", "/audit", "/audit?search=nothing"}
+	hidden := []string{
+		"/accounts", "/roles", "/principals?search=nothing", "/bindings", "/audit", "/audit?search=nothing",
+	}
 	for _, path := range hidden {
-		has(t, s.Admin("GET", path, nil).Want(200), "!guardrail denies")
+		wantNoText(t, s.Admin("GET", path, nil).Want(200), "guardrail denies")
 	}
 
 	s.acme.Do("PATCH /accounts/acme", Object{"guardrails": Deny(`principal.account != "acme"`, "iam:*")}).Want(200)
 	for _, path := range hidden {
-		has(t, s.Admin("GET", path, nil).Want(200, "a guardrail denies you iam:"), warnsOfAcme, `!"kind":"evaluate"`)
-		has(t, s.acme.Do("GET "+path).Want(200), "!guardrail denies")
-		has(t, s.other.Do("GET "+path).Want(200), "!acme")
+		answer := s.Admin("GET", path, nil).Want(200, "a guardrail denies you iam:")
+		wantText(t, answer, warnsOfAcme)
+		wantNoText(t, answer, `"kind":"evaluate"`)
+		wantNoText(t, s.acme.Do("GET "+path).Want(200), "guardrail denies")
+		wantNoText(t, s.other.Do("GET "+path).Want(200), "acme")
 	}
 	for _, path := range []string{"/roles?account_id=other", "/audit?account=other"} {
-		has(t, s.Admin("GET", path, nil).Want(200), "!guardrail denies")
+		wantNoText(t, s.Admin("GET", path, nil).Want(200), "guardrail denies")
 	}
 }
 
@@ -33,20 +37,21 @@ func TestAnAuditorOfSomeResourcesIsToldWhatAGuardrailHides(t *testing.T) {
 	ofProject := s.User("of-project", "acme", "Auditor account/acme/project/web")
 	ofARN := s.User("of-arn", "acme", "Auditor "+Key+"-unregistered")
 	for _, c := range []struct {
-		when              string
-		project, resource bool
+		when       string
+		wantWarned *User // nil for neither
 	}{
-		{`principal.id == "nobody"`, false, false},
-		{`(resource.tags.tier ?? "") == "top"`, true, false},
-		{`resource.name == "model-unregistered"`, false, true},
+		{when: `principal.id == "nobody"`},
+		{when: `(resource.tags.tier ?? "") == "top"`, wantWarned: ofProject},
+		{when: `resource.name == "model-unregistered"`, wantWarned: ofARN},
 	} {
 		s.Patch("/accounts/acme", Object{"guardrails": Deny(c.when, "iam:ReadAudit")})
-		for reader, warned := range map[*User]bool{ofProject: c.project, ofARN: c.resource} {
-			want := warnsOfAcme
-			if !warned {
-				want = "!" + want
+		for _, auditor := range []*User{ofProject, ofARN} {
+			answer := auditor.Do("GET /audit").Want(200)
+			if auditor == c.wantWarned {
+				wantText(t, answer, warnsOfAcme)
+			} else {
+				wantNoText(t, answer, warnsOfAcme)
 			}
-			has(t, reader.Do("GET /audit").Want(200), want)
 		}
 	}
 }
@@ -69,11 +74,15 @@ func TestAPreviewLeavesOutWhatAGuardrailHides(t *testing.T) {
 	for _, guardrails := range []any{nil, Deny(`principal.id == "nobody"`, "iam:ReadAudit")} {
 		s.Patch("/accounts/acme", Object{"guardrails": guardrails})
 		for _, preview := range previews() {
-			has(t, preview.Want(200), "nightly", `"live":1`, "!guardrail")
+			answer := preview.Want(200)
+			wantText(t, answer, "nightly", `"live":1`)
+			wantNoText(t, answer, "guardrail")
 		}
 	}
 	s.Patch("/accounts/acme", Object{"guardrails": Deny("true", "iam:ReadAudit")})
 	for _, preview := range previews() {
-		has(t, preview.Want(200, "a guardrail denies you iam:ReadAudit"), warnsOfAcme, "!nightly", `"live":0`)
+		answer := preview.Want(200, "a guardrail denies you iam:ReadAudit")
+		wantText(t, answer, warnsOfAcme, `"live":0`)
+		wantNoText(t, answer, "nightly")
 	}
 }

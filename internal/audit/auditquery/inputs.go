@@ -27,10 +27,15 @@ type ownedPolicy struct {
 	object objectKey
 }
 
-func (p ownedPolicy) isTenants() bool { return p.owner != "" && p.owner != sts.SystemAccount }
+func (p ownedPolicy) belongsToTenant() bool { return p.owner != "" && p.owner != sts.SystemAccount }
 
 func policyOfRole(role *sts.Role, policy *policyengine.Policy) ownedPolicy {
-	return ownedPolicy{policy, role.Account, objectKey{iam.Roles.Name, role.ID}}
+	return ownedPolicy{Policy: policy, owner: role.Account, object: keyOf(iam.Roles, role.ID)}
+}
+
+// accountsOf returns the accounts whose guardrails apply. Each may be nil.
+func accountsOf(objects sts.Objects) []*sts.Account {
+	return []*sts.Account{objects.SystemAccount, objects.PrincipalAccount, objects.ResourceAccount}
 }
 
 // policiesOf returns every policy among some objects.
@@ -41,39 +46,41 @@ func policiesOf(objects sts.Objects) []ownedPolicy {
 		all = append(all, policyOfRole(role, role.Trust), policyOfRole(role, role.Access))
 	}
 	for _, b := range objects.Bindings {
-		all = append(all, ownedPolicy{b.When, b.Scope.Account, objectKey{iam.Bindings.Name, b.ID}})
+		all = append(all, ownedPolicy{Policy: b.When, owner: b.Scope.Account, object: keyOf(iam.Bindings, b.ID)})
 		all = append(all, policyOfRole(b.Role, b.Role.Access))
 	}
 	if objects.Resource != nil && objects.ResourceAccount != nil {
 		all = append(all, ownedPolicy{Policy: objects.Resource.Policy, owner: objects.ResourceAccount.ID})
 	}
-	for _, account := range []*sts.Account{objects.SystemAccount, objects.PrincipalAccount, objects.ResourceAccount} {
+	for _, account := range accountsOf(objects) {
 		if account != nil {
-			all = append(all, ownedPolicy{account.Guardrails, account.ID, objectKey{iam.Accounts.Name, account.ID}})
+			key := keyOf(iam.Accounts, account.ID)
+			all = append(all, ownedPolicy{Policy: account.Guardrails, owner: account.ID, object: key})
 		}
 	}
 	return slices.DeleteFunc(all, func(p ownedPolicy) bool { return p.Policy == nil })
 }
 
-// reads is what one policy's conditions read.
-type reads struct {
-	// context has the names of members of a context, and "" if the policy reads one in another way.
+// policyReads is what one policy's conditions read.
+type policyReads struct {
+	// context has the names of fields of a context, and "" if the policy reads one in another way.
 	context []string
 }
 
-// anyContext reports whether the policy may read one of these members of a context.
-func (r reads) anyContext(names []string) bool {
+// anyContext reports whether the policy may read one of these fields of a context.
+func (r policyReads) anyContext(names []string) bool {
 	return len(names) > 0 && slices.ContainsFunc(r.context, func(name string) bool {
 		return name == "" || slices.Contains(names, name)
 	})
 }
 
 // policyInputs remembers what each policy reads.
-type policyInputs map[*policyengine.Policy]reads
+type policyInputs map[*policyengine.Policy]policyReads
 
-var contextMember = regexp.MustCompile(`\bcontext\b(?:\.(\w+))?`)
+// contextField matches a use of a context, and captures the name of the field if one follows a dot.
+var contextField = regexp.MustCompile(`\bcontext\b(?:\.(\w+))?`)
 
-func (known policyInputs) of(policy *policyengine.Policy, now time.Time) reads {
+func (known policyInputs) of(policy *policyengine.Policy, now time.Time) policyReads {
 	found, seen := known[policy]
 	if seen {
 		return found
@@ -95,15 +102,15 @@ func (known policyInputs) of(policy *policyengine.Policy, now time.Time) reads {
 	return found
 }
 
-func (r *reads) add(condition string) {
-	for _, match := range contextMember.FindAllStringSubmatch(condition, -1) {
+func (r *policyReads) add(condition string) {
+	for _, match := range contextField.FindAllStringSubmatch(condition, -1) {
 		if !slices.Contains(r.context, match[1]) {
 			r.context = append(r.context, match[1])
 		}
 	}
 }
 
-// redactedNames returns the members of a record's contexts in which something was kept out of the log.
+// redactedNames returns the fields of a record's contexts in which something was kept out of the log.
 func redactedNames(r *sts.Record) []string {
 	contexts := []map[string]any{r.Context}
 	if r.Session != nil {
@@ -127,8 +134,8 @@ func hasRedacted(value any) bool {
 	case []any:
 		return slices.ContainsFunc(value, hasRedacted)
 	case map[string]any:
-		for _, member := range value {
-			if hasRedacted(member) {
+		for _, field := range value {
+			if hasRedacted(field) {
 				return true
 			}
 		}

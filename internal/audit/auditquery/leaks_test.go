@@ -22,13 +22,8 @@ const (
 	sharedKey  = "arn:trustee::acme:kbs/key/shared"
 )
 
-func statement(sid, effect, when string) Object {
-	return Object{"sid": sid, "effect": effect, "when": when}
-}
-
-func policy(statements ...Object) Object { return Object{"statements": statements} }
-
-// crossingRequests makes requests of every kind between the two tenants. It returns the id of one release of sharedKey.
+// crossingRequests makes requests of every kind between the two tenants.
+// It returns the id of one release of sharedKey.
 func crossingRequests(s tenants) string {
 	s.Create("resources", Object{
 		"arn": sharedKey, "project": acmesMark + "-project", "accept_risks": []string{"simulated"},
@@ -70,7 +65,8 @@ func crossingRequests(s tenants) string {
 	return released
 }
 
-// everythingShown returns every record that a reader can find, with its explanation and its proof, and the summaries.
+// everythingShown returns every record that a reader can find, with its explanation and its proof,
+// and the summaries.
 func everythingShown(t *testing.T, reader *User) string {
 	var shown []string
 	for _, path := range []string{"/audit?page_size=1000", "/denials", "/overview"} {
@@ -84,7 +80,9 @@ func everythingShown(t *testing.T, reader *User) string {
 		answer := reader.Do("GET /decisions/" + r.ID + "/proof")
 		proof := decode[audit.Proof](answer)
 		proven := Must(proof.Check(key))
-		if proven.ID != r.ID || proven.Allowed != r.Allowed || proven.Resource != r.Resource || !proven.Time.Equal(r.Time) {
+		sameRecord := proven.ID == r.ID && proven.Time.Equal(r.Time)
+		sameDecision := proven.Allowed == r.Allowed && proven.Resource == r.Resource
+		if !sameRecord || !sameDecision {
 			t.Errorf("the proof of %+v is of %+v", r, proven)
 		}
 		shown = append(shown, answer.Raw, reader.Do("GET /decisions/"+r.ID).Want(200).Raw)
@@ -98,18 +96,23 @@ func TestNoReportShowsWhatIsAnotherTenants(t *testing.T) {
 	for _, c := range []struct {
 		reader       *User
 		own, foreign string
-	}{{s.acme, acmesMark, othersMark}, {s.other, othersMark, acmesMark}} {
+	}{
+		{reader: s.acme, own: acmesMark, foreign: othersMark},
+		{reader: s.other, own: othersMark, foreign: acmesMark},
+	} {
 		shown := everythingShown(t, c.reader)
 		if !strings.Contains(shown, c.own) {
 			t.Errorf("%s is not shown what is its own", c.reader.ID)
 		}
 		if at := strings.Index(shown, c.foreign); at >= 0 {
-			t.Errorf("%s is shown …%.400s", c.reader.ID, shown[max(at-200, 0):])
+			t.Errorf("%s is shown what is the other tenant's: …%.400s", c.reader.ID, shown[max(at-200, 0):])
 		}
 	}
 	revocation := Object{"account_id": "acme", "claim": "measurement", "value": digest(0x12)}
 	preview := s.acme.Do("POST /revocations/preview", revocation)
-	has(t, preview.Want(200), `"principal":"bob"`, "!"+othersMark)
+	answer := preview.Want(200)
+	wantText(t, answer, `"principal":"bob"`)
+	wantNoText(t, answer, othersMark)
 }
 
 func TestAnExtractProvesWhichWorkloadGotTheKey(t *testing.T) {
@@ -119,7 +122,7 @@ func TestAnExtractProvesWhichWorkloadGotTheKey(t *testing.T) {
 	proof := decode[audit.Proof](s.acme.Do("GET /decisions/" + released + "/proof"))
 	proven := Must(proof.Check(proof.Key))
 	if proof.ExtractedAt().IsZero() || proven.Principal != "bob" || proven.Env.Measurement != digest(0x12) {
-		t.Errorf("the owner's proof is of %s", proof.Record)
+		t.Errorf("the owner's proof must be an extract with the principal and its measurement: %s", proof.Record)
 	}
 	if after := outcomes(search(s.acme, "kind=evaluate")); after != before {
 		t.Errorf("a search found %q, and after the proof finds %q", before, after)
@@ -127,11 +130,11 @@ func TestAnExtractProvesWhichWorkloadGotTheKey(t *testing.T) {
 
 	original := decode[audit.Proof](s.Admin("GET", "/decisions/"+released+"/proof", nil))
 	if !original.ExtractedAt().IsZero() || !strings.Contains(original.Record, `"salt":`) {
-		t.Errorf("the operator's proof is of %s", original.Record)
+		t.Errorf("the operator's proof must be of the original, salted line: %s", original.Record)
 	}
 	own := decode[audit.Proof](s.acme.Do("GET " + pathOf(s.Evaluate(s.Session())) + "/proof"))
 	if !own.ExtractedAt().IsZero() || len(own.Supporting) != 1 {
-		t.Errorf("the proof of a decision within one account is of %s", own.Record)
+		t.Errorf("within one account, a proof must be of the original line and its attestation: %s", own.Record)
 	}
 }
 
@@ -140,7 +143,9 @@ func TestAProofDoesNotTellWhetherAnARNIsRegistered(t *testing.T) {
 	s.Create("resources", Object{"arn": Key})
 	for _, name := range []string{Key, Key + "-unregistered"} {
 		refusal := s.other.Do("GET /reach/" + name).Want(403)
-		has(t, s.other.Do("GET "+pathOf(refusal)+"/proof").Want(200), "extracted_at", "!facts")
+		proof := s.other.Do("GET " + pathOf(refusal) + "/proof").Want(200)
+		wantText(t, proof, "extracted_at")
+		wantNoText(t, proof, "facts")
 	}
 }
 
@@ -148,7 +153,9 @@ func TestAProofLeavesOutTheKeyOfAnotherTenantsBroker(t *testing.T) {
 	s := startTenants(t)
 	broker := s.User("shared-broker", "other", "KeyBroker system")
 	decision := s.Evaluate(s.Session(), Object{"bearer": broker.Token()}).Allowed()
-	has(t, s.acme.Do("GET "+pathOf(decision)+"/proof").Want(200), "shared-broker", "!shared-broker-key")
+	proof := s.acme.Do("GET " + pathOf(decision) + "/proof").Want(200)
+	wantText(t, proof, "shared-broker")
+	wantNoText(t, proof, "shared-broker-key")
 }
 
 // A right guess of a hidden value and a wrong one get the same answer, token included.
@@ -160,13 +167,13 @@ func TestNoFilterTestsWhatIsHidden(t *testing.T) {
 		filter string
 		hidden string
 	}{
-		{s.other, "search", acmesMark},
-		{s.other, "principal", acmesMark + "-broker"},
-		{s.other, "api_key", acmesMark + "-broker-key"},
-		{s.acme, "search", othersMark},
-		{s.acme, "api_key", othersMark + "-key"},
-		{s.acme, "principal", "other/" + othersMark + "-name"},
-		{s.acme, "search", "the token is not valid"},
+		{reader: s.other, filter: "search", hidden: acmesMark},
+		{reader: s.other, filter: "principal", hidden: acmesMark + "-broker"},
+		{reader: s.other, filter: "api_key", hidden: acmesMark + "-broker-key"},
+		{reader: s.acme, filter: "search", hidden: othersMark},
+		{reader: s.acme, filter: "api_key", hidden: othersMark + "-key"},
+		{reader: s.acme, filter: "principal", hidden: "other/" + othersMark + "-name"},
+		{reader: s.acme, filter: "search", hidden: "the token is not valid"},
 	} {
 		query := "/audit?page_size=1&" + c.filter + "=" + url.QueryEscape(c.hidden)
 		if len(decode[auditquery.Records](s.Admin("GET", query, nil)).Records) == 0 {
@@ -187,7 +194,9 @@ func TestNamingAPrincipalRevealsNothingOfIt(t *testing.T) {
 	for _, id := range []string{"vm", "retired"} {
 		ask := Object{"principal_id": id, "action": "kbs:GetKey", "resource": "arn:trustee::other:kbs/key/k"}
 		d := decode[auditquery.Decision](s.other.Do("GET " + pathOf(s.other.Do("POST /authz/evaluate", ask).Denied())))
-		d.ID, d.RequestID, d.CallerTokenID = "", "", ""
+		d.ID = ""
+		d.RequestID = ""
+		d.CallerTokenID = ""
 		text := fmt.Sprintf("%+v %+v", d.Record, *d.Explanation.Decisive())
 		shown = append(shown, strings.ReplaceAll(text, id, "ID"))
 	}
@@ -202,7 +211,8 @@ func TestNamingAPrincipalRevealsNothingOfIt(t *testing.T) {
 func TestSearchFindsTextThatALineLeavesToAnEarlierOne(t *testing.T) {
 	s := startTenants(t)
 	s.Evaluate(s.Session()).Allowed()
-	if got := outcomes(search(s.acme, "kind=assume-role,evaluate&search="+digest(0x12))); got != "evaluate, assume-role" {
+	got := outcomes(search(s.acme, "kind=assume-role,evaluate&search="+digest(0x12)))
+	if got != "evaluate, assume-role" {
 		t.Errorf("a search for the measurement finds %q", got)
 	}
 }
@@ -228,8 +238,8 @@ func TestFiltersTakeQualifiedNames(t *testing.T) {
 // Whoever adds a field to a record must decide, in [sts.Authority.View], which accounts see it.
 func TestEveryFieldOfARecordHasItsReaders(t *testing.T) {
 	decided := strings.Fields(`
-		ID Time Kind RequestID SourceIP Principal Role RoleAccount TokenID Action Resource Proven Allowed Code Risks About
-		Env Shown Context Before After Audience IssuedAt Authenticated Unscoped
+		ID Time Kind RequestID SourceIP Principal Role RoleAccount TokenID Action Resource Proven Allowed Code
+		Risks About Env Shown Context Before After Audience IssuedAt Authenticated Unscoped
 		KeyBound ShownKeyBound VouchedIn ShownVouchedIn Plaintext ProfileHidden
 
 		Caller CallerTokenID CallerAPIKeyID CallerAccount CallerRole Account Binding Bindings Statement SessionName
@@ -237,7 +247,8 @@ func TestEveryFieldOfARecordHasItsReaders(t *testing.T) {
 	for _, record := range []reflect.Type{reflect.TypeFor[sts.Record](), reflect.TypeFor[sts.SessionFacts]()} {
 		for _, field := range reflect.VisibleFields(record) {
 			if field.IsExported() && !slices.Contains(decided, field.Name) {
-				t.Errorf("%s.%s is shown to every party; hide it in View if it must not be, and list it here", record, field.Name)
+				t.Errorf("%s.%s is shown to every party; hide it in View if it must not be, and list it here",
+					record, field.Name)
 			}
 		}
 	}

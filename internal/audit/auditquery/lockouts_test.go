@@ -16,9 +16,9 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// replayed describes the flips and the gaps of a draft of one object.
-func replayed(u *User, list string, object Object) string {
-	replay := decode[auditquery.Replay](u.Do("POST /replay", Object{"manifest": Object{list: []Object{object}}}))
+// describeReplay describes the flips and the gaps of a draft of one object.
+func describeReplay(u *User, list string, object Object) string {
+	replay := decode[auditquery.Replay](u.Do("POST /replay", Object{"manifest": manifestOf(list, object)}))
 	var parts []string
 	for _, f := range replay.Flips {
 		way := "locks out"
@@ -39,13 +39,13 @@ func replayed(u *User, list string, object Object) string {
 
 func wantReplay(t *testing.T, u *User, list string, object Object, want string) {
 	t.Helper()
-	if got := replayed(u, list, object); got != want {
+	if got := describeReplay(u, list, object); got != want {
 		t.Errorf("%v:\n got %q\nwant %q", object, got, want)
 	}
 }
 
-// reader returns the role of [Server.Tenant], with some changes.
-func reader(changes Object) Object {
+// readerRole returns the role of [Server.Tenant], with some changes.
+func readerRole(changes Object) Object {
 	role := Object{
 		"id": "reader", "account_id": "acme", "trust_policy": Pin, "access_policy": "true",
 		"accept_risks": []string{"simulated"},
@@ -64,19 +64,20 @@ func TestReplayFindsWhoHasNoProof(t *testing.T) {
 	s := startTenants(t)
 	key := Must(jose.GenerateKey(jose.ES256))
 	attestation := s.AttestWith(Healthy, Object{"nonce": s.Nonce(), "tee-pubkey": key.Public.ForEncryption().JWK()})
-	s.Assume(attestation, Object{"dpop": Must(key.Prove("POST", s.URL+"/sts/assume-role", "", s.Clock.Now()))}).Want(200)
-	requiring := reader(Object{"require_proof": true})
+	proof := Must(key.Prove("POST", s.URL+"/sts/assume-role", "", s.Clock.Now()))
+	s.Assume(attestation, Object{"dpop": proof}).Want(200)
+	requiring := readerRole(Object{"require_proof": true})
 	wantReplay(t, s.acme, "roles", requiring, "")
 
 	decision := s.Evaluate(s.Session()).Text("decision_id")
 	wantReplay(t, s.acme, "roles", requiring, "locks out vm: proof_required")
 	trial := s.acme.Do("POST /trial", Object{"decision_id": decision, "manifest": Object{"roles": []Object{requiring}}})
-	has(t, trial.Want(200), `"allowed":false`, "proof_required")
+	wantText(t, trial.Want(200), `"allowed":false`, "proof_required")
 
 	s.Patch("/roles/reader", requiring)
 	s.Assume(s.Attest(Healthy)).Want(401, "proof_required")
-	wantReplay(t, s.acme, "roles", reader(nil), refusedEarly)
-	wantReplay(t, s.acme, "roles", reader(Object{"require_proof": true, "trust_policy": "false"}),
+	wantReplay(t, s.acme, "roles", readerRole(nil), refusedEarly)
+	wantReplay(t, s.acme, "roles", readerRole(Object{"require_proof": true, "trust_policy": "false"}),
 		"locks out vm: trust_denied")
 }
 
@@ -86,8 +87,8 @@ func TestReplayCoversExchanges(t *testing.T) {
 	token := s.Session()
 	exchange(s.Server, token, "aws").Want(200)
 	exchange(s.Server, token, "gcp").Want(400, "invalid_target")
-	wantReplay(t, s.acme, "roles", reader(nil), "locks out vm: invalid_target")
-	wantReplay(t, s.acme, "roles", reader(Object{"federated_audiences": []string{"aws", "gcp"}}),
+	wantReplay(t, s.acme, "roles", readerRole(nil), "locks out vm: invalid_target")
+	wantReplay(t, s.acme, "roles", readerRole(Object{"federated_audiences": []string{"aws", "gcp"}}),
 		"lets in vm: invalid_target")
 	guarded := Object{"id": "acme", "guardrails": Deny(`request.audience == "aws"`, "sts:ExchangeToken")}
 	wantReplay(t, s.acme, "accounts", guarded, "locks out vm: guardrail_denied")
@@ -104,7 +105,7 @@ func TestReplaySaysWhenAPolicyReadsWhatWasRedacted(t *testing.T) {
 		readsClass + " && true":       readsSecret,
 		`len(request.context) == 2`:   readsSecret,
 	} {
-		wantReplay(t, s.acme, "roles", reader(Object{"access_policy": access}), want)
+		wantReplay(t, s.acme, "roles", readerRole(Object{"access_policy": access}), want)
 	}
 	wantReplay(t, s.acme, "roles", Object{"id": "unrelated", "account_id": "acme"}, "")
 }
@@ -117,20 +118,25 @@ func TestReplayFindsLockedOutPeopleAndServices(t *testing.T) {
 	}
 
 	s.User("auditor", "acme", "Auditor account/acme").Do("GET /audit").Want(200)
-	wantReplay(t, admin, "bindings", switchedOff("auditor", "Auditor", "account/acme"), "locks out auditor: access_denied")
+	wantReplay(t, admin, "bindings", switchedOff("auditor", "Auditor", "account/acme"),
+		"locks out auditor: access_denied")
 
 	broker := s.User("broker", "acme", "KeyBroker account/acme")
 	s.Evaluate(s.Session(), Object{"bearer": broker.Token()}).Allowed()
-	wantReplay(t, admin, "bindings", switchedOff("broker", "KeyBroker", "account/acme"), "locks out broker: access_denied")
+	wantReplay(t, admin, "bindings", switchedOff("broker", "KeyBroker", "account/acme"),
+		"locks out broker: access_denied")
 
 	asker := s.User("asker", "acme", "KeyBroker account/acme")
 	asker.Do("POST /authz/evaluate", Object{"principal_id": "vm", "action": "kbs:GetKey", "resource": Key}).Denied()
-	wantReplay(t, admin, "bindings", switchedOff("asker", "KeyBroker", "account/acme"), "locks out asker: access_denied")
+	wantReplay(t, admin, "bindings", switchedOff("asker", "KeyBroker", "account/acme"),
+		"locks out asker: access_denied")
 
 	const web = "account/acme/project/web"
 	pipeline := s.User("pipeline", "acme", "ProjectAdmin "+web)
-	pipeline.Do("POST /apply", Object{"manifest": Object{"resources": []Object{{"arn": Key, "project": "web"}}}}).Want(200)
-	wantReplay(t, admin, "bindings", switchedOff("pipeline", "ProjectAdmin", web), "locks out pipeline: access_denied")
+	manifest := manifestOf("resources", Object{"arn": Key, "project": "web"})
+	pipeline.Do("POST /apply", Object{"manifest": manifest}).Want(200)
+	wantReplay(t, admin, "bindings", switchedOff("pipeline", "ProjectAdmin", web),
+		"locks out pipeline: access_denied")
 
 	s.User("member", "acme", "ProjectMember "+web).Do("GET /resources/" + Key).Want(200)
 	wantReplay(t, admin, "resources", Object{"arn": Key, "project": "db"},
@@ -144,7 +150,7 @@ func TestReplayFindsLockedOutPeopleAndServices(t *testing.T) {
 func TestReplaySaysWhatItCannotKnow(t *testing.T) {
 	s := startTenants(t)
 	s.Assume(s.Attest(Healthy), Object{"role_id": "missing"}).Want(404)
-	wantReplay(t, s.acme, "roles", reader(Object{"id": "missing"}), refusedEarly)
+	wantReplay(t, s.acme, "roles", readerRole(Object{"id": "missing"}), refusedEarly)
 
 	const password = "a long enough password"
 	s.Create("principals", Object{"id": "alice", "account_id": "acme", "principal_type": "human"})
@@ -153,7 +159,7 @@ func TestReplaySaysWhatItCannotKnow(t *testing.T) {
 	wantReplay(t, s.acme, "principals", Object{"id": "alice", "account_id": "acme", "principal_type": "service"},
 		"the draft changes how their principal signs in")
 
-	deployer := reader(Object{"id": "deployer", "access_policy": Allow("iam:*")})
+	deployer := readerRole(Object{"id": "deployer", "access_policy": Allow("iam:*")})
 	s.Create("roles", deployer)
 	token := s.Session(Object{"role_id": "deployer", "audience": "iam"})
 	s.Call("POST", "/apply", Object{"manifest": Object{"resources": []Object{{"arn": Key}}}}, token).Want(200)
@@ -177,7 +183,7 @@ func TestReplayIsNoWayToGuessAnotherTenantsAttributes(t *testing.T) {
 		wantReplay(t, s.acme, "resources", guessing, readsProfile)
 		manifest := Object{"resources": []Object{guessing}}
 		trial := s.acme.Do("POST /trial", Object{"decision_id": released, "manifest": manifest})
-		has(t, trial.Want(200), "may go otherwise")
+		wantText(t, trial.Want(200), "may go otherwise")
 		trials = append(trials, trial.Body["allowed"])
 	}
 	if trials[0] != trials[1] {
@@ -189,7 +195,7 @@ func TestReplayIsNoWayToGuessAnotherTenantsAttributes(t *testing.T) {
 
 	// The other tenant's own policies may read what they like.
 	s.Patch("/roles/visitor", Object{"trust_policy": `principal.attributes.level != ""`})
-	got := replayed(s.acme, "resources", draft(statement("Shut", "Allow", "false")))
+	got := describeReplay(s.acme, "resources", draft(statement("Shut", "Allow", "false")))
 	if !strings.HasPrefix(got, "locks out bob") {
 		t.Errorf("a draft that shuts the other tenant out gives %q", got)
 	}
@@ -204,7 +210,7 @@ func TestReplayWarnsOfWhatARetentionRemoved(t *testing.T) {
 	NoError(t, s.Restart())
 	s.Admin("POST", "/replay", Object{"manifest": Object{}, "since": "7d"}).Want(200, "no longer kept")
 	s.Clock.Advance(2 * time.Hour)
-	has(t, s.Admin("POST", "/replay", Object{"manifest": Object{}, "since": "1h"}).Want(200), "!no longer kept")
+	wantNoText(t, s.Admin("POST", "/replay", Object{"manifest": Object{}, "since": "1h"}).Want(200), "no longer kept")
 }
 
 func TestOneAccountsFlipsDoNotHideAnothers(t *testing.T) {
@@ -213,11 +219,17 @@ func TestOneAccountsFlipsDoNotHideAnothers(t *testing.T) {
 		flipped := auditquery.Flipped{Account: "other", Principal: fmt.Sprint("p", i)}
 		page.Flips = append(page.Flips, &auditquery.Flip{Flipped: flipped, Count: 2})
 	}
-	page.Flips = append(page.Flips, &auditquery.Flip{Flipped: auditquery.Flipped{Account: "acme", Principal: "vm"}, Count: 1})
-	whole := new(auditquery.Replay)
-	whole.Add(page)
-	last := whole.Flips[len(whole.Flips)-1]
-	if len(whole.Flips) != 1001 || last.Principal != "vm" || !strings.Contains(fmt.Sprint(whole.Warnings), "too many") {
-		t.Errorf("there are %d flips, the last of %q, and the warnings %q", len(whole.Flips), last.Principal, whole.Warnings)
+	ofAcme := auditquery.Flipped{Account: "acme", Principal: "vm"}
+	page.Flips = append(page.Flips, &auditquery.Flip{Flipped: ofAcme, Count: 1})
+	merged := new(auditquery.Replay)
+	merged.Add(page)
+	if len(merged.Flips) != 1001 {
+		t.Errorf("there are %d flips, want 1000 of one account and 1 of the other", len(merged.Flips))
+	}
+	if last := merged.Flips[len(merged.Flips)-1]; last.Principal != "vm" {
+		t.Errorf("the last flip is of %q, want the smaller account's", last.Principal)
+	}
+	if !strings.Contains(fmt.Sprint(merged.Warnings), "too many") {
+		t.Errorf("no warning says that flips were left out: %q", merged.Warnings)
 	}
 }

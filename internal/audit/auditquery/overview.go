@@ -12,7 +12,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const overviewHours, overviewRows = 24, 10
+const (
+	overviewHours = 24
+	overviewRows  = 10
+)
 
 // An Overview sums up the assumed roles and evaluations of the last day. Its lists have up to ten rows,
 // which go to the reader's own accounts first.
@@ -46,40 +49,46 @@ type SeenWorkload struct {
 	share string
 }
 
-// Overview costs the same however long the log is.
-func (o *Service) Overview(ctx context.Context, caller sts.Caller) (*Overview, error) {
-	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+// Overview summarizes the last day. It reads only the counts, so it costs the same however long the log is.
+func (s *Service) Overview(ctx context.Context, caller sts.Caller) (*Overview, error) {
+	authority, err := s.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
-	from := o.Now().UTC().Truncate(time.Hour).Add((1 - overviewHours) * time.Hour)
-	counts, warnings, err := o.counts(ctx, authority, from)
+	from := s.Now().UTC().Truncate(time.Hour).Add((1 - overviewHours) * time.Hour)
+	counts, warnings, err := s.counts(ctx, authority, from)
 	if err != nil {
 		return nil, err
 	}
-	all := &Overview{Warnings: warnings, RiskyRoles: o.Registry.RiskyRoles(authority, overviewRows)}
-	for i := range time.Duration(overviewHours) {
-		all.Hours = append(all.Hours, Hour{Start: from.Add(i * time.Hour)})
-	}
-	for _, c := range counts {
-		hour := &all.Hours[min(c.Last.Sub(from)/time.Hour, overviewHours-1)]
-		if c.Code == "" {
-			all.Allowed += c.Count
-			hour.Allowed += c.Count
-		} else {
-			all.Denied += c.Count
-			hour.Denied += c.Count
-		}
-	}
+	all := &Overview{Warnings: warnings, RiskyRoles: s.Registry.RiskyRoles(authority, overviewRows)}
+	all.countByHour(from, counts)
 
 	workloads := seenWorkloads(authority, counts)
-	all.Workloads = firstInTurns(authority, workloads, func(w *SeenWorkload) string { return w.share }, overviewRows)
+	all.Workloads = topRoundRobin(authority, workloads, func(w *SeenWorkload) string { return w.share }, overviewRows)
 	slices.SortFunc(all.Workloads, compareWorkloads)
 
-	causes := o.causes(ctx, authority, counts)
-	all.Causes = firstInTurns(authority, causes, func(c *Cause) string { return c.share }, overviewRows)
+	causes := s.causes(ctx, authority, counts)
+	all.Causes = topRoundRobin(authority, causes, func(c *Cause) string { return c.share }, overviewRows)
 	slices.SortStableFunc(all.Causes, compareCauses)
 	return all, nil
+}
+
+// countByHour fills in the hours and the totals. No count may be from before the first hour.
+func (o *Overview) countByHour(firstHour time.Time, counts []audit.Count) {
+	for i := range time.Duration(overviewHours) {
+		o.Hours = append(o.Hours, Hour{Start: firstHour.Add(i * time.Hour)})
+	}
+	for _, c := range counts {
+		// Another server's clock may be ahead, so a later count goes into the last hour.
+		index := min(c.Last.Sub(firstHour)/time.Hour, overviewHours-1)
+		if c.Code == "" {
+			o.Allowed += c.Count
+			o.Hours[index].Allowed += c.Count
+		} else {
+			o.Denied += c.Count
+			o.Hours[index].Denied += c.Count
+		}
+	}
 }
 
 // seenWorkloads returns the busiest first.
@@ -106,12 +115,17 @@ func seenWorkloads(authority *sts.Authority, counts []audit.Count) []*SeenWorklo
 			w.Denied += c.Count
 		}
 		if !c.Last.Before(w.Last) {
-			w.Last, w.Sample = c.Last, c.Sample
+			w.Last = c.Last
+			w.Sample = c.Sample
 		}
 	}
 	return slices.SortedFunc(maps.Values(workloads), compareWorkloads)
 }
 
 func compareWorkloads(a, b *SeenWorkload) int {
-	return cmp.Or(cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied), b.Last.Compare(a.Last), cmp.Compare(a.Sample, b.Sample))
+	return cmp.Or(
+		cmp.Compare(b.Allowed+b.Denied, a.Allowed+a.Denied),
+		b.Last.Compare(a.Last),
+		cmp.Compare(a.Sample, b.Sample),
+	)
 }

@@ -2,54 +2,12 @@ package auditquery_test
 
 import (
 	"fmt"
-	"net/url"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
-	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
-
-// tenants are "acme", with the objects of [Server.Tenant], and "other". Each has an administrator.
-type tenants struct {
-	*Server
-	acme, other *User
-}
-
-func startTenants(t *testing.T) tenants {
-	s := Start(t).Tenant()
-	s.Create("accounts", Object{"id": "other"})
-	return tenants{
-		Server: s,
-		acme:   s.User("acme-admin", "acme", "AccountAdmin account/acme"),
-		other:  s.User("other-admin", "other", "AccountAdmin account/other"),
-	}
-}
-
-func exchange(s *Server, token, audience string) Answer {
-	form := url.Values{
-		"grant_type":         {"urn:ietf:params:oauth:grant-type:token-exchange"},
-		"subject_token_type": {"urn:ietf:params:oauth:token-type:jwt"},
-		"subject_token":      {token},
-		"audience":           {audience},
-	}
-	return s.Call("POST", "/oauth/token", form.Encode(), "")
-}
-
-func search(u *User, query string) []*sts.Record {
-	return decode[auditquery.Records](u.Do("GET /audit?" + query)).Records
-}
-
-// outcomes returns the kind and the code of each record.
-func outcomes(records []*sts.Record) string {
-	var all []string
-	for _, r := range records {
-		all = append(all, strings.TrimSpace(r.Kind+" "+string(r.Code)))
-	}
-	return strings.Join(all, ", ")
-}
 
 func TestTheRolesAccountSeesWhatIsDoneWithItsRole(t *testing.T) {
 	s := startTenants(t)

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 const readsRegistration = "a policy reads what another account has registered about its resource, which you may not see"
@@ -18,7 +19,7 @@ func visitor(access any) Object {
 }
 
 func trial(u *User, decision, list string, object Object) Answer {
-	return u.Do("POST /trial", Object{"decision_id": decision, "manifest": Object{list: []Object{object}}})
+	return u.Do("POST /trial", Object{"decision_id": decision, "manifest": manifestOf(list, object)})
 }
 
 // amongManyPatterns returns a Deny that has more pairs of an action and a resource than a policy's reach lists.
@@ -31,6 +32,7 @@ func amongManyPatterns(pattern string) Object {
 }
 
 func TestADraftIsNoWayToGuessAnotherTenantsRegistration(t *testing.T) {
+	Slow(t)
 	s := startTenants(t)
 	released := crossingRequests(s)
 	isRegistered := Object{"operator": "stringLike", "key": "resource.arn", "values": []string{"*"}}
@@ -56,11 +58,12 @@ func TestADraftIsNoWayToGuessAnotherTenantsRegistration(t *testing.T) {
 
 	byName := visitor(`resource.name == "another"`)
 	wantReplay(t, s.other, "roles", byName, "locks out bob: access_denied")
-	has(t, trial(s.other, released, "roles", byName).Want(200), `"code":"access_denied"`)
+	wantText(t, trial(s.other, released, "roles", byName).Want(200), `"code":"access_denied"`)
 
 	// The operator may see the tags.
 	manifest := Object{"roles": []Object{visitor(`resource.tags.customer startsWith "acmes"`)}}
-	has(t, s.Admin("POST", "/trial", Object{"decision_id": released, "manifest": manifest}).Want(200), `{"allowed":true`)
+	byOperator := s.Admin("POST", "/trial", Object{"decision_id": released, "manifest": manifest})
+	wantText(t, byOperator.Want(200), `{"allowed":true`)
 }
 
 func TestTheGapDoesNotTellWhetherAResourceIsRegistered(t *testing.T) {
@@ -80,11 +83,12 @@ func TestTheGapDoesNotTellWhetherAResourceIsRegistered(t *testing.T) {
 	}
 }
 
-func TestAStrangersDraftOfTheOwnersBindingIsNoWayToGuess(t *testing.T) {
+func TestAnotherAccountsDraftOfTheOwnersBindingIsNoWayToGuess(t *testing.T) {
 	s := startTenants(t)
 	s.Create("resources", Object{"arn": Key, "tags": Object{"customer": "initech"}})
 	s.Create("roles", Object{"id": "keys", "account_id": "acme", "access_policy": Allow("kbs:GetKey")})
-	s.Create("roles", Object{"id": "binder", "account_id": "acme", "access_policy": Allow("iam:*Binding", "iam:GetRole")})
+	editsBindings := Allow("iam:*Binding", "iam:GetRole")
+	s.Create("roles", Object{"id": "binder", "account_id": "acme", "access_policy": editsBindings})
 	guest := s.User("guest", "other", "Auditor account/other", "binder account/acme", "keys account/acme")
 	released := guest.GetKey(Key).Allowed().Text("decision_id")
 	draft := Object{

@@ -15,8 +15,8 @@ import (
 // replayBudget is what one call reads of each log.
 var replayBudget = audit.Bytes{Own: 48 << 20, All: 2 << 30}
 
-// mostFlips is how many groups a replay keeps of each account's lock-outs, and of the reverse.
-const mostFlips = 1000
+// maxFlips is how many groups a replay keeps of each account's lock-outs, and of the reverse.
+const maxFlips = 1000
 
 // A ReplayRequest asks what a manifest would have done to recorded decisions.
 type ReplayRequest struct {
@@ -27,7 +27,8 @@ type ReplayRequest struct {
 	PageToken string `json:"page_token,omitzero"`
 }
 
-// A Replay counts the decisions that the draft would take otherwise than the objects as they are now.
+// A Replay counts the decisions that the draft would take differently from the objects as they are now.
+// Such a decision is said to flip.
 type Replay struct {
 	Changes  []iam.Change `json:"changes"`
 	Replayed int          `json:"replayed"`
@@ -44,11 +45,12 @@ type Replay struct {
 	NextToken string    `json:"next_page_token"`
 	Warnings  []string  `json:"warnings"`
 
+	// index finds each of Flips by its key, and kept counts them by share.
 	index map[Flipped]*Flip
 	kept  map[flipShare]int
 }
 
-// A flipShare has its own room for groups, so that no account's flips hide another's, nor a let-in a lock-out.
+// A flipShare has its own quota of groups, so that no account's flips hide another's, nor a let-in a lock-out.
 type flipShare struct {
 	account string
 	allowed bool
@@ -56,7 +58,7 @@ type flipShare struct {
 
 // Flipped says whose decisions flip, and which way.
 type Flipped struct {
-	// Allowed is the draft's verdict. Code is that of the denial, whichever side has it.
+	// Allowed is the draft's verdict. Code is that of the denial, whichever scenario has it.
 	Allowed   bool     `json:"allowed"`
 	Code      api.Code `json:"code"`
 	Principal string   `json:"principal"`
@@ -75,7 +77,8 @@ type Flip struct {
 	Resource string    `json:"resource"`
 }
 
-func (r *Replay) count(f *Flip) {
+// addFlip adds f to its group, or makes it a new one if its share has room.
+func (r *Replay) addFlip(f *Flip) {
 	if r.index == nil {
 		r.index = map[Flipped]*Flip{}
 		r.kept = map[flipShare]int{}
@@ -85,8 +88,8 @@ func (r *Replay) count(f *Flip) {
 		known.Count += f.Count
 		return
 	}
-	share := flipShare{f.Account, f.Allowed}
-	if r.kept[share] == mostFlips {
+	share := flipShare{account: f.Account, allowed: f.Allowed}
+	if r.kept[share] == maxFlips {
 		r.warn("too many different workloads flip to list them all; the totals count every one")
 		return
 	}
@@ -103,7 +106,7 @@ func (r *Replay) warn(warnings ...string) {
 	}
 }
 
-// Add takes in the next page. r begins empty.
+// Add merges the next page into r, which begins empty.
 func (r *Replay) Add(next *Replay) {
 	r.Replayed += next.Replayed
 	r.LockedOut += next.LockedOut
@@ -114,7 +117,7 @@ func (r *Replay) Add(next *Replay) {
 	r.Reached = cmp.Or(next.Reached, r.Reached)
 	r.NextToken = next.NextToken
 	for _, f := range next.Flips {
-		r.count(f)
+		r.addFlip(f)
 	}
 	r.warn(next.Warnings...)
 	r.sort()
@@ -134,27 +137,32 @@ func (r *Replay) sort() {
 	})
 }
 
-// Replay does one page. The caller needs the rights that applying the manifest would.
-func (o *Service) Replay(ctx context.Context, caller sts.Caller, req ReplayRequest) (*Replay, error) {
-	authority, err := o.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
+// Replay replays one page of the log. The caller needs the rights that applying the manifest would.
+func (s *Service) Replay(ctx context.Context, caller sts.Caller, req ReplayRequest) (*Replay, error) {
+	authority, err := s.STS.AuthorizeAnywhere(ctx, caller, sts.ActionReadAudit)
 	if err != nil {
 		return nil, err
 	}
-	now := o.Now()
+	now := s.Now()
 	since, err := parseTime("since", cmp.Or(req.Since, "24h"), now)
 	if err != nil {
 		return nil, err
 	}
-	draft, err := o.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest, Prune: req.Prune})
+	draft, err := s.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest, Prune: req.Prune})
 	if err != nil {
 		return nil, err
 	}
-	gaps, err := o.Registry.AuditGaps(ctx, authority, "")
+	gaps, err := s.Registry.AuditGaps(ctx, authority, "")
 	if err != nil {
 		return nil, err
 	}
-	scan := audit.Scan{Filter: audit.Filter{Since: since}, After: req.PageToken, Limit: maxPageSize, Budget: replayBudget}
-	walk, err := o.walk(ctx, authority, scan)
+	scan := audit.Scan{
+		Filter: audit.Filter{Since: since},
+		After:  req.PageToken,
+		Limit:  maxPageSize,
+		Budget: replayBudget,
+	}
+	walk, err := s.walk(ctx, authority, scan)
 	if err != nil {
 		return nil, err
 	}
@@ -167,58 +175,45 @@ func (o *Service) Replay(ctx context.Context, caller sts.Caller, req ReplayReque
 			return nil, err
 		}
 		replay.Reached = record.Time
-		o.replayRecord(c, record, replay)
+		s.replayRecord(c, record, replay)
 	}
 	replay.sort()
 	replay.NextToken = walk.Token(false)
 	replay.warn(walk.Warnings...)
 	if !walk.KeptSince.IsZero() {
-		replay.warn("records before " + walk.KeptSince.Format(time.RFC3339) + " are no longer kept, and are not replayed")
+		keptSince := walk.KeptSince.Format(time.RFC3339)
+		replay.warn("records before " + keptSince + " are no longer kept, and are not replayed")
 	}
 	return replay, nil
 }
 
 // replayRecord counts a record once.
 // It flips if its own request does, or else if its caller loses the right to make it.
-func (o *Service) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
+func (s *Service) replayRecord(c *comparison, record *sts.Record, replay *Replay) {
 	view := c.authority.View(sts.ActionReadAudit, record)
 	result := c.compare(record)
 	who := Flipped{Principal: view.Principal, Account: view.Account, Role: view.Role}
 	who.Workload = audit.WorkloadOf(view.Claims())
 	action := view.Action
 
-	// The view has no caller where the caller is not the reader's to know.
-	request := c.callersRequest(record, o.BrokersSignIn)
-	lockedOut := result.flips() && result.before == ""
-	if request != nil && view.Caller != "" && !lockedOut {
+	request := c.callersRequest(record, s.BrokersSignIn)
+	// The view has no caller if the reader may not know who that is.
+	if request != nil && view.Caller != "" && !result.locksOut() {
 		ofCaller := c.compareCaller(request)
-		if ofCaller.flips() || result.skipped || ofCaller.gap != "" && !result.flips() {
+		if ofCaller.supersedes(result) {
 			result = ofCaller
 			who = Flipped{Principal: request.Principal, Account: request.Account, Role: request.Role}
 			action = request.Action
 		}
 	}
 
-	switch {
-	case result.skipped:
-		return
-	case result.gap != "":
-		replay.NotReplayed++
-		replay.warn("some requests that the draft may affect are not replayed: " + string(result.gap))
-		return
-	}
-	replay.Replayed++
+	replay.addToTotals(result)
 	if !result.flips() {
 		return
 	}
 	who.Allowed = result.after == ""
 	who.Code = cmp.Or(result.before, result.after)
-	if who.Allowed {
-		replay.LetIn++
-	} else {
-		replay.LockedOut++
-	}
-	replay.count(&Flip{
+	replay.addFlip(&Flip{
 		Flipped:  who,
 		Count:    1,
 		Last:     view.Time,
@@ -228,43 +223,20 @@ func (o *Service) replayRecord(c *comparison, record *sts.Record, replay *Replay
 	})
 }
 
-// A TrialRequest asks how one recorded request would go if a manifest were applied.
-type TrialRequest struct {
-	Manifest   iam.Manifest `json:"manifest"`
-	DecisionID string       `json:"decision_id"`
-}
-
-// Trial explains that. The caller needs the rights that applying the manifest would.
-func (o *Service) Trial(ctx context.Context, caller sts.Caller, req TrialRequest) (*sts.Explanation, error) {
-	authority, record, err := o.find(ctx, caller, sts.ActionExplain, req.DecisionID)
-	if err != nil {
-		return nil, err
+func (r *Replay) addToTotals(result outcome) {
+	if result.skipped {
+		return
 	}
-	if !authority.View(sts.ActionExplain, record).Judged() {
-		return nil, invalid("no policy decided that request, so no draft could change it")
+	if result.gap != "" {
+		r.NotReplayed++
+		r.warn("some requests that the draft may affect are not replayed: " + string(result.gap))
+		return
 	}
-	draft, err := o.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest})
-	if err != nil {
-		return nil, err
+	r.Replayed++
+	switch {
+	case result.locksOut():
+		r.LockedOut++
+	case result.flips():
+		r.LetIn++
 	}
-	now := o.Now()
-	c := newComparison(draft, authority, sts.ActionExplain, now)
-	_, drafted := c.sides(record)
-	code, _ := drafted.request.Replay(drafted.objects, now)
-	if code == api.ProofRequired {
-		refused := sts.Record{ID: record.ID, Code: code, Reason: "the role requires a DPoP proof, and the request had none"}
-		return refused.Explain(sts.Objects{}), nil
-	}
-	missing := c.missingInput(record, drafted)
-	if missing == gapRegistration {
-		return nil, invalid("that request cannot be tried: %s", missing)
-	}
-	if missing == gapProfile {
-		drafted.request.ProfileHidden = true
-	}
-	e := authority.Conceal(drafted.request, drafted.request.Try(drafted.objects, now))
-	if missing != "" {
-		e.Note = "the request itself may go otherwise: " + string(missing)
-	}
-	return e, nil
 }

@@ -10,7 +10,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-const previewSessions = 1000
+const maxPreviewSessions = 1000
 
 // previewBudget is what a preview reads of each log.
 var previewBudget = audit.Bytes{Own: 1 << 30, All: 32 << 30}
@@ -20,14 +20,14 @@ type Impact struct {
 	// Sessions are the newest of those that are live, and Live counts them all.
 	Sessions []HitSession `json:"sessions"`
 	Live     int          `json:"live"`
-	// Expired counts those that have ended by now. Their guests would be refused when they attest again.
+	// Expired counts the sessions that have expired. Their guests would be refused when they attest again.
 	Expired int `json:"expired"`
 	// Since is how far back the log was read.
 	Since    time.Time `json:"since"`
 	Warnings []string  `json:"warnings"`
 }
 
-// A HitSession is one that a revocation names.
+// A HitSession is a session that a revocation would revoke.
 type HitSession struct {
 	TokenID     string    `json:"token_id"`
 	Account     string    `json:"account"`
@@ -38,69 +38,82 @@ type HitSession struct {
 	ExpiresAt   time.Time `json:"expires_at"`
 }
 
-// PreviewRevocation says which sessions of the last day the revocation in body would hit. It changes nothing.
-func (o *Service) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
-	draft, err := o.Registry.DraftRevocation(ctx, caller, body)
+// PreviewRevocation says which sessions of the last day the revocation in body would revoke. It changes nothing.
+func (s *Service) PreviewRevocation(ctx context.Context, caller sts.Caller, body []byte) (*Impact, error) {
+	draft, err := s.Registry.DraftRevocation(ctx, caller, body)
 	if err != nil {
 		return nil, err
 	}
-	now, drafted := o.Now().UTC(), new(sts.Revocations)
-	drafted.Put(draft.Revocation)
+	now := s.Now().UTC()
 	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-iam.LongestSession), Warnings: draft.Warnings}
 	filter := audit.Filter{Since: impact.Since, Account: draft.Account, Allowed: new(true)}
-	walk, err := o.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize, Budget: previewBudget})
+	walk, err := s.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize, Budget: previewBudget})
 	if err != nil {
 		return nil, err
 	}
-	holders := holderCache{draft: draft, known: map[string]sts.Objects{}}
-	hit, reached := map[string]bool{}, now
+	matcher := newRevocationMatcher(draft)
+	counted := map[string]bool{} // by token id
+	reached := now
 	for record, err := range walk.Records(ctx) {
 		if err != nil {
 			return nil, err
 		}
 		reached = record.Time
-		if record.TokenID == "" || hit[record.TokenID] || !usesAccount(record, draft.Account) {
+		if record.TokenID == "" || counted[record.TokenID] {
 			continue
 		}
-		if !draft.MayShow(record) {
+		if !usesAccount(record, draft.Account) || !draft.MayShow(record) {
 			continue
 		}
-		holder := holders.of(record.Principal)
-		if drafted.EndsWith(record, holder, draft.Account) && !draft.Current.EndsWith(record, holder, "", draft.Account) {
-			hit[record.TokenID] = true
+		if matcher.newlyRevokes(record) {
+			counted[record.TokenID] = true
 			impact.add(hitSession(record, draft.Account), now)
 		}
 	}
 	impact.Warnings = append(impact.Warnings, walk.Warnings...)
 	if walk.Token(false) != "" {
 		impact.Since = reached
-		impact.Warnings = append(impact.Warnings, "the log is too long to read a whole day; older sessions are left out")
+		impact.Warnings = append(impact.Warnings,
+			"the log is too long to read a whole day; older sessions are left out")
 	}
 	return impact, nil
 }
 
-// A holderCache looks each principal's groups and bindings up once.
-type holderCache struct {
+// A revocationMatcher finds the sessions that a drafted revocation would revoke.
+type revocationMatcher struct {
 	draft *iam.DraftedRevocation
-	known map[string]sts.Objects
+	// drafted has only the drafted revocation.
+	drafted *sts.Revocations
+	// holders caches each principal's groups and bindings.
+	holders map[string]sts.Objects
 }
 
-func (c holderCache) of(principal string) sts.Objects {
-	objects, known := c.known[principal]
+func newRevocationMatcher(draft *iam.DraftedRevocation) revocationMatcher {
+	drafted := new(sts.Revocations)
+	drafted.Put(draft.Revocation)
+	return revocationMatcher{draft: draft, drafted: drafted, holders: map[string]sts.Objects{}}
+}
+
+// newlyRevokes reports whether the draft revokes a record's session, and no existing revocation does.
+func (m revocationMatcher) newlyRevokes(r *sts.Record) bool {
+	holder, known := m.holders[r.Principal]
 	if !known {
-		objects = c.draft.Holder(principal)
-		c.known[principal] = objects
+		holder = m.draft.Holder(r.Principal)
+		m.holders[r.Principal] = holder
 	}
-	return objects
+	account := m.draft.Account
+	return m.drafted.EndsWith(r, holder, account) && !m.draft.Current.EndsWith(r, holder, "", account)
 }
 
-// usesAccount reports whether a record is about a principal, a role or a resource of an account. All are about the system's.
+// usesAccount reports whether a record is about a principal, a role or a resource of an account.
+// Every record is about the system's, which is "".
 func usesAccount(r *sts.Record, account string) bool {
 	name, _ := arn.Parse(r.Resource) // an opaque name has no account
 	return account == "" || account == r.Account || account == name.Account || account == r.RoleAccount
 }
 
-// hitSession describes a record's session to an account, or with none to the system.
+// hitSession describes a record's session to an account, or to the system if account is "".
+// The session's name is hidden from an account that only owns the resource.
 func hitSession(r *sts.Record, account string) HitSession {
 	s := HitSession{TokenID: r.TokenID, Account: r.Account, Principal: r.Principal, Role: r.Role, SeenAt: r.Time}
 	s.ExpiresAt, _ = sts.TokenExpiry(r.TokenID) // one that is not ours counts as expired
@@ -116,7 +129,7 @@ func (i *Impact) add(s HitSession, now time.Time) {
 		return
 	}
 	i.Live++
-	if i.Live <= previewSessions {
+	if i.Live <= maxPreviewSessions {
 		i.Sessions = append(i.Sessions, s)
 	}
 }

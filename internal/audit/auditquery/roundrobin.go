@@ -9,20 +9,21 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// inTurns orders rows so that no account can crowd another out of the first few. It separates the rows of
-// the reader's own accounts from the rest. In each part come every share's first row, then every second, and so on.
-func inTurns[Row any](authority *sts.Authority, rows []Row, shareOf func(Row) string) (own, others []Row) {
-	type placed struct {
+// roundRobin orders rows so that no account can crowd another out of the first few. It separates the
+// rows of the reader's own accounts from the rest. Each part has the first row of every share
+// (see [audit.Group.Share]), then the second row of every share, and so on.
+func roundRobin[Row any](authority *sts.Authority, rows []Row, shareOf func(Row) string) (own, others []Row) {
+	type rankedRow struct {
 		row  Row
-		turn int
+		rank int
 	}
-	all := make([]placed, len(rows))
-	turns := map[string]int{}
+	all := make([]rankedRow, len(rows))
+	rowsSoFar := map[string]int{}
 	for i, row := range rows {
-		all[i] = placed{row, turns[shareOf(row)]}
-		turns[shareOf(row)]++
+		all[i] = rankedRow{row: row, rank: rowsSoFar[shareOf(row)]}
+		rowsSoFar[shareOf(row)]++
 	}
-	slices.SortStableFunc(all, func(a, b placed) int { return cmp.Compare(a.turn, b.turn) })
+	slices.SortStableFunc(all, func(a, b rankedRow) int { return cmp.Compare(a.rank, b.rank) })
 	for _, p := range all {
 		if isOwnShare(authority, shareOf(p.row)) {
 			own = append(own, p.row)
@@ -38,9 +39,9 @@ func isOwnShare(authority *sts.Authority, share string) bool {
 	return !strings.HasPrefix(share, audit.AnonymousShare) && authority.Oversees(sts.ActionReadAudit, share)
 }
 
-// firstInTurns returns up to so many rows: the reader's own, and if there is room others'.
-func firstInTurns[Row any](authority *sts.Authority, rows []Row, shareOf func(Row) string, most int) []Row {
-	own, others := inTurns(authority, rows, shareOf)
+// topRoundRobin returns up to limit rows: the reader's own, and if there is room others'.
+func topRoundRobin[Row any](authority *sts.Authority, rows []Row, shareOf func(Row) string, limit int) []Row {
+	own, others := roundRobin(authority, rows, shareOf)
 	all := slices.Concat(own, others)
-	return all[:min(len(all), most)]
+	return all[:min(len(all), limit)]
 }

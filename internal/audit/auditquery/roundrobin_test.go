@@ -9,7 +9,7 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// flood makes denials with so many different actions, each twice. who says whom they are about.
+// flood makes denials with the given number of different actions, each twice. who says whom they are about.
 func flood(s tenants, who Object, resource string, actions int) {
 	const batch = 50
 	for first := 0; first < actions; first += batch {
@@ -42,7 +42,8 @@ func TestAFloodOfDenialsLeavesAnotherTenantItsCauses(t *testing.T) {
 	unknown := Healthy
 	unknown.Measurement[0] = 0xff
 	s.Assume(s.Attest(unknown)).Want(401, "trust_denied")
-	if causes := decode[auditquery.Denials](s.acme.Do("GET /denials")).Causes; !hasCause(causes, "unknown measurement") {
+	causes := decode[auditquery.Denials](s.acme.Do("GET /denials")).Causes
+	if !hasCause(causes, "unknown measurement") {
 		t.Errorf("the tenant's own denial is not among %d causes", len(causes))
 	}
 	overview := decode[auditquery.Overview](s.acme.Do("GET /overview"))
@@ -62,6 +63,6 @@ func TestAnAuditorOfOneResourceIsToldThatNothingIsCounted(t *testing.T) {
 	auditor := s.User("auditor", "acme", "Auditor "+Key)
 	for _, path := range []string{"/denials", "/overview"} {
 		auditor.Do("GET "+path).Want(200, `you may not read all of account "acme"`)
-		has(t, s.acme.Do("GET "+path).Want(200), "!warnings")
+		wantNoText(t, s.acme.Do("GET "+path).Want(200), "warnings")
 	}
 }
