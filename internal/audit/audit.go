@@ -1,8 +1,10 @@
-// Package audit keeps the audit log: one JSON record a line, in segments, as the leaves of a Merkle tree.
+// Package audit keeps the audit log: one JSON record a line, in files called segments, as the leaves of a Merkle tree.
 //
-// It guarantees that a record which Write accepted is in the file, so that killing the process
-// cannot lose it; that it reaches the disk within 100 ms; that only what is on the disk is signed;
-// and that it never signs two trees which contradict each other, whatever is done to the files.
+// It guarantees that:
+//   - a record that Write has accepted is in the file, so killing the process cannot lose it;
+//   - the record reaches the disk within 100 ms;
+//   - only what is on the disk is signed;
+//   - it never signs two trees that contradict each other, whatever is done to the files.
 package audit
 
 import (
@@ -10,18 +12,14 @@ import (
 	"errors"
 	"log/slog"
 	"os"
-	"path/filepath"
-	"runtime"
 	"sync"
 	"time"
-
-	"golang.org/x/mod/sumdb/tlog"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// What the log keeps in the data folder.
+// The folders that the log has in the data folder.
 const (
 	RecordsDir = "audit"
 	stateDir   = "audit-state"
@@ -30,9 +28,8 @@ const (
 const (
 	syncInterval       = 50 * time.Millisecond
 	checkpointInterval = 2 * time.Second
-	segmentSize        = 64 << 20
-	segmentAge         = 24 * time.Hour
-	keptScratch        = 8 << 20
+	defaultSegmentSize = 64 << 20
+	maxSegmentAge      = 24 * time.Hour
 )
 
 // Options are the parts and settings of a [Log].
@@ -45,7 +42,7 @@ type Options struct {
 	Key []byte
 	// SyncAlways makes Write wait for the disk.
 	SyncAlways bool
-	// Retention is how long records are kept. Zero is for good.
+	// Retention is how long records are kept. Zero means forever.
 	Retention time.Duration
 	// SegmentSize is 64 MiB if zero.
 	SegmentSize int64
@@ -55,146 +52,48 @@ type Options struct {
 
 // A Log implements [sts.Auditor] and [Source]. It is safe for concurrent use within one process.
 type Log struct {
-	options Options
-	keys    *keys
-	id      LogID
-	tally   *tally
-	stop    context.CancelFunc
-	working sync.WaitGroup
+	options  Options
+	keys     *keys
+	id       LogID
+	counters *counters
+	// stop ends the background goroutines.
+	stop       context.CancelFunc
+	background sync.WaitGroup
 
-	queueing sync.Mutex
-	queue    []*batch // whose first is about to write them all
+	queueMu sync.Mutex
+	// queue has the batches that wait to be written. The caller that added the first writes them all.
+	queue []*batch
 
-	mu       sync.Mutex
-	file     *os.File
-	at       position // the end of the whole records
-	tree     tree
-	begun    time.Time         // when the segment was
-	sessions map[string]string // by token id, the record in this segment that has its facts
+	// mu guards the open segment, in the fields from here to fatalErr.
+	mu   sync.Mutex
+	file *os.File
+	// at is where the last complete record ends.
+	at           position
+	tree         tree
+	segmentStart time.Time
+	// sessions maps a token's id to the id of the record in this segment that has the token's session.
+	sessions map[string]string
 	scratch  scratch
-	failing  error // of the last write
-	broken   error // a fault after which the file's content is unknown
+	// writeErr is the error of the last write.
+	writeErr error
+	// fatalErr is a fault after which the file's content is unknown. It fails all later writes.
+	fatalErr error
 
-	syncing sync.Mutex
-	synced  int64 // how many records are on the disk
+	syncMu sync.Mutex
+	// synced is how many records are on the disk.
+	synced int64
 
-	saving sync.Mutex
-	saved  state // only under saving
-	stored bool  // saved is in the store too
+	// checkpointMu guards saved and savedInStore.
+	checkpointMu sync.Mutex
+	saved        state
+	savedInStore bool
 }
 
-// scratch is the room that a write reuses.
-type scratch struct {
-	lines  []byte
-	leaves []tlog.Hash
-}
-
-// ID returns what tells this log from those of other servers.
+// ID returns the id that distinguishes this log from those of other servers.
 func (l *Log) ID() LogID { return l.id }
 
-func (l *Log) segmentPath(number uint32) string {
-	return filepath.Join(l.options.DataDir, RecordsDir, segmentName(number))
-}
-
-// Write appends all of the records, or none, and gives each an ID that says where it is.
-func (l *Log) Write(records ...*sts.Record) error {
-	batch, err := encode(records)
-	if err != nil {
-		return err
-	}
-	defer batch.release()
-	l.queueing.Lock()
-	l.queue = append(l.queue, batch)
-	first := len(l.queue) == 1
-	l.queueing.Unlock()
-	if first {
-		runtime.Gosched() // so that other requests that are ready share the system call
-		l.writeQueue()
-	}
-	written := <-batch.written
-	if written.err == nil && l.options.SyncAlways {
-		return l.sync(written.size)
-	}
-	return written.err
-}
-
-func (l *Log) writeQueue() {
-	l.mu.Lock()
-	l.queueing.Lock()
-	queue := l.queue
-	l.queue = make([]*batch, 0, 32)
-	l.queueing.Unlock()
-	var err error
-	if records := queue[0].records; l.broken == nil && len(records) > 0 && (l.at.offset >= l.options.SegmentSize || records[0].Time.Sub(l.begun) >= segmentAge) {
-		err = l.rotate()
-	}
-	if err == nil {
-		err = l.append(queue...)
-	}
-	written := outcome{l.tree.Size, err}
-	l.failing = err
-	l.mu.Unlock()
-	if err == nil {
-		l.tally.add(queue)
-	}
-	for _, b := range queue {
-		b.written <- written
-	}
-}
-
-// append needs mu.
-func (l *Log) append(queue ...*batch) error {
-	err := l.broken
-	if err != nil {
-		return err
-	}
-	l.scratch = scratch{l.scratch.lines[:0], l.scratch.leaves[:0]}
-	for i := 0; i < len(queue) && err == nil; i++ {
-		err = l.layOut(queue[i])
-	}
-	if err == nil {
-		if _, err = l.file.Write(l.scratch.lines); err != nil {
-			l.broken = l.file.Truncate(l.at.offset)
-		}
-	}
-	if err != nil {
-		clear(l.sessions) // some of them may be in the lines that are gone
-		return err
-	}
-	for _, leaf := range l.scratch.leaves {
-		l.tree.add(leaf)
-	}
-	if l.at.offset += int64(len(l.scratch.lines)); cap(l.scratch.lines) > keptScratch {
-		l.scratch = scratch{}
-	}
-	return nil
-}
-
-// sync returns once so many records are on the disk. Those who wait together share one sync.
-func (l *Log) sync(records int64) error {
-	l.syncing.Lock()
-	defer l.syncing.Unlock()
-	if l.synced >= records {
-		return nil
-	}
-	l.mu.Lock()
-	file, size, broken := l.file, l.tree.Size, l.broken
-	l.mu.Unlock()
-	if broken != nil {
-		return broken
-	}
-	if err := file.Sync(); err != nil && !errors.Is(err, os.ErrClosed) { // rotating syncs a segment, and then closes it
-		// The kernel may have dropped the pages, and a second try would not tell.
-		l.mu.Lock()
-		defer l.mu.Unlock()
-		l.broken = err
-		return err
-	}
-	l.synced = size
-	return nil
-}
-
-func (l *Log) end() (position, tree) {
+// tip returns where the log ends, and a copy of its tree.
+func (l *Log) tip() (position, tree) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	return l.at, l.tree.clone()
@@ -204,59 +103,74 @@ func (l *Log) end() (position, tree) {
 func (l *Log) Err() error {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if l.broken != nil {
-		return l.broken
+	if l.fatalErr != nil {
+		return l.fatalErr
 	}
-	return l.failing
+	return l.writeErr
 }
 
-func (l *Log) every(ctx context.Context, interval time.Duration, work func()) {
-	l.working.Go(func() {
-		for ticks := time.Tick(interval); ; work() {
+// runEvery does work in the background, until ctx ends.
+func (l *Log) runEvery(ctx context.Context, interval time.Duration, work func()) {
+	l.background.Go(func() {
+		ticks := time.Tick(interval)
+		for {
 			select {
 			case <-ctx.Done():
 				return
 			case <-ticks:
+				work()
 			}
 		}
 	})
 }
 
-// tend signs what is new, and does the chores.
-func (l *Log) tend(ctx context.Context) {
-	if l.Err() != nil { // a server that is not ready gets no request that would show the disk to have room again
-		_ = l.Write(l.note("the log can be written again"))
+// maintain signs new records, removes expired segments and saves the counts. No failure stops the other steps.
+func (l *Log) maintain(ctx context.Context) {
+	if l.Err() != nil {
+		// A server whose log fails is not ready, so no request would show that the disk has room again.
+		_ = l.Write(l.newLogRecord("the log can be written again"))
 	}
-	_, err := l.checkpoint(ctx, nil)
-	if err := errors.Join(err, l.expire(ctx), l.tally.save(l.options.Now())); err != nil && ctx.Err() == nil {
+	_, errCheckpoint := l.checkpoint(ctx, nil)
+	errRetention := l.removeExpired(ctx)
+	errCounts := l.counters.save(l.options.Now())
+	err := errors.Join(errCheckpoint, errRetention, errCounts)
+	if err != nil && ctx.Err() == nil {
 		l.options.Log.Warn("tending the audit log failed", "cause", err)
 	}
 }
 
-// note returns a record about the log itself.
-func (l *Log) note(what string) *sts.Record {
-	return &sts.Record{Time: l.options.Now().UTC(), Kind: "log", Allowed: true, Detail: what}
+// newLogRecord returns a record about the log itself.
+func (l *Log) newLogRecord(detail string) *sts.Record {
+	return &sts.Record{Time: l.options.Now().UTC(), Kind: "log", Allowed: true, Detail: detail}
 }
 
-// Close signs the log as it ends. Later writes fail.
+// Close signs a last checkpoint, which says that no record follows. Later writes fail.
 func (l *Log) Close() error {
 	l.stop()
-	l.working.Wait()
-	l.mu.Lock()
-	errSync, errBefore := l.file.Sync(), l.broken
-	l.broken = errors.New("the audit log is closed")
-	size := l.tree.Size
-	l.mu.Unlock()
-	if errSync != nil || errBefore != nil {
-		return errors.Join(errBefore, errSync, l.file.Close())
+	l.background.Wait()
+	size, err := l.stopWrites()
+	if err != nil {
+		return errors.Join(err, l.file.Close())
 	}
-	l.syncing.Lock()
+	l.syncMu.Lock()
 	l.synced = size
-	l.syncing.Unlock()
-	_, err := l.checkpoint(context.Background(), func(s *state) { s.Closed = true })
-	if errors.Is(err, errNotStored) { // the next start takes it from the file
+	l.syncMu.Unlock()
+
+	_, err = l.checkpoint(context.Background(), func(s *state) { s.Closed = true })
+	if errors.Is(err, errNotStored) {
+		// The next start takes it from the file.
 		l.options.Log.Warn("the last checkpoint is only in the data folder", "cause", err)
 		err = nil
 	}
-	return errors.Join(err, l.tally.save(l.options.Now()), l.file.Close())
+	errCounts := l.counters.save(l.options.Now())
+	return errors.Join(err, errCounts, l.file.Close())
+}
+
+// stopWrites syncs the file, makes all later writes fail, and returns how many records there are.
+func (l *Log) stopWrites() (size int64, err error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	err = errors.Join(l.fatalErr, l.file.Sync())
+	l.fatalErr = errors.New("the audit log is closed")
+	return l.tree.Size, err
 }

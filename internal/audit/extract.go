@@ -10,16 +10,16 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// A proof shows a line exactly, and a line may hold what its reader must not see. That reader gets the
-// proof of an extract: a new line with the record's id and time, and only the members that it may see.
+// A proof shows a line exactly, and a line may contain what its reader must not see. That reader gets the
+// proof of an extract: a new line with the record's id and time, and only the fields that it may see.
 
-// extractMark follows the link in an extract's line.
+// extractMark follows "prev" in an extract's line.
 const extractMark = `,"extracted_at":`
 
-// isExtract reads only the start of a line. A record's "time" stands where an extract has its mark.
+// isExtract reads only the start of a line. A record's "time" is where an extract has its mark.
 func isExtract(text []byte) bool {
-	const longestHead = 128
-	head, _, _ := bytes.Cut(text[:min(len(text), longestHead)], []byte(`,"time":`))
+	const maxHeadSize = 128
+	head, _, _ := bytes.Cut(text[:min(len(text), maxHeadSize)], []byte(`,"time":`))
 	return bytes.Contains(head, []byte(extractMark))
 }
 
@@ -32,11 +32,11 @@ func (p *Proof) ExtractedAt() time.Time {
 	return extract.At
 }
 
-// ProveExtract appends an extract with the members of view, and proves that. Searches and counts pass over it.
+// ProveExtract appends an extract with the fields of view, and proves that. Searches and counts skip it.
 func (l *Log) ProveExtract(ctx context.Context, view *sts.Record) (*Proof, error) {
-	members := *view
-	members.ID = "" // the line's head has it
-	encoded, err := strictjson.Marshal(&members)
+	withoutID := *view
+	withoutID.ID = "" // the start of the line has it
+	encoded, err := strictjson.Marshal(&withoutID)
 	if err != nil {
 		return nil, err
 	}

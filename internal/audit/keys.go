@@ -10,6 +10,7 @@ import (
 	"encoding/hex"
 	"errors"
 	"fmt"
+	"strconv"
 
 	"golang.org/x/mod/sumdb/note"
 )
@@ -19,59 +20,98 @@ type LogID uint32
 
 func (id LogID) String() string { return fmt.Sprintf("%08x", uint32(id)) }
 
+func parseLogID(text string) (LogID, error) {
+	id, err := strconv.ParseUint(text, 16, 32)
+	return LogID(id), err
+}
+
 // A position is a place in a log. Segments count from 1.
 type position struct {
 	segment uint32
 	offset  int64
 }
 
-// keyName is that of the key in signed notes. A log's origin adds its id.
+// keyName names the key in signed notes.
 const keyName = "vouchsafe-audit"
 
+// origin is the first line of a log's checkpoints.
 func origin(id LogID) string { return keyName + "/" + id.String() }
 
+// keys are derived from [Options.Key].
 type keys struct {
 	signer   note.Signer
 	verifier note.Verifier
 	public   string
-	ids      cipher.Block
+	// idCipher encrypts positions into the ids of records.
+	idCipher cipher.Block
 }
 
 func deriveKeys(secret []byte) (*keys, error) {
-	material, err := hkdf.Key(sha256.New, secret, nil, "vouchsafe audit keys", 64)
+	const signingSeedSize, idKeySize = 32, 32
+	material, err := hkdf.Key(sha256.New, secret, nil, "vouchsafe audit keys", signingSeedSize+idKeySize)
 	if err != nil {
 		return nil, err
 	}
-	private, public, errGenerate := note.GenerateKey(bytes.NewReader(material[:32]), keyName)
-	signer, errSigner := note.NewSigner(private)
-	verifier, errVerifier := note.NewVerifier(public)
-	ids, errIDs := aes.NewCipher(material[32:])
-	return &keys{signer, verifier, public, ids}, errors.Join(errGenerate, errSigner, errVerifier, errIDs)
+	private, public, err := note.GenerateKey(bytes.NewReader(material[:signingSeedSize]), keyName)
+	if err != nil {
+		return nil, err
+	}
+	signer, err := note.NewSigner(private)
+	if err != nil {
+		return nil, err
+	}
+	verifier, err := note.NewVerifier(public)
+	if err != nil {
+		return nil, err
+	}
+	idCipher, err := aes.NewCipher(material[signingSeedSize:])
+	if err != nil {
+		return nil, err
+	}
+	return &keys{signer: signer, verifier: verifier, public: public, idCipher: idCipher}, nil
 }
 
-// id is one AES block, so that it finds its record in one read, and tells others nothing about the server's traffic.
+// Where the parts of a record's id are, in the block that is encrypted.
+const (
+	idLogStart     = 0
+	idSegmentStart = 4
+	idOffsetStart  = 8
+)
+
+const (
+	// offsetBits bounds the offset in a valid id. Random text nearly always decrypts to a larger one.
+	offsetBits = 32
+	// saltBit moves an offset beyond that bound.
+	saltBit = 1 << 48
+)
+
+// id returns the id of the record at a position. It is the position, encrypted as one AES
+// block, so the server finds the record in one read, and others learn nothing about its traffic.
 func (k *keys) id(log LogID, at position) string {
 	var block [aes.BlockSize]byte
-	binary.BigEndian.PutUint32(block[0:], uint32(log))
-	binary.BigEndian.PutUint32(block[4:], at.segment)
-	binary.BigEndian.PutUint64(block[8:], uint64(at.offset))
-	k.ids.Encrypt(block[:], block[:])
+	binary.BigEndian.PutUint32(block[idLogStart:], uint32(log))
+	binary.BigEndian.PutUint32(block[idSegmentStart:], at.segment)
+	binary.BigEndian.PutUint64(block[idOffsetStart:], uint64(at.offset))
+	k.idCipher.Encrypt(block[:], block[:])
 	return hex.EncodeToString(block[:])
 }
 
-// salt is the id of a place that no log has, so nobody without the key can know it.
+// salt is the id of a position that no log has, so nobody without the key can know it.
 func (k *keys) salt(log LogID, at position) string {
-	return k.id(log, position{at.segment, at.offset | 1<<48})
+	return k.id(log, position{segment: at.segment, offset: at.offset | saltBit})
 }
 
+// locate is the reverse of id.
 func (k *keys) locate(id string) (log LogID, at position, ok bool) {
 	block, err := hex.DecodeString(id)
 	if err != nil || len(block) != aes.BlockSize {
-		return 0, at, false
+		return 0, position{}, false
 	}
-	k.ids.Decrypt(block, block)
-	at = position{binary.BigEndian.Uint32(block[4:]), int64(binary.BigEndian.Uint64(block[8:]))}
-	return LogID(binary.BigEndian.Uint32(block)), at, at.offset>>32 == 0
+	k.idCipher.Decrypt(block, block)
+	log = LogID(binary.BigEndian.Uint32(block[idLogStart:]))
+	at.segment = binary.BigEndian.Uint32(block[idSegmentStart:])
+	at.offset = int64(binary.BigEndian.Uint64(block[idOffsetStart:]))
+	return log, at, at.offset>>offsetBits == 0
 }
 
 func (k *keys) sign(text string) (string, error) {
@@ -79,6 +119,7 @@ func (k *keys) sign(text string) (string, error) {
 	return string(signed), err
 }
 
+// openNote returns the text of a signed note.
 func openNote(signed string, verifier note.Verifier) (string, error) {
 	opened, err := note.Open([]byte(signed), note.VerifierList(verifier))
 	if err != nil {

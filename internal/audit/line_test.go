@@ -6,6 +6,7 @@ import (
 	"testing"
 	"time"
 
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -84,6 +85,18 @@ func TestRecordsShareAHeadOnlyIfItEncodesAlike(t *testing.T) {
 		encodesAlike := encodeHead(&changed) == encodeHead(&empty)
 		if sameHead(&changed, &empty) != encodesAlike {
 			t.Errorf("sameHead and appendHead disagree about the field %s", field.Name)
+		}
+	}
+}
+
+func TestALineHasEveryMemberOfARecord(t *testing.T) {
+	for _, r := range []*sts.Record{Filled[sts.Record](), {}} {
+		var m strictjson.Members
+		r.ID, r.TokenID = "", "" // with a token's id, the session would be shared
+		appendHead(&m, r)
+		appendRecord(&m, r, part{shownIn: -1, contextIn: -1})
+		if got, want := "{"+string(m.Out[1:])+"}", string(Must(strictjson.Marshal(r))); got != want {
+			t.Errorf("got  %s\nwant %s", got, want)
 		}
 	}
 }

@@ -22,11 +22,11 @@ type Proof struct {
 	Hashes     []tlog.Hash `json:"hashes"`
 	Checkpoint string      `json:"checkpoint"`
 	Key        string      `json:"key"`
-	// Supporting proves the attestation, where the record leaves its claims to the line that has that.
+	// Supporting proves the line of the attestation, if the record refers to that line for its claims.
 	Supporting []*Proof `json:"supporting,omitzero"`
 }
 
-// Check returns the record if the proof holds under a public key.
+// Check returns the record if the proof is valid under a public key.
 func (p *Proof) Check(key string) (*sts.Record, error) {
 	verifier, err := note.NewVerifier(key)
 	if err != nil {
@@ -36,13 +36,14 @@ func (p *Proof) Check(key string) (*sts.Record, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the proof's checkpoint: %w", err)
 	}
-	if p.Index < 0 || p.Index >= signed.size || tlog.CheckRecord(p.Hashes, signed.size, signed.root, p.Index, tlog.RecordHash([]byte(p.Record))) != nil {
+	if !p.leadsTo(signed) {
 		return nil, errors.New("the record is not the one in the signed log")
 	}
 	for _, other := range p.Supporting {
 		if other == nil {
 			return nil, errors.New("a supporting proof is empty")
-		} else if _, err := other.Check(key); err != nil {
+		}
+		if _, err := other.Check(key); err != nil {
 			return nil, err
 		}
 	}
@@ -50,12 +51,23 @@ func (p *Proof) Check(key string) (*sts.Record, error) {
 	return record, strictjson.UnmarshalOwn([]byte(p.Record), record)
 }
 
-var errKeyForm = errors.New("the audit key must be like " + keyName + "+0123abcd+A…, as 'vouchsafe audit checkpoint' prints it")
+// leadsTo reports whether the hashes lead from the record to the root of a signed tree.
+func (p *Proof) leadsTo(signed treeHead) bool {
+	if p.Index < 0 || p.Index >= signed.size {
+		return false
+	}
+	leaf := tlog.RecordHash([]byte(p.Record))
+	return tlog.CheckRecord(p.Hashes, signed.size, signed.root, p.Index, leaf) == nil
+}
 
-// proving lets one proof at a time read its segment.
-var proving = make(chan struct{}, 1)
+var (
+	errKeyForm = errors.New("the audit key must be like " + keyName +
+		"+0123abcd+A…, as 'vouchsafe audit checkpoint' prints it")
+	errDamaged = api.Errorf(api.Internal, "the record's segment is not as it was signed; run 'vouchsafe audit verify'")
+)
 
-var errDamaged = api.Errorf(api.Internal, "the record's segment is not as it was signed; run 'vouchsafe audit verify'")
+// proofSlot lets only one proof be made at a time, since each reads and hashes an entire segment.
+var proofSlot = make(chan struct{}, 1)
 
 // Prove implements [Source].
 func (l *Log) Prove(ctx context.Context, id string) (*Proof, error) {
@@ -68,8 +80,8 @@ func (l *Log) Prove(ctx context.Context, id string) (*Proof, error) {
 
 func (l *Log) proveAt(ctx context.Context, at position) (*Proof, error) {
 	select {
-	case proving <- struct{}{}:
-		defer func() { <-proving }()
+	case proofSlot <- struct{}{}:
+		defer func() { <-proofSlot }()
 	case <-ctx.Done():
 		return nil, ctx.Err()
 	}
@@ -77,58 +89,105 @@ func (l *Log) proveAt(ctx context.Context, at position) (*Proof, error) {
 	if err != nil && !errors.Is(err, errNotStored) {
 		return nil, err
 	}
-	first, _, err := l.header(at.segment)
-	if err == nil && latest.Segment != at.segment {
-		var next header
-		next, _, err = l.header(at.segment + 1)
-		latest.Checkpoint, latest.Tree = next.Checkpoint, next.Tree
-	}
+	own, _, err := l.readHeader(at.segment)
 	if err != nil {
 		return nil, errDamaged
 	}
-	return l.proveIn(at, first.Tree, latest)
-}
-
-// proveIn proves a record against a checkpoint within, or at the end of, its segment.
-func (l *Log) proveIn(at position, before tree, against state) (*Proof, error) {
-	r, err := l.read(at.segment)
+	p := segmentProver{before: own.Tree, checkpoint: latest.Checkpoint, signedSize: latest.Tree.Size}
+	if latest.Segment != at.segment {
+		// The segment has ended, and the next one's header signs all of it.
+		next, _, err := l.readHeader(at.segment + 1)
+		if err != nil {
+			return nil, errDamaged
+		}
+		p.checkpoint = next.Checkpoint
+		p.signedSize = next.Tree.Size
+	}
+	p.reader, err = l.openReader(at.segment)
 	if err != nil {
 		return nil, err
 	}
-	defer r.Close()
-	var leaves []tlog.Hash
-	for p, err := range forward(r.File, 0, math.MaxInt64) {
-		if err != nil {
-			return nil, err
-		}
-		leaves = append(leaves, tlog.RecordHash(p.text))
+	defer p.reader.Close()
+	if err := p.hashLines(); err != nil {
+		return nil, err
 	}
-	prove := func(offset int64) (*Proof, error) {
-		text, err := lineAt(r.File, offset)
-		p := &Proof{Record: string(text), Checkpoint: against.Checkpoint, Key: l.keys.public}
-		if p.Index, _, _ = linkOf(text); err != nil || p.Index < before.Size || before.Size+int64(len(leaves)) < against.Tree.Size {
-			return nil, errDamaged
-		}
-		if p.Hashes, err = tlog.ProveRecord(against.Tree.Size, p.Index, before.grown(leaves)); err == nil {
-			_, err = p.Check(p.Key)
-		}
+	return p.proveRecord(at.offset)
+}
+
+// A segmentProver proves a segment's lines against a checkpoint within that segment, or at its end.
+type segmentProver struct {
+	reader *reader
+	// before is the tree of the earlier segments, and leaves are the hashes of this one's lines.
+	before tree
+	leaves []tlog.Hash
+	// signedSize is the size of the tree that checkpoint signs.
+	checkpoint string
+	signedSize int64
+}
+
+func (p *segmentProver) hashLines() error {
+	for raw, err := range linesForward(p.reader.File, 0, math.MaxInt64) {
 		if err != nil {
-			return nil, errDamaged
+			return err
 		}
-		return p, nil
+		p.leaves = append(p.leaves, tlog.RecordHash(raw.text))
 	}
-	proof, err := prove(at.offset)
+	return nil
+}
+
+// proveRecord proves the line at an offset, and the line in which its token was issued, if it refers to that.
+func (p *segmentProver) proveRecord(offset int64) (*Proof, error) {
+	proof, err := p.proveLine(offset)
+	if err != nil {
+		return nil, err
+	}
 	var own line
-	if err != nil || strictjson.UnmarshalOwn([]byte(proof.Record), &own) != nil {
+	if err := strictjson.UnmarshalOwn([]byte(proof.Record), &own); err != nil {
 		return nil, errDamaged
 	}
+	_, sessionAt, ok := p.reader.keys.locate(own.SessionIn)
+	if !ok {
+		return proof, nil
+	}
 	// Only the line in which the token was issued is sure to be about nobody else's resource.
-	if _, at, ok := l.keys.locate(own.SessionIn); ok {
-		if earlier, _ := r.find(own.SessionIn); earlier != nil && earlier.Kind == sts.KindAssumeRole {
-			supporting, err := prove(at.offset)
-			proof.Supporting = []*Proof{supporting}
-			return proof, err
-		}
+	earlier, _ := p.reader.find(own.SessionIn)
+	if earlier == nil || earlier.Kind != sts.KindAssumeRole {
+		return proof, nil
+	}
+	supporting, err := p.proveLine(sessionAt.offset)
+	if err != nil {
+		return nil, err
+	}
+	proof.Supporting = []*Proof{supporting}
+	return proof, nil
+}
+
+// proveLine returns errDamaged rather than a proof that is not valid.
+func (p *segmentProver) proveLine(offset int64) (*Proof, error) {
+	text, err := lineAt(p.reader.File, offset)
+	if err != nil {
+		return nil, errDamaged
+	}
+	index, _, _ := linkOf(text)
+	// Either would make the hash reader look for a leaf that it does not have.
+	isBeforeSegment := index < p.before.Size
+	lacksLines := p.before.Size+int64(len(p.leaves)) < p.signedSize
+	if isBeforeSegment || lacksLines {
+		return nil, errDamaged
+	}
+	hashes, err := tlog.ProveRecord(p.signedSize, index, p.before.hashReader(p.leaves))
+	if err != nil {
+		return nil, errDamaged
+	}
+	proof := &Proof{
+		Record:     string(text),
+		Index:      index,
+		Hashes:     hashes,
+		Checkpoint: p.checkpoint,
+		Key:        p.reader.keys.public,
+	}
+	if _, err := proof.Check(proof.Key); err != nil {
+		return nil, errDamaged
 	}
 	return proof, nil
 }

@@ -13,29 +13,38 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A reader makes whole records of one segment's lines.
+// maxCachedLines bounds a reader's memory.
+const maxCachedLines = 8 << 10
+
+// A reader turns one segment's lines into complete records.
 type reader struct {
 	*os.File
-	keys     *keys
-	referred map[string]*line
+	keys *keys
+	// referenced caches, by id, the lines that others refer to.
+	referenced map[string]*line
 }
 
-func (l *Log) read(segment uint32) (*reader, error) {
+func (l *Log) openReader(segment uint32) (*reader, error) {
 	file, err := os.Open(l.segmentPath(segment))
-	return &reader{file, l.keys, map[string]*line{}}, err
+	if err != nil {
+		return nil, err
+	}
+	return &reader{File: file, keys: l.keys, referenced: map[string]*line{}}, nil
 }
 
 // find returns nil if the line is not where its id says.
 func (r *reader) find(id string) (*line, error) {
 	_, at, _ := r.keys.locate(id)
 	text, err := lineAt(r.File, max(at.offset, 0))
-	found := new(line)
 	if err != nil && !errors.Is(err, io.EOF) {
 		return nil, err
-	} else if strictjson.UnmarshalOwn(text, found) == nil && found.ID == id {
-		return found, nil
 	}
-	return nil, nil
+	found := new(line)
+	isLine := strictjson.UnmarshalOwn(text, found) == nil
+	if !isLine || found.ID != id {
+		return nil, nil
+	}
+	return found, nil
 }
 
 // lineContains reports whether the line with an id is there, and contains some text.
@@ -48,36 +57,54 @@ func (r *reader) lineContains(id string, part []byte) bool {
 	return err == nil && bytes.Contains(text, part)
 }
 
-// complete fills in what the line leaves to earlier ones, as far as they are there.
-func (r *reader) complete(l *line) (_ *sts.Record, err error) {
-	const most = 8 << 10
-	earlier := func(id string) *line {
-		if r.referred[id] == nil {
-			if len(r.referred) >= most {
-				clear(r.referred)
-			}
-			found, errFind := r.find(id)
-			if err = errors.Join(err, errFind); found == nil {
-				found = new(line)
-			}
-			r.referred[id] = found
-		}
-		return r.referred[id]
+// findReferenced is find with a cache. It returns an empty line for one that is not there.
+func (r *reader) findReferenced(id string) (*line, error) {
+	if cached := r.referenced[id]; cached != nil {
+		return cached, nil
 	}
-	if l.SessionIn != "" {
-		first := earlier(l.SessionIn)
-		l.Session, l.Env = first.Session, first.Env
+	found, err := r.find(id)
+	if err != nil {
+		return nil, err
 	}
-	if l.ShownIn != "" {
-		l.Shown = earlier(l.ShownIn).Shown
+	if found == nil {
+		found = new(line)
 	}
-	if l.ContextIn != "" {
-		l.Context = earlier(l.ContextIn).Context
+	if len(r.referenced) >= maxCachedLines {
+		clear(r.referenced)
 	}
-	return &l.Record, err
+	r.referenced[id] = found
+	return found, nil
 }
 
-// ErrNoRecord is also the answer about a record that is not the caller's to see.
+// complete fills in the fields for which a line refers to earlier ones, as far as those are there.
+func (r *reader) complete(l *line) (*sts.Record, error) {
+	if l.SessionIn != "" {
+		earlier, err := r.findReferenced(l.SessionIn)
+		if err != nil {
+			return nil, err
+		}
+		l.Session = earlier.Session
+		l.Env = earlier.Env
+	}
+	if l.ShownIn != "" {
+		earlier, err := r.findReferenced(l.ShownIn)
+		if err != nil {
+			return nil, err
+		}
+		l.Shown = earlier.Shown
+	}
+	if l.ContextIn != "" {
+		earlier, err := r.findReferenced(l.ContextIn)
+		if err != nil {
+			return nil, err
+		}
+		l.Context = earlier.Context
+	}
+	return &l.Record, nil
+}
+
+// ErrNoRecord is the answer about a record that does not exist, and also about one that
+// the caller may not see, so that the caller cannot tell the two apart.
 var ErrNoRecord = api.Errorf(api.NotFound, "there is no such record that you may see; a retention may have removed it")
 
 // Find implements [Source].
@@ -86,19 +113,20 @@ func (l *Log) Find(_ context.Context, id string) (*sts.Record, error) {
 	if !ok || log != l.id {
 		return nil, ErrNoRecord
 	}
-	r, err := l.read(at.segment)
+	r, err := l.openReader(at.segment)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, ErrNoRecord
-	} else if err != nil {
+	}
+	if err != nil {
 		return nil, err
 	}
 	defer r.Close()
-	switch found, err := r.find(id); {
-	case err != nil:
+	found, err := r.find(id)
+	if err != nil {
 		return nil, err
-	case found == nil || found.Kind == kindSegment:
-		return nil, ErrNoRecord
-	default:
-		return r.complete(found)
 	}
+	if found == nil || found.Kind == kindSegment {
+		return nil, ErrNoRecord
+	}
+	return r.complete(found)
 }

@@ -18,14 +18,15 @@ type Source interface {
 	Find(ctx context.Context, id string) (*sts.Record, error)
 	Prove(ctx context.Context, id string) (*Proof, error)
 	Scan(context.Context, Scan) (*Page, error)
-	// Counts returns those from the hour of a time on, to which one of the accounts is a party; with none, all.
+	// Counts returns the counts from the hour of since on, to which one of the accounts is a party.
+	// With no accounts, it returns all.
 	Counts(ctx context.Context, since time.Time, accounts []string) ([]Count, error)
 }
 
-// A Trail is this server's log, read together with those of all others. It never passes over a log without saying so.
+// A Trail is this server's log, read together with those of all others. It never skips a log without saying so.
 type Trail struct {
 	*Log
-	// Others may be nil.
+	// Others returns the other servers' logs. It may be nil.
 	Others func(context.Context) (map[LogID]Source, error)
 }
 
@@ -46,7 +47,10 @@ func outOfReach(id LogID, cause error) string {
 	return fmt.Sprintf("the records of node %s are out of reach: %v", id, cause)
 }
 
-func fromHolder[T any](ctx context.Context, t Trail, id string, ask func(Source, context.Context, string) (*T, error)) (*T, error) {
+// askOwner calls a method of the log that a record's id names.
+func askOwner[T any](
+	ctx context.Context, t Trail, id string, ask func(Source, context.Context, string) (*T, error),
+) (*T, error) {
 	log, _, ok := t.keys.locate(id)
 	if !ok || log == t.id {
 		return ask(t.Log, ctx, id)
@@ -54,7 +58,8 @@ func fromHolder[T any](ctx context.Context, t Trail, id string, ask func(Source,
 	all, err := t.sources(ctx)
 	if err != nil {
 		return nil, err
-	} else if all[log] == nil {
+	}
+	if all[log] == nil {
 		return nil, api.Errorf(api.NotFound, "%s", outOfReach(log, errors.New("no such node is known here")))
 	}
 	found, err := ask(all[log], ctx, id)
@@ -66,29 +71,35 @@ func fromHolder[T any](ctx context.Context, t Trail, id string, ask func(Source,
 
 // Find asks the server that wrote the record.
 func (t Trail) Find(ctx context.Context, id string) (*sts.Record, error) {
-	return fromHolder(ctx, t, id, Source.Find)
+	return askOwner(ctx, t, id, Source.Find)
 }
 
 // Prove asks the server that wrote the record.
 func (t Trail) Prove(ctx context.Context, id string) (*Proof, error) {
-	return fromHolder(ctx, t, id, Source.Prove)
+	return askOwner(ctx, t, id, Source.Prove)
 }
 
-// Counts returns those of all servers, and a warning for each that is out of reach.
-func (t Trail) Counts(ctx context.Context, since time.Time, accounts []string) (counts []Count, warnings []string, err error) {
+// Counts returns the counts of all servers, and a warning for each that is out of reach.
+func (t Trail) Counts(
+	ctx context.Context, since time.Time, accounts []string,
+) (counts []Count, warnings []string, err error) {
 	all, err := t.sources(ctx)
+	if err != nil {
+		return nil, nil, err
+	}
 	var mu sync.Mutex
-	var asking sync.WaitGroup
+	var wg sync.WaitGroup
 	for id, source := range all {
-		asking.Go(func() {
+		wg.Go(func() {
 			more, err := source.Counts(ctx, since, accounts)
 			mu.Lock()
 			defer mu.Unlock()
-			if counts = append(counts, more...); err != nil {
+			counts = append(counts, more...)
+			if err != nil {
 				warnings = append(warnings, outOfReach(id, err))
 			}
 		})
 	}
-	asking.Wait()
-	return counts, warnings, err
+	wg.Wait()
+	return counts, warnings, nil
 }

@@ -17,15 +17,16 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
 
-// A Verification says what to hold a data folder's log against.
+// A Verification says what to check a data folder's log against.
 type Verification struct {
 	DataDir string
 	// Store may be nil.
-	Store  store.Store
+	Store store.Store
+	// Shared is as in [Options].
 	Shared bool
 	// Key, if set, is trusted in place of the one in the store or the folder.
 	Key string
-	// Checkpoints were kept elsewhere. Those of other servers' logs are passed over.
+	// Checkpoints were kept elsewhere. Those of other servers' logs are ignored.
 	Checkpoints []string
 	// Progress, if set, is told now and then how many segments are done.
 	Progress func(done, of int)
@@ -43,96 +44,162 @@ type Report struct {
 	Notes   []string `json:"notes"`
 }
 
-type verification struct {
+// A logChecker rebuilds the tree from the lines, and compares it with everything that was signed.
+type logChecker struct {
 	Report
 	verifier note.Verifier
-	last     *state
-	heads    []head // still to be met
-	tree     tree
-	lost     bool // a fault has made the tree unknown, up to the next header
+	// last is the latest signed state.
+	last *state
+	// pending are the checkpoints whose size the tree has not reached yet, the smallest first.
+	pending []treeHead
+	tree    tree
+	// treeUnknown is set from a fault up to the next header, so that one fault is not reported for every later line.
+	treeUnknown bool
 }
 
-const mostFaults = 100
+const maxFaults = 100
 
-func (v *verification) fault(format string, args ...any) {
-	if v.lost = true; len(v.Faults) < mostFaults {
-		v.Faults = append(v.Faults, fmt.Sprintf(format, args...))
+func (c *logChecker) fault(format string, args ...any) {
+	c.treeUnknown = true
+	if len(c.Faults) < maxFaults {
+		c.Faults = append(c.Faults, fmt.Sprintf(format, args...))
 	}
 }
 
-// Verify reads a whole log, in constant memory, and changes nothing. Its error is for a log that cannot be looked at.
+// Verify reads an entire log, in constant memory, and changes nothing.
+// Tampering is reported as a fault. An error means that the log could not be examined.
 func Verify(ctx context.Context, given Verification) (*Report, error) {
-	v := new(verification)
-	if err := v.anchor(ctx, given); err != nil || v.last == nil {
-		return &v.Report, err
+	c := new(logChecker)
+	if err := c.loadKey(ctx, given); err != nil {
+		return &c.Report, err
 	}
-	numbers, err := segments(given.DataDir)
-	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if !c.loadState(ctx, given) {
+		return &c.Report, nil
+	}
+	c.loadCheckpoints(given.Checkpoints)
+	if err := c.checkSegments(ctx, given); err != nil {
 		return nil, err
 	}
-	numbers = slices.DeleteFunc(numbers, func(n uint32) bool { return n < v.last.KeptFrom })
-	next := v.last.KeptFrom
-	for i, number := range numbers {
-		if number != next {
-			v.fault("%s is missing", segmentName(next))
-		}
-		if next = number + 1; given.Progress != nil {
-			given.Progress(i, len(numbers))
-		}
-		if err := cmp.Or(v.segment(filepath.Join(given.DataDir, RecordsDir, segmentName(number)), i == 0, i == len(numbers)-1), ctx.Err()); err != nil {
-			return nil, err
-		}
-	}
-	if next <= v.last.Segment {
-		v.fault("%s is missing", segmentName(next))
-	}
-	v.Unsigned = max(v.tree.Size-v.last.Tree.Size, 0)
-	switch {
-	case v.lost:
-	case len(v.heads) > 0:
-		v.fault("the tail is cut: the log ends after %d records, and a checkpoint has signed %d", v.tree.Size, v.heads[len(v.heads)-1].size)
-	case v.Unsigned > 0 && v.last.Closed:
-		v.fault("%d record(s) were added after the server had stopped", v.Unsigned)
-	}
-	return &v.Report, nil
+	c.checkEnd()
+	return &c.Report, nil
 }
 
-// anchor finds the key, and the checkpoints that the log must agree with.
-func (v *verification) anchor(ctx context.Context, given Verification) (err error) {
-	if v.Key = given.Key; v.Key == "" && given.Store != nil {
-		item, err := given.Store.Get(ctx, publicKeyKey)
-		if v.Key = string(item.Value); err != nil {
-			return err
-		}
+func (c *logChecker) loadKey(ctx context.Context, given Verification) (err error) {
+	c.Key, err = findPublicKey(ctx, given)
+	if err != nil {
+		return err
 	}
-	if v.Key == "" {
-		text, err := os.ReadFile(filepath.Join(given.DataDir, stateDir, publicKeyFile))
-		if v.Key = strings.TrimSpace(string(text)); err != nil {
-			return fmt.Errorf("there is no audit key in %s; is it a server's data folder? %w", given.DataDir, err)
-		}
-	}
-	if v.verifier, err = note.NewVerifier(v.Key); err != nil {
+	c.verifier, err = note.NewVerifier(c.Key)
+	if err != nil {
 		return errKeyForm
 	}
-	if v.last, err = findState(ctx, given.DataDir, given.Store, given.Shared, v.verifier); v.last == nil {
-		v.fault("there is no checkpoint that the key has signed%s", strings.TrimSuffix(fmt.Sprint(": ", err), ": <nil>"))
-		return nil
-	}
-	for _, signed := range append([]string{v.last.Checkpoint}, given.Checkpoints...) {
-		if h, err := openCheckpoint(signed, v.verifier); err != nil {
-			v.fault("a checkpoint that was given: %v", err)
-		} else if h.log == v.last.Log {
-			v.heads = append(v.heads, h)
-		}
-	}
-	if given.Checkpoints != nil && len(v.heads) == 1 {
-		v.fault("no checkpoint that was given is of this log, %s", origin(v.last.Log))
-	}
-	slices.SortFunc(v.heads, func(a, b head) int { return cmp.Compare(a.size, b.size) })
 	return nil
 }
 
-func (v *verification) segment(path string, isFirst, isLast bool) error {
+// findPublicKey prefers the key that was given, then the one in the store, then the one in the data folder.
+func findPublicKey(ctx context.Context, given Verification) (string, error) {
+	if given.Key != "" {
+		return given.Key, nil
+	}
+	if given.Store != nil {
+		item, err := given.Store.Get(ctx, publicKeyKey)
+		if err != nil {
+			return "", err
+		}
+		if len(item.Value) > 0 {
+			return string(item.Value), nil
+		}
+	}
+	text, err := os.ReadFile(filepath.Join(given.DataDir, stateDir, publicKeyFile))
+	if err != nil {
+		return "", fmt.Errorf("there is no audit key in %s; is it a server's data folder? %w", given.DataDir, err)
+	}
+	return strings.TrimSpace(string(text)), nil
+}
+
+// loadState reports whether there is a signed state. Having none is a fault.
+func (c *logChecker) loadState(ctx context.Context, given Verification) bool {
+	last, err := findState(ctx, given.DataDir, given.Store, given.Shared, c.verifier)
+	switch {
+	case last != nil:
+		c.last = last
+		return true
+	case err != nil:
+		c.fault("there is no checkpoint that the key has signed: %v", err)
+	default:
+		c.fault("there is no checkpoint that the key has signed")
+	}
+	return false
+}
+
+// loadCheckpoints collects the checkpoints that the log must agree with: its own last one, and the given ones.
+func (c *logChecker) loadCheckpoints(given []string) {
+	for _, signed := range append([]string{c.last.Checkpoint}, given...) {
+		head, err := openCheckpoint(signed, c.verifier)
+		if err != nil {
+			c.fault("a checkpoint that was given: %v", err)
+			continue
+		}
+		if head.log == c.last.Log {
+			c.pending = append(c.pending, head)
+		}
+	}
+	// Otherwise replacing the log with another would pass, since none of the given ones would apply.
+	if given != nil && len(c.pending) == 1 {
+		c.fault("no checkpoint that was given is of this log, %s", origin(c.last.Log))
+	}
+	slices.SortFunc(c.pending, func(a, b treeHead) int { return cmp.Compare(a.size, b.size) })
+}
+
+// checkSegments checks each segment that the retention has kept, and that none of them is missing.
+func (c *logChecker) checkSegments(ctx context.Context, given Verification) error {
+	numbers, err := listSegments(given.DataDir)
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	numbers = slices.DeleteFunc(numbers, func(n uint32) bool { return n < c.last.KeptFrom })
+	expected := c.last.KeptFrom
+	for i, number := range numbers {
+		if number != expected {
+			c.fault("%s is missing", segmentName(expected))
+		}
+		expected = number + 1
+		if given.Progress != nil {
+			given.Progress(i, len(numbers))
+		}
+		isFirst := i == 0
+		isLast := i == len(numbers)-1
+		if err := c.checkSegment(segmentPath(given.DataDir, number), isFirst, isLast); err != nil {
+			return err
+		}
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+	}
+	if expected <= c.last.Segment {
+		c.fault("%s is missing", segmentName(expected))
+	}
+	return nil
+}
+
+// checkEnd finds records that were removed from the end of the log, or added after a clean stop.
+func (c *logChecker) checkEnd() {
+	c.Unsigned = max(c.tree.Size-c.last.Tree.Size, 0)
+	if c.treeUnknown {
+		return
+	}
+	if len(c.pending) > 0 {
+		largest := c.pending[len(c.pending)-1]
+		c.fault("the tail is cut: the log ends after %d records, and a checkpoint has signed %d",
+			c.tree.Size, largest.size)
+		return
+	}
+	if c.Unsigned > 0 && c.last.Closed {
+		c.fault("%d record(s) were added after the server had stopped", c.Unsigned)
+	}
+}
+
+func (c *logChecker) checkSegment(path string, isFirst, isLast bool) error {
 	file, err := os.Open(path)
 	if err != nil {
 		return err
@@ -142,65 +209,82 @@ func (v *verification) segment(path string, isFirst, isLast bool) error {
 	if err != nil {
 		return err
 	}
-	name, number, end := filepath.Base(path), 0, int64(0)
-	for p, err := range forward(file, 0, info.Size()) {
+	name := filepath.Base(path)
+	lineNumber := 0
+	var end int64
+	for raw, err := range linesForward(file, 0, info.Size()) {
 		if err != nil {
-			v.fault("%s cannot be read after line %d: %v", name, number, err)
+			c.fault("%s cannot be read after line %d: %v", name, lineNumber, err)
 			return nil
 		}
-		if number, end = number+1, p.end(); number == 1 {
-			v.header(name, p.text, isFirst)
+		lineNumber++
+		end = raw.end()
+		c.Records++
+		if lineNumber == 1 {
+			c.checkHeader(name, raw.text, isFirst)
 		}
-		if v.Records++; !v.lost {
-			v.line(name, number, p.text)
+		if !c.treeUnknown {
+			c.checkLine(name, lineNumber, raw.text)
 		}
 	}
+	isTorn := end < info.Size()
+	mayBeTorn := isLast && !c.last.Closed
 	switch {
-	case number == 0:
-		v.fault("%s has no record", name)
-	case end < info.Size() && (!isLast || v.last.Closed):
-		v.fault("%s ends in the middle of line %d", name, number+1)
-	case end < info.Size():
-		v.Notes = append(v.Notes, "the last line is torn, by a crash or a write under way; its request got no answer")
+	case lineNumber == 0:
+		c.fault("%s has no record", name)
+	case isTorn && !mayBeTorn:
+		c.fault("%s ends in the middle of line %d", name, lineNumber+1)
+	case isTorn:
+		c.Notes = append(c.Notes, "the last line is torn, by a crash or a write under way; its request got no answer")
 	}
 	return nil
 }
 
-func (v *verification) header(name string, text []byte, isFirst bool) {
-	h, id, err := parseHeader(text, v.verifier)
-	switch {
-	case err != nil:
-		v.fault("%s, line 1: %v", name, err)
+// checkHeader compares the tree so far with the one that a header has signed, and continues from the signed one.
+func (c *logChecker) checkHeader(name string, text []byte, isFirst bool) {
+	h, id, err := parseHeader(text, c.verifier)
+	if err != nil {
+		c.fault("%s, line 1: %v", name, err)
 		return
-	case id != v.last.Log:
-		v.fault("%s is from another server's log", name)
-		return
-	case isFirst && v.last.KeptFrom > 1 && !v.lost:
-		v.Expired = h.Tree.Size
-	case v.lost:
-	case h.Tree.Size > v.tree.Size:
-		v.fault("%d record(s) before %s were removed", h.Tree.Size-v.tree.Size, name)
-	case h.Tree.Size < v.tree.Size || h.Tree.root() != v.tree.root():
-		v.fault("the records before %s are not those that its header has signed", name)
 	}
-	v.tree, v.lost = h.Tree, false
-	v.heads = slices.DeleteFunc(v.heads, func(h head) bool { return h.size <= v.tree.Size })
+	if id != c.last.Log {
+		c.fault("%s is from another server's log", name)
+		return
+	}
+	switch {
+	case c.treeUnknown:
+		// A fault has been reported, and there is nothing to compare.
+	case isFirst && c.last.KeptFrom > 1:
+		c.Expired = h.Tree.Size
+	case h.Tree.Size > c.tree.Size:
+		c.fault("%d record(s) before %s were removed", h.Tree.Size-c.tree.Size, name)
+	case h.Tree.Size < c.tree.Size || h.Tree.root() != c.tree.root():
+		c.fault("the records before %s are not those that its header has signed", name)
+	}
+	c.tree = h.Tree
+	c.treeUnknown = false
+	c.pending = slices.DeleteFunc(c.pending, func(head treeHead) bool { return head.size <= c.tree.Size })
 }
 
-func (v *verification) line(name string, number int, text []byte) {
-	switch seq, prev, ok := linkOf(text); {
+// checkLine adds a line to the tree, and compares the tree with each checkpoint that ends there.
+// The line's link only says where a fault is. It is the checkpoints that cannot be forged.
+func (c *logChecker) checkLine(name string, number int, text []byte) {
+	seq, prev, ok := linkOf(text)
+	switch {
 	case !ok:
-		v.fault("%s, line %d is not a record", name, number)
-	case seq != v.tree.Size:
-		v.fault("%s, line %d is record %d, where %d belongs: records were removed, added or reordered", name, number, seq, v.tree.Size)
-	case string(prev) != string(v.tree.Last[:prevBytes]):
-		v.fault("%s, line %d was edited, or the link to it in line %d", name, number-1, number)
+		c.fault("%s, line %d is not a record", name, number)
+	case seq != c.tree.Size:
+		c.fault("%s, line %d is record %d, where %d belongs: records were removed, added or reordered",
+			name, number, seq, c.tree.Size)
+	case !c.tree.endsWith(prev):
+		c.fault("%s, line %d was edited, or the link to it in line %d", name, number-1, number)
 	}
-	v.tree.add(tlog.RecordHash(text))
-	for !v.lost && len(v.heads) > 0 && v.heads[0].size == v.tree.Size {
-		if !v.heads[0].describes(&v.tree) {
-			v.fault("%s, line %d or one before it was edited: the records up to there are not those that a checkpoint has signed", name, number)
+	c.tree.add(tlog.RecordHash(text))
+	for !c.treeUnknown && len(c.pending) > 0 && c.pending[0].size == c.tree.Size {
+		if !c.pending[0].describes(&c.tree) {
+			c.fault("%s, line %d or one before it was edited: "+
+				"the records up to there are not those that a checkpoint has signed", name, number)
 		}
-		v.heads = v.heads[1:]
+		c.pending = c.pending[1:]
 	}
 }
