@@ -3,7 +3,7 @@ package audit
 import (
 	"bytes"
 	"context"
-	"slices"
+	"fmt"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
@@ -40,13 +40,13 @@ func (l *Log) ProveExtract(ctx context.Context, view *sts.Record) (*Proof, error
 	if err != nil {
 		return nil, err
 	}
-	m := strictjson.Members{}
-	m.Time(extractMark, l.options.Now().UTC())
-	body := slices.Concat(m.Out, []byte(","), encoded[len("{"):len(encoded)-len("}")])
+	extractedAt := l.options.Now().UTC().Format(time.RFC3339Nano)
+	withoutBraces := encoded[len("{") : len(encoded)-len("}")]
+	fields := fmt.Appendf(nil, `%s"%s",%s`, extractMark, extractedAt, withoutBraces)
 
 	l.mu.Lock()
 	at := l.at
-	err = l.append(&batch{extractOf: view.ID, bodies: body})
+	err = l.append(&batch{extractOf: view.ID, fields: fields})
 	l.mu.Unlock()
 	if err != nil {
 		return nil, err

@@ -25,7 +25,7 @@ type scratch struct {
 
 // Write appends all of the records, or none, and gives each an ID that says where it is.
 func (l *Log) Write(records ...*sts.Record) error {
-	batch, err := encode(records)
+	batch, err := newBatch(records)
 	if err != nil {
 		return err
 	}
@@ -69,7 +69,7 @@ func (l *Log) writeQueue() {
 	if err == nil {
 		err = l.append(queue...)
 	}
-	result := outcome{size: l.tree.Size, err: err}
+	result := writeResult{size: l.tree.Size, err: err}
 	l.writeErr = err
 	l.mu.Unlock()
 
@@ -119,7 +119,7 @@ func (l *Log) writeLines(queue []*batch) error {
 	l.scratch.lines = l.scratch.lines[:0]
 	l.scratch.leaves = l.scratch.leaves[:0]
 	for _, b := range queue {
-		if err := l.layOut(b); err != nil {
+		if err := l.addLines(b); err != nil {
 			return err
 		}
 	}

@@ -3,6 +3,7 @@ package audit
 import (
 	"encoding/json"
 	"reflect"
+	"strings"
 	"testing"
 	"time"
 
@@ -11,34 +12,38 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
+// encodeAsObject returns what the hand-written encoder writes for a record, between braces.
+func encodeAsObject(t *testing.T, r *sts.Record) string {
+	var encoder fieldEncoder
+	NoError(t, encoder.encode(r, omitted{}))
+	return "{" + strings.TrimPrefix(string(encoder.out), ",") + "}"
+}
+
+func TestTheEncoderWritesWhatTheLibraryDoes(t *testing.T) {
+	for name, r := range map[string]*sts.Record{"every field": Filled[sts.Record](), "no field": {}} {
+		r.ID = "" // the log writes it
+		got := encodeAsObject(t, r)
+		want := string(Must(strictjson.Marshal(r)))
+		if got != want {
+			t.Errorf("with %s set:\nthe encoder writes %s\nthe library writes %s", name, got, want)
+		}
+	}
+}
+
 // Lines are written by hand, so a field that is added to the record could be lost without notice.
 func TestALineHasEveryFieldOfARecord(t *testing.T) {
 	var record sts.Record
 	for field, value := range reflect.ValueOf(&record).Elem().Fields() {
-		switch {
-		case field.Name == "ID", field.Name == "Hidden":
-			// The log gives the id, and only a reader's copy says what was hidden from it.
-		case field.Type == reflect.TypeFor[time.Time]():
-			value.Set(reflect.ValueOf(time.Unix(1, 0).UTC()))
-		case field.Type == reflect.TypeFor[json.RawMessage]():
-			value.SetBytes([]byte("{}"))
-		default:
+		// The log gives the id, and only a reader's copy says what was hidden from it.
+		if field.Name != "ID" && field.Name != "Hidden" {
 			fill(value)
 		}
 	}
-	m := strictjson.Members{Out: []byte(`{"id":""`)}
-	appendHead(&m, &record)
-	appendRecord(&m, &record, part{shownIn: -1, contextIn: -1})
-	withoutToken := record
-	withoutToken.TokenID = "" // so that the session is in this line
-	appendRecord(&m, &withoutToken, part{shownIn: -1, contextIn: -1})
-
 	var read sts.Record
-	if err := json.Unmarshal(append(m.Out, '}'), &read); err != nil {
-		t.Fatal(err)
-	}
+	NoError(t, json.Unmarshal([]byte(encodeAsObject(t, &record)), &read))
 	for field, value := range reflect.ValueOf(read).Fields() {
-		if want := reflect.ValueOf(record).FieldByIndex(field.Index); !reflect.DeepEqual(value.Interface(), want.Interface()) {
+		want := reflect.ValueOf(record).FieldByIndex(field.Index)
+		if !reflect.DeepEqual(value.Interface(), want.Interface()) {
 			t.Errorf("the line has %s = %v, want %v", field.Name, value, want)
 		}
 	}
@@ -46,6 +51,14 @@ func TestALineHasEveryFieldOfARecord(t *testing.T) {
 
 // fill gives a value something other than zero.
 func fill(v reflect.Value) {
+	switch v.Type() {
+	case reflect.TypeFor[time.Time]():
+		v.Set(reflect.ValueOf(time.Unix(1, 0).UTC()))
+		return
+	case reflect.TypeFor[json.RawMessage]():
+		v.SetBytes([]byte("{}"))
+		return
+	}
 	switch v.Kind() {
 	case reflect.String:
 		v.SetString("x")
@@ -73,30 +86,10 @@ func TestRecordsShareAHeadOnlyIfItEncodesAlike(t *testing.T) {
 	var empty sts.Record
 	for field := range reflect.TypeFor[sts.Record]().Fields() {
 		var changed sts.Record
-		value := reflect.ValueOf(&changed).Elem().FieldByIndex(field.Index)
-		switch field.Type {
-		case reflect.TypeFor[time.Time]():
-			changed.Time = time.Unix(1, 0).UTC()
-		case reflect.TypeFor[json.RawMessage]():
-			value.SetBytes([]byte("{}"))
-		default:
-			fill(value)
-		}
+		fill(reflect.ValueOf(&changed).Elem().FieldByIndex(field.Index))
 		encodesAlike := encodeHead(&changed) == encodeHead(&empty)
 		if sameHead(&changed, &empty) != encodesAlike {
 			t.Errorf("sameHead and appendHead disagree about the field %s", field.Name)
-		}
-	}
-}
-
-func TestALineHasEveryMemberOfARecord(t *testing.T) {
-	for _, r := range []*sts.Record{Filled[sts.Record](), {}} {
-		var m strictjson.Members
-		r.ID, r.TokenID = "", "" // with a token's id, the session would be shared
-		appendHead(&m, r)
-		appendRecord(&m, r, part{shownIn: -1, contextIn: -1})
-		if got, want := "{"+string(m.Out[1:])+"}", string(Must(strictjson.Marshal(r))); got != want {
-			t.Errorf("got  %s\nwant %s", got, want)
 		}
 	}
 }
