@@ -66,7 +66,9 @@ func (a ARN) String() string {
 }
 
 func (a ARN) check() error {
-	if len(prefix+"::/")+len(a.Region)+len(a.Account)+len(a.Type)+len(a.Name) > MaxLength {
+	const separators = "::/"
+	length := len(prefix) + len(separators) + len(a.Region) + len(a.Account) + len(a.Type) + len(a.Name)
+	if length > MaxLength {
 		return fmt.Errorf("%w: it is longer than %d bytes", ErrInvalid, MaxLength)
 	}
 	if a.Region != "" {
@@ -90,20 +92,26 @@ func checkSegment(what, segment string) error {
 	case segment == "":
 		return fmt.Errorf("%w: %s is empty", ErrInvalid, what)
 	case segment == "." || segment == "..":
+		// A server that maps names to paths would resolve these to another resource.
 		return fmt.Errorf("%w: %s is %q", ErrInvalid, what, segment)
 	case !utf8.ValidString(segment):
 		return fmt.Errorf("%w: %s is not UTF-8", ErrInvalid, what)
 	}
 	for _, r := range segment {
-		switch r {
-		case '*', '%', ':', '\\', '/', ' ':
-		default:
-			// What does not print could make two ARNs look alike.
-			if ' ' < r && r <= '~' || unicode.IsPrint(r) {
-				continue
-			}
+		if !allowedInSegment(r) {
+			return fmt.Errorf("%w: %s holds %q", ErrInvalid, what, r)
 		}
-		return fmt.Errorf("%w: %s holds %q", ErrInvalid, what, r)
 	}
 	return nil
+}
+
+func allowedInSegment(r rune) bool {
+	switch r {
+	case '*', '%', ':', '\\', '/', ' ':
+		// A pattern, a URL or the ARN itself would read these as something other than part of a name.
+		return false
+	}
+	// What does not print could make two ARNs look alike. ASCII is tested first, since that is faster.
+	isPrintableASCII := ' ' < r && r <= '~'
+	return isPrintableASCII || unicode.IsPrint(r)
 }
