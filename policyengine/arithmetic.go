@@ -1,12 +1,18 @@
 package policyengine
 
 import (
-	"cmp"
 	"errors"
 	"fmt"
 	"math"
 	"math/big"
 	"time"
+)
+
+const (
+	// arithmeticSteps is the cost of one operation on numbers.
+	arithmeticSteps = 10
+	// maxExactExponent bounds the size of a power that is computed exactly.
+	maxExactExponent = 64
 )
 
 // An operation is an operator between two kinds.
@@ -18,49 +24,68 @@ type operation struct {
 
 // resultKinds has every operation that there is.
 var resultKinds = map[operation]kind{
-	{numberKind, "+", numberKind}: numberKind, {numberKind, "-", numberKind}: numberKind,
-	{numberKind, "*", numberKind}: numberKind, {numberKind, "/", numberKind}: numberKind,
-	{numberKind, "%", numberKind}: numberKind, {numberKind, "**", numberKind}: numberKind,
-	{numberKind, "^", numberKind}: numberKind, {stringKind, "+", stringKind}: stringKind,
-	{timeKind, "+", durationKind}: timeKind, {timeKind, "-", durationKind}: timeKind,
-	{timeKind, "-", timeKind}: durationKind, {durationKind, "*", numberKind}: durationKind,
-	{durationKind, "+", durationKind}: durationKind, {durationKind, "-", durationKind}: durationKind,
-	{numberKind, "*", durationKind}: durationKind,
+	{numberKind, "+", numberKind}:     numberKind,
+	{numberKind, "-", numberKind}:     numberKind,
+	{numberKind, "*", numberKind}:     numberKind,
+	{numberKind, "/", numberKind}:     numberKind,
+	{numberKind, "%", numberKind}:     numberKind,
+	{numberKind, "**", numberKind}:    numberKind,
+	{numberKind, "^", numberKind}:     numberKind,
+	{stringKind, "+", stringKind}:     stringKind,
+	{timeKind, "+", durationKind}:     timeKind,
+	{timeKind, "-", durationKind}:     timeKind,
+	{timeKind, "-", timeKind}:         durationKind,
+	{durationKind, "+", durationKind}: durationKind,
+	{durationKind, "-", durationKind}: durationKind,
+	{durationKind, "*", numberKind}:   durationKind,
+	{numberKind, "*", durationKind}:   durationKind,
 }
 
-func (o operation) refusal() error {
+func (o operation) unsupported() error {
 	return fmt.Errorf("%s does not work on %v and %v", o.operator, o.left, o.right)
 }
 
-func (c *compiler) arithmetic(operator string, left, right *node) *node {
-	possible := map[kind]bool{}
-	var result typ
-	for o, k := range resultKinds {
-		if o.operator == operator && left.typ.canBe(o.left) && right.typ.canBe(o.right) {
-			possible[k], result.kind = true, k
-		}
-	}
-	if len(possible) == 0 {
-		c.check(operation{left.typ.kind, operator, right.typ.kind}.refusal())
-	} else if len(possible) > 1 {
-		result = anyType
+func (c *compiler) arithmetic(operator string, left, right *node) (*node, error) {
+	result, possible := arithmeticType(operator, left.typ, right.typ)
+	if !possible {
+		return nil, c.wrap(operation{left: left.typ.kind, operator: operator, right: right.typ.kind}.unsupported())
 	}
 	return &node{typ: result, eval: func(f *frame) (any, error) {
-		a, errA := left.eval(f)
-		b, errB := right.eval(f)
-		if err := cmp.Or(errA, errB); err != nil {
-			return nil, err
+		// Both operands are evaluated before an error is returned, so that an explanation shows each value.
+		a, leftErr := left.eval(f)
+		b, rightErr := right.eval(f)
+		if leftErr != nil {
+			return nil, leftErr
+		}
+		if rightErr != nil {
+			return nil, rightErr
 		}
 		return calculate(f, operator, a, b)
-	}}
+	}}, nil
+}
+
+// arithmeticType returns the type of a result, and whether any operation fits the operands.
+func arithmeticType(operator string, left, right typ) (result typ, possible bool) {
+	for o, k := range resultKinds {
+		fits := o.operator == operator && left.canBe(o.left) && right.canBe(o.right)
+		if !fits {
+			continue
+		}
+		if possible && result.kind != k {
+			return anyType, true
+		}
+		result.kind = k
+		possible = true
+	}
+	return result, possible
 }
 
 func calculate(f *frame, operator string, a, b any) (any, error) {
-	o := operation{kindOf(a), operator, kindOf(b)}
+	o := operation{left: kindOf(a), operator: operator, right: kindOf(b)}
 	result, possible := resultKinds[o]
 	switch {
 	case !possible:
-		return nil, o.refusal()
+		return nil, o.unsupported()
 	case result == stringKind:
 		if err := f.spendText(len(a.(string)) + len(b.(string))); err != nil {
 			return nil, err
@@ -73,33 +98,40 @@ func calculate(f *frame, operator string, a, b any) (any, error) {
 	case o.left == timeKind:
 		return a.(time.Time).Sub(b.(time.Time)), nil
 	case result == durationKind:
-		v, err := calculateNumbers(f, operator, nanoseconds(a), nanoseconds(b))
-		if err != nil {
-			return nil, err
-		}
-		if n, _ := exactly(v).Int(nil); n.IsInt64() {
-			return time.Duration(n.Int64()), nil
-		}
-		return nil, errors.New("a duration is too long")
+		return calculateDuration(f, operator, a, b)
 	default:
 		return calculateNumbers(f, operator, a, b)
 	}
 }
 
+func calculateDuration(f *frame, operator string, a, b any) (any, error) {
+	v, err := calculateNumbers(f, operator, nanoseconds(a), nanoseconds(b))
+	if err != nil {
+		return nil, err
+	}
+	n, _ := toBigFloat(v).Int(nil)
+	if !n.IsInt64() {
+		return nil, errors.New("a duration is too long")
+	}
+	return time.Duration(n.Int64()), nil
+}
+
 func nanoseconds(v any) any {
-	if d, ok := v.(time.Duration); ok {
+	if d, isDuration := v.(time.Duration); isDuration {
 		return int64(d)
 	}
 	return v
 }
 
-// calculateNumbers keeps whole numbers exact, and errs rather than wrap around.
+// calculateNumbers keeps whole numbers exact, and fails rather than wrap around.
 func calculateNumbers(f *frame, operator string, a, b any) (any, error) {
-	if err := f.spend(10); err != nil {
+	if err := f.spend(arithmeticSteps); err != nil {
 		return nil, err
 	}
-	x, y := exactly(a), exactly(b)
-	if y.Sign() == 0 && (operator == "/" || operator == "%") {
+	x := toBigFloat(a)
+	y := toBigFloat(b)
+	divides := operator == "/" || operator == "%"
+	if divides && y.Sign() == 0 {
 		return nil, errors.New("division by zero")
 	}
 	_, aIsFloat := a.(float64)
@@ -107,37 +139,53 @@ func calculateNumbers(f *frame, operator string, a, b any) (any, error) {
 	if !aIsFloat && !bIsFloat {
 		i, _ := x.Int(nil)
 		j, _ := y.Int(nil)
-		switch {
-		case operator == "+":
-			return fromBig(i.Add(i, j))
-		case operator == "-":
-			return fromBig(i.Sub(i, j))
-		case operator == "*":
-			return fromBig(i.Mul(i, j))
-		case operator == "%":
-			return fromBig(i.Rem(i, j))
-		case operator == "/":
-			if quotient, rest := new(big.Int).QuoRem(i, j, new(big.Int)); rest.Sign() == 0 {
-				return fromBig(quotient)
-			}
-		case j.Sign() >= 0 && j.Cmp(big.NewInt(64)) <= 0:
-			return fromBig(i.Exp(i, j, nil))
+		if exact := calculateIntegers(operator, i, j); exact != nil {
+			return fromBigInt(exact)
 		}
 	}
 	p, _ := x.Float64()
 	q, _ := y.Float64()
+	return calculateFloats(f, operator, p, q)
+}
+
+// calculateIntegers returns nil if the result must be computed in floating point. It may overwrite i.
+func calculateIntegers(operator string, i, j *big.Int) *big.Int {
 	switch operator {
 	case "+":
-		return plain(f, p+q)
+		return i.Add(i, j)
 	case "-":
-		return plain(f, p-q)
+		return i.Sub(i, j)
 	case "*":
-		return plain(f, p*q)
+		return i.Mul(i, j)
+	case "%":
+		return i.Rem(i, j)
 	case "/":
-		return plain(f, p/q)
+		quotient, remainder := i.QuoRem(i, j, new(big.Int))
+		if remainder.Sign() != 0 {
+			return nil
+		}
+		return quotient
+	default: // ** and ^
+		if j.Sign() < 0 || j.Cmp(big.NewInt(maxExactExponent)) > 0 {
+			return nil
+		}
+		return i.Exp(i, j, nil)
+	}
+}
+
+func calculateFloats(f *frame, operator string, p, q float64) (any, error) {
+	switch operator {
+	case "+":
+		return normalize(f, p+q)
+	case "-":
+		return normalize(f, p-q)
+	case "*":
+		return normalize(f, p*q)
+	case "/":
+		return normalize(f, p/q)
 	case "%":
 		return nil, errors.New("% needs whole numbers")
-	default:
-		return plain(f, math.Pow(p, q))
+	default: // ** and ^
+		return normalize(f, math.Pow(p, q))
 	}
 }

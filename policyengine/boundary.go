@@ -31,10 +31,10 @@ type Boundary struct {
 	HideProfile, HideRegistration bool
 }
 
-// An admission is what one Allow may do for one principal. The zero value is nothing.
+// An admission is what one statement may do for one principal. The zero value permits nothing.
 type admission struct {
-	// applies is set if the Allow may apply at all.
-	applies bool
+	// mayApply is set if the statement may apply at all.
+	mayApply bool
 	// unnamed is set if it crosses the boundary by "*" or by a pin.
 	unnamed bool
 	// seesProfile is set if it may read more than the principal's id, account and role.
@@ -44,24 +44,28 @@ type admission struct {
 }
 
 // unrestricted is the admission of every Deny, and of an Allow within its account.
-var unrestricted = admission{applies: true, seesProfile: true, trustsPrincipal: true}
+var unrestricted = admission{mayApply: true, seesProfile: true, trustsPrincipal: true}
 
-// outsider returns the account that an Allow must admit, or "" if the request crosses no boundary.
-func (in *Input) outsider(kind Kind) string {
+// foreignAccount returns the account that an Allow must admit, or "" if the request crosses no boundary.
+func (in *Input) foreignAccount(kind Kind) string {
 	b := &in.Boundary
-	foreignPrincipal := in.Principal.Account != b.Owner
-	foreignRole := b.RoleAccount != "" && b.RoleAccount != b.Owner
-	switch {
-	case b.Owner == "", b.Owner == systemAccount:
-		return ""
-	case foreignPrincipal && (kind == Trust || kind == OnResource && foreignRole):
-		return cmp.Or(in.Principal.Account, unknownAccount)
-	case kind == OnResource && foreignRole:
-		// Otherwise any account could write a role that leads the owner's principals past the owner's roles.
-		return b.RoleAccount
-	default:
+	if b.Owner == "" || b.Owner == systemAccount {
 		return ""
 	}
+	// With one of the owner's roles or a system role, that role's trust policy has already admitted the principal.
+	foreignRole := b.RoleAccount != "" && b.RoleAccount != b.Owner
+	reachesResourceByForeignRole := kind == OnResource && foreignRole
+	if kind != Trust && !reachesResourceByForeignRole {
+		return ""
+	}
+	if in.Principal.Account != b.Owner {
+		return cmp.Or(in.Principal.Account, unknownAccount)
+	}
+	if reachesResourceByForeignRole {
+		// Otherwise any account could write a role that leads the owner's principals past the owner's roles.
+		return b.RoleAccount
+	}
+	return ""
 }
 
 // admit applies the boundary to a statement.
@@ -72,39 +76,34 @@ func (s *statement) admit(in *Input, kind Kind) admission {
 	}
 	own := in.Principal.Account == b.Owner
 	named := !own && s.namesAccountOfPrincipal(in)
-	known := own || named
 	switch {
 	case b.Owner == systemAccount:
-		return admission{applies: true, seesProfile: true, trustsPrincipal: known}
+		// The operator's policy sees every tenant. But a tenant must not pin itself with a value that it wrote.
+		return admission{mayApply: true, seesProfile: true, trustsPrincipal: own || named}
 	case named:
 		return unrestricted
-	case in.outsider(kind) == "":
+	case in.foreignAccount(kind) == "":
+		// A principal that got the role without being named gains no trust in the role's other policies.
 		trusted := own || !b.Unnamed
-		return admission{applies: true, seesProfile: trusted, trustsPrincipal: trusted}
+		return admission{mayApply: true, seesProfile: trusted, trustsPrincipal: trusted}
 	case kind == OnResource && s.namesAccountOfRole(in):
-		return admission{applies: true, seesProfile: own, trustsPrincipal: own}
+		// Naming the role's account does not vouch for a third account whose principal has that role.
+		return admission{mayApply: true, seesProfile: own, trustsPrincipal: own}
 	case s.listsAnyAccount(), s.pinsForAnyone:
-		return admission{applies: true, unnamed: true, seesProfile: own, trustsPrincipal: own}
+		// Any account could give its principal the name or the group that the statement looks for.
+		return admission{mayApply: true, unnamed: true, seesProfile: own, trustsPrincipal: own}
 	default:
 		return admission{}
 	}
 }
 
-// coversAccount applies a statement's list of accounts.
-func (s *statement) coversAccount(f *frame) (bool, error) {
-	if s.accounts == nil || s.listsAnyAccount() {
-		return true, nil
-	}
-	if f.in.Principal.Account == "" {
-		return false, absent(accountField)
-	}
-	return s.names[name{accountField, f.in.Principal.Account}], nil
-}
-
 // reader returns the function that reads a field, as far as the boundary lets the statement see it.
-func reader(path string, from sources, get func(*Input) any) evalFunc {
+// What the statement may not believe is absent. What the caller may not learn is an error, which has() cannot test.
+func (fd field) reader() evalFunc {
+	path := fd.path
+	get := fd.get
 	switch {
-	case from.has(fromProfile):
+	case fd.sources.has(fromProfile):
 		return func(f *frame) (any, error) {
 			if !f.seesProfile {
 				return nil, nil
@@ -114,14 +113,14 @@ func reader(path string, from sources, get func(*Input) any) evalFunc {
 			}
 			return get(f.in), nil
 		}
-	case from.has(fromSignIn):
+	case fd.sources.has(fromSignIn):
 		return func(f *frame) (any, error) {
 			if !f.seesProfile {
 				return nil, nil
 			}
 			return get(f.in), nil
 		}
-	case from.has(fromRegistration):
+	case fd.sources.has(fromRegistration):
 		return func(f *frame) (any, error) {
 			if f.in.Boundary.HideRegistration {
 				return nil, hidden(path)

@@ -14,6 +14,9 @@ const (
 	requestSteps = 5_000_000
 )
 
+// bytesPerStep is how much text one step may read or make.
+const bytesPerStep = 32
+
 var (
 	errStatementBudget = fmt.Errorf("it exceeds the budget of %d steps", statementSteps)
 	errPolicyBudget    = fmt.Errorf("its statements together exceed the budget of %d steps", policySteps)
@@ -24,8 +27,8 @@ var (
 // policy denies. The zero value is a full budget. It is not safe for concurrent use.
 type Budget struct {
 	spent int
-	// spare counts the steps that explanations have spent on clauses that decided nothing.
-	spare int
+	// lookAheadSteps counts the steps that explanations have spent on clauses that decided nothing.
+	lookAheadSteps int
 }
 
 // Exhausted reports whether the budget is used up. A nil Budget never is.
@@ -39,35 +42,48 @@ func (b *Budget) charge(steps int) {
 	}
 }
 
-// A frame is the state of one evaluation.
-type frame struct {
-	in    *Input
-	steps int
-	slots []any // of `let` and of loops
-	trace *StatementTrace
-	// seesProfile is that of the current statement's [admission].
-	seesProfile bool
-}
-
-// spend must be called before any work that grows with the data. Straight code
-// is bounded by the size of an expression, and costs only the request's [Budget].
+// spend charges the current statement, and must be called before any work that grows with the data.
+// Code without loops is bounded by the size of an expression, and costs only the request's [Budget].
 func (f *frame) spend(steps int) error {
-	f.steps += min(steps, statementSteps+1)
-	if f.steps > statementSteps {
-		f.steps = statementSteps + 1
+	// The count stops just over the limit, so that it cannot overflow, or use up the other statements' share.
+	const overLimit = statementSteps + 1
+	f.steps += min(steps, overLimit)
+	if f.overBudget() {
+		f.steps = overLimit
 		return errStatementBudget
 	}
 	return nil
 }
 
-// spendText is spend for reading or making so many bytes.
-func (f *frame) spendText(length int) error { return f.spend(length / 32) }
-
-func (f *frame) set(slot int, v any) {
-	for len(f.slots) <= slot {
-		f.slots = append(f.slots, nil)
-	}
-	f.slots[slot] = v
+func (f *frame) overBudget() bool {
+	return f.steps > statementSteps
 }
 
-func absent(what string) error { return errors.New(what + " is absent") }
+// spendText is spend for reading or making so many bytes.
+func (f *frame) spendText(length int) error {
+	return f.spend(length / bytesPerStep)
+}
+
+// spendReading is spend for reading all of a value, however deeply it is nested.
+func (f *frame) spendReading(v any) error {
+	switch v := v.(type) {
+	case string:
+		return f.spendText(len(v) + bytesPerStep)
+	case []any:
+		for _, element := range v {
+			if err := f.spendReading(element); err != nil {
+				return err
+			}
+		}
+	case map[string]any:
+		for key, value := range v {
+			if err := f.spendReading(key); err != nil {
+				return err
+			}
+			if err := f.spendReading(value); err != nil {
+				return err
+			}
+		}
+	}
+	return f.spend(1)
+}

@@ -5,267 +5,260 @@ import (
 	"fmt"
 	"regexp"
 	"regexp/syntax"
-	"slices"
 	"strings"
 
 	"github.com/expr-lang/expr/ast"
 )
 
-func isAnd(operator string) bool { return operator == "&&" || operator == "and" }
-func isOr(operator string) bool  { return operator == "||" || operator == "or" }
+// This file compiles the operators that compare two values.
 
-func (c *compiler) unary(tree *ast.UnaryNode) *node {
-	if tree.Operator == "!" || tree.Operator == "not" {
-		operand := c.boolean(tree.Node)
-		n := negate(operand)
-		n.estimate = func(e *estimator) estimate { return e.of(operand).negated() }
-		return n
-	}
-	return c.arithmetic(tree.Operator, constant(int64(0), numberType), c.typed(tree.Node, numberKind))
-}
+type testFunc func(f *frame, a, b any) (bool, error)
 
-func negate(n *node) *node {
-	return &node{typ: boolType, ifTrue: n.ifFalse, ifFalse: n.ifTrue, eval: func(f *frame) (any, error) {
-		holds, err := n.test(f)
-		return !holds, err
-	}}
-}
-
-func (c *compiler) binary(tree *ast.BinaryNode) *node {
-	switch op := tree.Operator; {
-	case isAnd(op), isOr(op):
-		return logical(isOr(op), c.boolean(tree.Left), c.boolean(tree.Right))
-	case op == "??":
-		return c.coalesce(tree)
-	case op == "..":
-		c.fail("a range could run long; compare with >= and <= instead")
-	case op == "matches":
-		return c.matches(c.typed(tree.Left, stringKind), c.typed(tree.Right, stringKind))
-	case textTests[op] != nil:
-		text, part := c.typed(tree.Left, stringKind), c.typed(tree.Right, stringKind)
-		return textTest(textTests[op], text, part).compares(text, op, part)
-	}
-	left, right := c.value(tree.Left), c.value(tree.Right)
-	switch tree.Operator {
-	case "==":
-		return c.equals(left, right)
-	case "!=":
-		equal := c.equals(left, right)
-		differs := negate(equal)
-		if equal.comparison != nil {
-			differs.comparison = &comparison{"!=", equal.comparison.wanted}
-		}
-		return differs
-	case "in":
-		return c.in(left, right)
-	case "<", "<=", ">", ">=":
-		return c.ordered(tree.Operator, left, right)
-	default:
-		return c.arithmetic(tree.Operator, left, right)
-	}
-}
-
-// logical is || or &&: each stops at the value that decides it.
-func logical(decisive bool, left, right *node) *node {
-	n := &node{typ: boolType}
-	if decisive {
-		n.ifTrue = oneOf(left.ifTrue, right.ifTrue)
-		if left.onlyApproves && right.onlyApproves {
-			n.ifTrue = eitherApproves(left, right)
-			n.onlyApproves = true
-		}
-		n.ifFalse = allOf(left.ifFalse, right.ifFalse)
-		n.estimate = func(e *estimator) estimate { return choose(e.of(left), surelyTrue, e.of(right)) }
-	} else {
-		n.ifTrue = allOf(left.ifTrue, right.ifTrue)
-		n.ifFalse = oneOf(left.ifFalse, right.ifFalse)
-		n.estimate = func(e *estimator) estimate { return choose(e.of(left), e.of(right), surelyFalse) }
-	}
-	n.eval = func(f *frame) (any, error) {
-		holds, err := left.test(f)
-		if err != nil || holds == decisive {
-			f.lookAhead(right)
-			return holds, err
-		}
-		return right.test(f)
-	}
-	return n
-}
-
-func (c *compiler) choice(tree *ast.ConditionalNode) *node {
-	cond := c.boolean(tree.Cond)
-	then, otherwise := c.value(tree.Exp1), c.value(tree.Exp2)
-	if !alike(then.typ, otherwise.typ) {
-		c.fail("one branch is %v, and the other %v", then.typ.kind, otherwise.typ.kind)
-	}
-	t := either(then.typ, otherwise.typ)
-	then, otherwise = c.respell(then, t, false), c.respell(otherwise, t, false)
-	return &node{
-		typ:      t,
-		ifTrue:   oneOf(allOf(cond.ifTrue, then.ifTrue), allOf(cond.ifFalse, otherwise.ifTrue)),
-		ifFalse:  oneOf(allOf(cond.ifTrue, then.ifFalse), allOf(cond.ifFalse, otherwise.ifFalse)),
-		estimate: func(e *estimator) estimate { return choose(e.of(cond), e.of(then), e.of(otherwise)) },
-		eval: func(f *frame) (any, error) {
-			if holds, err := cond.test(f); err != nil {
-				return nil, err
-			} else if holds {
-				return then.eval(f)
-			}
-			return otherwise.eval(f)
-		},
-	}
-}
-
-// coalesce guards only the absence of its left side itself, not an error within it.
-func (c *compiler) coalesce(tree *ast.BinaryNode) *node {
-	left, right := c.compile(tree.Left), c.compile(tree.Right)
-	if left.eval == nil || right.eval == nil {
-		c.fail("a group of fields has no value; name one of its fields")
-	}
-	if !alike(left.typ, right.typ) {
-		c.fail("%s is %v, and its default is %v", left.describe(), left.typ.kind, right.typ.kind)
-	}
-	t := either(left.typ, right.typ)
-	if text, ok := right.value.(string); ok && left.typ.spelling != nil {
-		t.spelling, t.fallback = left.typ.spelling, &text
-		right = c.respell(right, t, false)
-	}
-	first, second := observed(left), observed(right)
-	return &node{typ: t, optional: true, eval: func(f *frame) (any, error) {
-		if v, err := first(f); v != nil || err != nil {
-			return v, err
-		}
-		return second(f)
-	}}
-}
-
-// both evaluates two operands and hands them to test.
-func both(left, right *node, test func(f *frame, a, b any) (bool, error)) *node {
-	about, first, second := cmp.Or(left.path, right.path), left.eval, right.eval // the nodes need not be kept
+// binaryTest returns the condition that evaluates two operands and passes them to test.
+func binaryTest(left, right *node, test testFunc) *node {
+	// The closure keeps only these, so that the nodes can be freed.
+	path := cmp.Or(left.path, right.path)
+	evalLeft := left.eval
+	evalRight := right.eval
 	return &node{typ: boolType, eval: func(f *frame) (any, error) {
-		a, err := first(f)
+		a, err := evalLeft(f)
 		if err != nil {
 			return nil, err
 		}
-		b, err := second(f)
+		b, err := evalRight(f)
 		if err != nil {
 			return nil, err
 		}
-		holds, err := test(f, a, b)
-		if err != nil && about != "" {
-			err = fmt.Errorf("%s: %w", about, err)
+		isTrue, err := test(f, a, b)
+		if err != nil && path != "" {
+			err = fmt.Errorf("%s: %w", path, err)
 		}
-		return holds, err
+		return isTrue, err
 	}}
 }
 
-func (c *compiler) comparable(left, right *node, a, b typ) {
-	if !alike(a, b) {
-		for a.kind == b.kind {
-			a, b = a.element(), b.element()
-		}
-		c.fail("%s", strings.TrimPrefix(fmt.Sprintf("%s: %v", cmp.Or(left.path, right.path), unlike(a.kind, b.kind)), ": "))
+// checkComparable refuses to compare the types a and b. The operands only supply a path for the message.
+func (c *compiler) checkComparable(left, right *node, a, b typ) error {
+	if compatible(a, b) {
+		return nil
 	}
+	for a.kind == b.kind {
+		a = a.element()
+		b = b.element()
+	}
+	err := kindMismatch(a.kind, b.kind)
+	path := cmp.Or(left.path, right.path)
+	if path == "" {
+		return c.wrap(err)
+	}
+	return c.errorf("%s: %v", path, err)
 }
 
-func (c *compiler) equals(left, right *node) *node {
-	c.comparable(left, right, left.typ, right.typ)
-	left, right = c.respell(left, right.typ, false), c.respell(right, left.typ, false)
-	n := both(left, right, equal).compares(left, "==", right)
+// respellEachOther returns each operand spelled like the other.
+func (c *compiler) respellEachOther(left, right *node) (newLeft, newRight *node, err error) {
+	newLeft, err = c.respell(left, right.typ, onlyValues)
+	if err != nil {
+		return nil, nil, err
+	}
+	newRight, err = c.respell(right, left.typ, onlyValues)
+	if err != nil {
+		return nil, nil, err
+	}
+	return newLeft, newRight, nil
+}
+
+func (c *compiler) equals(left, right *node) (*node, error) {
+	if err := c.checkComparable(left, right, left.typ, right.typ); err != nil {
+		return nil, err
+	}
+	left, right, err := c.respellEachOther(left, right)
+	if err != nil {
+		return nil, err
+	}
+	n := binaryTest(left, right, equal)
+	n.comparison = comparisonOf(left, "==", right)
 	n.ifTrue = allOf(tie(left, right), tie(right, left))
-	for _, sides := range [][2]*node{{left, right}, {right, left}} {
-		if condition, literal := sides[0], sides[1].value; literal == true {
-			n.ifTrue, n.ifFalse = condition.ifTrue, condition.ifFalse
-		} else if literal == false {
-			n.ifTrue, n.ifFalse = condition.ifFalse, condition.ifTrue
-		}
-	}
-	return n
+	n.inheritGuarantees(left, right.value)
+	n.inheritGuarantees(right, left.value)
+	return n, nil
 }
 
-func (c *compiler) ordered(operator string, left, right *node) *node {
-	c.comparable(left, right, left.typ, right.typ)
+// inheritGuarantees gives "condition == true" the guarantees of the condition, and "condition == false" those of
+// its negation. It does nothing for any other literal.
+func (n *node) inheritGuarantees(condition *node, literal any) {
+	switch literal {
+	case true:
+		n.ifTrue = condition.ifTrue
+		n.ifFalse = condition.ifFalse
+	case false:
+		n.ifTrue = condition.ifFalse
+		n.ifFalse = condition.ifTrue
+	}
+}
+
+func (c *compiler) notEquals(left, right *node) (*node, error) {
+	equals, err := c.equals(left, right)
+	if err != nil {
+		return nil, err
+	}
+	n := negate(equals)
+	if equals.comparison != nil {
+		n.comparison = &comparison{operator: "!=", wanted: equals.comparison.wanted}
+	}
+	return n, nil
+}
+
+// ordered compiles <, <=, > and >=.
+func (c *compiler) ordered(operator string, left, right *node) (*node, error) {
+	if err := c.checkComparable(left, right, left.typ, right.typ); err != nil {
+		return nil, err
+	}
 	for _, k := range []kind{left.typ.kind, right.typ.kind} {
-		if k == boolKind || k == listKind || k == mapKind || k == zoneKind {
-			c.fail("%v has no order", k)
+		switch k {
+		case boolKind, listKind, mapKind, zoneKind:
+			return nil, c.errorf("%v has no order", k)
 		}
 	}
-	less, greater, same := operator[0] == '<', operator[0] == '>', len(operator) == 2
-	left, right = c.respell(left, right.typ, false), c.respell(right, left.typ, false)
-	return both(left, right, func(f *frame, a, b any) (bool, error) {
-		o, err := order(f, a, b)
-		return (less && o < 0) || (greater && o > 0) || (same && o == 0), err
-	}).compares(left, operator, right)
+	left, right, err := c.respellEachOther(left, right)
+	if err != nil {
+		return nil, err
+	}
+	trueIfLess := strings.HasPrefix(operator, "<")
+	trueIfGreater := strings.HasPrefix(operator, ">")
+	trueIfEqual := strings.HasSuffix(operator, "=")
+	n := binaryTest(left, right, func(f *frame, a, b any) (bool, error) {
+		order, err := compare(f, a, b)
+		switch {
+		case order < 0:
+			return trueIfLess, err
+		case order > 0:
+			return trueIfGreater, err
+		default:
+			return trueIfEqual, err
+		}
+	})
+	n.comparison = comparisonOf(left, operator, right)
+	return n, nil
 }
 
-func (c *compiler) in(needle, haystack *node) *node {
-	switch haystack.typ.kind {
-	case listKind:
-		c.comparable(needle, haystack, needle.typ, haystack.typ.element())
-		if list, ok := haystack.value.([]any); ok {
-			for _, element := range list {
-				if k := kindOf(element); !needle.typ.canBe(k) {
-					c.fail("%s: %v", needle.describe(), unlike(needle.typ.kind, k))
-				}
-			}
-		}
-		needle = c.respell(needle, haystack.typ, false)
-	case mapKind:
-		c.comparable(needle, haystack, needle.typ, stringType)
-	case anyKind:
-	default:
-		c.fail("`in` needs a list, a set or an object on its right, not %v", haystack.typ.kind)
+// in compiles "needle in haystack".
+func (c *compiler) in(needle, haystack *node) (*node, error) {
+	err := c.checkHaystack(needle, haystack)
+	if err != nil {
+		return nil, err
 	}
-	haystack = c.respell(haystack, needle.typ, true)
-	test := contains
-	if list, ok := haystack.value.([]any); ok && len(list) > 0 && !slices.ContainsFunc(list, func(v any) bool { return kindOf(v) != stringKind }) {
-		set := make(map[string]any, len(list))
-		for _, s := range list {
-			set[s.(string)] = true
+	if haystack.typ.kind == listKind {
+		needle, err = c.respell(needle, haystack.typ, onlyValues)
+		if err != nil {
+			return nil, err
 		}
+	}
+	haystack, err = c.respell(haystack, needle.typ, alsoKeys)
+	if err != nil {
+		return nil, err
+	}
+	test := contains
+	if set := stringSet(haystack.value); set != nil {
 		test = func(f *frame, needle, _ any) (bool, error) { return contains(f, needle, set) }
 	}
-	n := both(needle, haystack, test).compares(needle, "in", haystack)
+	n := binaryTest(needle, haystack, test)
+	n.comparison = comparisonOf(needle, "in", haystack)
 	n.ifTrue = tie(needle, haystack)
-	return n
+	return n, nil
 }
 
-// contains errs if it finds no match and some element could not be compared:
-// "0" is not known to be outside [0, 1].
+// checkHaystack refuses an `in` whose types are known not to fit.
+func (c *compiler) checkHaystack(needle, haystack *node) error {
+	switch haystack.typ.kind {
+	case anyKind:
+		return nil
+	case mapKind:
+		return c.checkComparable(needle, haystack, needle.typ, stringType)
+	case listKind:
+		if err := c.checkComparable(needle, haystack, needle.typ, haystack.typ.element()); err != nil {
+			return err
+		}
+		literals, _ := haystack.value.([]any)
+		for _, element := range literals {
+			if !needle.typ.canBe(kindOf(element)) {
+				return c.errorf("%s: %v", needle.describe(), kindMismatch(needle.typ.kind, kindOf(element)))
+			}
+		}
+		return nil
+	default:
+		return c.errorf("`in` needs a list, a set or an object on its right, not %v", haystack.typ.kind)
+	}
+}
+
+// stringSet returns a list of strings as the keys of an object, which is searched in constant time.
+// It returns nil for an empty list, and for any other value.
+func stringSet(v any) map[string]any {
+	list, _ := v.([]any)
+	if len(list) == 0 {
+		return nil
+	}
+	set := make(map[string]any, len(list))
+	for _, element := range list {
+		s, isString := element.(string)
+		if !isString {
+			return nil
+		}
+		set[s] = true
+	}
+	return set
+}
+
+// contains reports whether needle is an element of a list, or a key of an object.
 func contains(f *frame, needle, haystack any) (bool, error) {
 	switch haystack := haystack.(type) {
 	case map[string]any:
-		name, ok := needle.(string)
-		if !ok {
-			return false, unlike(kindOf(needle), stringKind)
+		key, isString := needle.(string)
+		if !isString {
+			return false, kindMismatch(kindOf(needle), stringKind)
 		}
-		return haystack[name] != nil, f.spendText(len(name))
+		return haystack[key] != nil, f.spendText(len(key))
 	case []any:
-		var firstErr error
-		for _, element := range haystack {
-			same, err := equalElements(f, needle, element)
-			if same && err == nil {
-				return true, nil
-			}
-			if firstErr = cmp.Or(firstErr, err); f.steps > statementSteps {
-				return false, errStatementBudget
-			}
-		}
-		return false, firstErr
+		return listContains(f, needle, haystack)
 	default:
 		return false, fmt.Errorf("`in` needs a list or an object on its right, not %v", kindOf(haystack))
 	}
 }
 
-var textTests = map[string]func(s, part string) bool{
-	"contains": strings.Contains, "startsWith": strings.HasPrefix, "endsWith": strings.HasSuffix,
+// listContains fails if it finds no match and some element could not be compared:
+// "0" is not known to be outside [0, 1].
+func listContains(f *frame, needle any, list []any) (bool, error) {
+	var firstErr error
+	for _, element := range list {
+		same, err := equalElements(f, needle, element)
+		if same && err == nil {
+			return true, nil
+		}
+		if f.overBudget() {
+			return false, errStatementBudget
+		}
+		if firstErr == nil {
+			firstErr = err
+		}
+	}
+	return false, firstErr
+}
+
+// textOperator compiles contains, startsWith or endsWith.
+func (c *compiler) textOperator(tree *ast.BinaryNode, test func(s, part string) bool) (*node, error) {
+	text, part, err := c.typedPair(tree.Left, tree.Right, stringKind)
+	if err != nil {
+		return nil, err
+	}
+	n := textTest(test, text, part)
+	n.comparison = comparisonOf(text, tree.Operator, part)
+	return n, nil
 }
 
 func textTest(test func(s, part string) bool, text, part *node) *node {
-	return both(text, part, func(f *frame, a, b any) (bool, error) {
-		s, okS := a.(string)
-		p, okP := b.(string)
-		if !okS || !okP {
+	return binaryTest(text, part, func(f *frame, a, b any) (bool, error) {
+		s, textIsString := a.(string)
+		p, partIsString := b.(string)
+		if !textIsString || !partIsString {
 			return false, fmt.Errorf("two strings are needed, not %v and %v", kindOf(a), kindOf(b))
 		}
 		if err := f.spendText(len(s) + len(p)); err != nil {
@@ -275,34 +268,68 @@ func textTest(test func(s, part string) bool, text, part *node) *node {
 	})
 }
 
-func (c *compiler) matches(text, source *node) *node {
-	const maxInstructions = 5000
-	expression := c.literal(source, "a regular expression")
-	tree, err := syntax.Parse(expression, syntax.Perl)
-	c.check(err)
-	program, err := syntax.Compile(tree.Simplify())
-	c.check(err)
-	size := len(program.Inst)
-	if size > maxInstructions {
-		c.fail("the regular expression is too large")
+// A regular expression may run each of its instructions on each byte of the text.
+const (
+	maxRegexpInstructions     = 5000
+	regexpInstructionsPerStep = 8
+)
+
+func (c *compiler) matches(tree *ast.BinaryNode) (*node, error) {
+	text, source, err := c.typedPair(tree.Left, tree.Right, stringKind)
+	if err != nil {
+		return nil, err
 	}
-	c.check(c.folding.spend(size))
-	re, err := regexp.Compile(expression)
-	c.check(err)
+	re, instructions, err := c.regexp(source)
+	if err != nil {
+		return nil, err
+	}
 	return &node{typ: boolType, eval: func(f *frame) (any, error) {
 		s, err := evalAs[string](f, text)
-		if err = cmp.Or(err, f.spend((len(s)+1)*size/8)); err != nil {
+		// The match is charged for even if the text has failed.
+		budgetErr := f.spend((len(s) + 1) * instructions / regexpInstructionsPerStep)
+		if err != nil {
 			return nil, err
 		}
+		if budgetErr != nil {
+			return nil, budgetErr
+		}
 		return re.MatchString(s), nil
-	}}
+	}}, nil
 }
 
-// literal returns text that must be known on saving.
-func (c *compiler) literal(n *node, what string) string {
-	text, ok := n.value.(string)
-	if !ok {
-		c.fail("%s must be written out, so that it can be checked on saving", what)
+// regexp compiles a regular expression, and counts its instructions.
+func (c *compiler) regexp(source *node) (*regexp.Regexp, int, error) {
+	expression, err := c.literal(source, "a regular expression")
+	if err != nil {
+		return nil, 0, err
 	}
-	return text
+	tree, err := syntax.Parse(expression, syntax.Perl)
+	if err != nil {
+		return nil, 0, c.wrap(err)
+	}
+	program, err := syntax.Compile(tree.Simplify())
+	if err != nil {
+		return nil, 0, c.wrap(err)
+	}
+	instructions := len(program.Inst)
+	if instructions > maxRegexpInstructions {
+		return nil, 0, c.errorf("the regular expression is too large")
+	}
+	if err := c.folding.spend(instructions); err != nil {
+		return nil, 0, c.wrap(err)
+	}
+	re, err := regexp.Compile(expression)
+	if err != nil {
+		return nil, 0, c.wrap(err)
+	}
+	return re, instructions, nil
+}
+
+// literal returns text that must be known at compile time.
+func (c *compiler) literal(n *node, what string) (string, error) {
+	text, isLiteral := n.value.(string)
+	if !isLiteral {
+		return "", c.errorf("%s must be written out, so that it can be checked on saving", what)
+	}
+	return text, nil
 }

@@ -8,8 +8,8 @@ import (
 	"time"
 )
 
-// This file finds the statements and releases that allow less than they did in the first release.
-// Each finding says which edit restores what was deliberate, and is not made once that edit is.
+// This file finds the statements and releases that allow less than they did in Vouchsafe's first release.
+// Each finding says which edit restores what was deliberate, and goes away once that edit is made.
 
 // Surroundings are what [Policy.Corrections] needs to know of the objects around a policy.
 type Surroundings struct {
@@ -29,9 +29,6 @@ type Surroundings struct {
 	Now time.Time
 }
 
-// someAccount stands in an edit for an account that only the policy's author knows.
-const someAccount = "<account>"
-
 const (
 	firmwareCorrection = `on Azure and with a VLEK, its measurement is only the cloud's firmware, ` +
 		`and now raises the risk "unpinned"`
@@ -45,8 +42,8 @@ func (p *Policy) Corrections(around Surroundings) []Problem {
 	}
 	var all []Problem
 	for _, s := range p.statements {
-		expired := !s.expiresAt.IsZero() && !around.Now.Before(s.expiresAt)
-		if s.disabled || expired || p.kind == Trust && !s.mayCoverAssuming() {
+		neverAsked := p.kind == Trust && !s.mayCoverAssumeRole()
+		if s.disabled || hasExpired(s.expiresAt, around.Now) || neverAsked {
 			continue
 		}
 		r := statementReview{statement: s, Surroundings: around, kind: p.kind}
@@ -70,7 +67,7 @@ func (r statementReview) corrections() []string {
 	if r.outdated != "" {
 		messages = append(messages, "it now fails wherever it is reached: "+r.outdated)
 	}
-	admitsPrincipals := !r.deny && r.Owner != "" && (r.kind == Trust || r.kind == OnResource)
+	admitsPrincipals := !r.deny && r.Owner != "" && r.kind.admitsAccounts()
 	if !admitsPrincipals {
 		return messages
 	}
@@ -84,7 +81,7 @@ func (r statementReview) boundaryCorrection() string {
 	if r.accounts != nil || r.Owner == systemAccount {
 		return ""
 	}
-	if message := r.strangersCorrection(); message != "" {
+	if message := r.unnamedAccountsCorrection(); message != "" {
 		return message
 	}
 	if message := r.foreignRoleCorrection(); message != "" {
@@ -93,18 +90,18 @@ func (r statementReview) boundaryCorrection() string {
 	return r.literalsCorrection()
 }
 
-// strangersCorrection is for an Allow that applied to accounts which it does not name.
-func (r statementReview) strangersCorrection() string {
+// unnamedAccountsCorrection is for an Allow that applied to accounts which it does not name.
+func (r statementReview) unnamedAccountsCorrection() string {
 	admitted := r.formerlyAdmitted()
 	if admitted == nil {
 		return ""
 	}
-	stillAdmits := func(account string) bool { return r.pinsForAnyone && r.mayHoldFor(account, r.Owner, false) }
+	stillAdmits := func(account string) bool { return r.pinsForAnyone && r.mayApplyTo(account, r.Owner, false) }
 	var change string
 	switch {
 	case !slices.ContainsFunc(admitted, stillAdmits):
 		change = "it no longer admits other accounts"
-	case r.sources.has(fromProfile | fromSignIn):
+	case r.sources.has(fromProfileOrSignIn):
 		change = "it now sees only the id, account and role of another account's principal"
 	case r.Access.allowReadsProfile():
 		change = "the access policy now sees only the id, account and role of a stranger whom this pin admits"
@@ -114,26 +111,26 @@ func (r statementReview) strangersCorrection() string {
 	if admitted[0] == unknownAccount {
 		admitted = []string{someAccount}
 	}
-	edit := r.lineToName(slices.Concat([]string{r.Owner}, admitted)...)
+	edit := r.editToName(slices.Concat([]string{r.Owner}, admitted)...)
 	return fmt.Sprintf("%s; to share, %s; to confirm that it is private, list %q alone", change, edit, r.Owner)
 }
 
-// formerlyAdmitted returns the other accounts that the statement could hold for without naming them,
+// formerlyAdmitted returns the other accounts that the statement could be true for without naming them,
 // or [unknownAccount] if that could be any.
 func (r statementReview) formerlyAdmitted() []string {
-	if r.namesEveryone || len(r.Others) == 0 {
+	if r.onlyNamed || len(r.Others) == 0 {
 		return nil
 	}
-	if r.mayHoldForStranger(r.Owner, true) {
+	if r.mayApplyToUnnamed(r.Owner, true) {
 		return []string{unknownAccount}
 	}
 	if !r.reads(accountField) {
 		return nil
 	}
-	// Such as principal.account startsWith "partner-", which holds for some accounts and names none.
+	// Such as principal.account startsWith "partner-", which is true for some accounts and names none.
 	var admitted []string
 	for _, account := range r.Others {
-		if account != r.Owner && r.mayHoldFor(account, r.Owner, true) {
+		if account != r.Owner && r.mayApplyTo(account, r.Owner, true) {
 			admitted = append(admitted, account)
 		}
 	}
@@ -141,20 +138,22 @@ func (r statementReview) formerlyAdmitted() []string {
 }
 
 func (p *Policy) allowReadsProfile() bool {
-	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
-		return !s.deny && !s.disabled && s.sources.has(fromProfile|fromSignIn)
-	})
+	return p.anyEnabled(func(s *statement) bool { return !s.deny && s.sources.has(fromProfileOrSignIn) })
 }
 
 // foreignRoleCorrection is for an Allow that the owner's principals reached through another account's role.
 func (r statementReview) foreignRoleCorrection() string {
-	if len(r.ForeignRoles) == 0 || r.pinsForAnyone || r.ties(roleField) || !r.mayAdmitOwner() {
+	if len(r.ForeignRoles) == 0 || !r.mayAdmitOwner() {
+		return ""
+	}
+	// A pin still admits any role, and a statement that spells out its roles admits the same ones.
+	if r.pinsForAnyone || r.ties(roleField) {
 		return ""
 	}
 	var roles, accounts []string
 	for _, id := range slices.Sorted(maps.Keys(r.ForeignRoles)) {
 		account := r.ForeignRoles[id]
-		if !r.names[name{accountField, account}] && !r.names[name{roleField, id}] {
+		if !r.names.has(accountField, account) && !r.names.has(roleField, id) {
 			roles = append(roles, fmt.Sprintf("role %q of account %q", id, account))
 			accounts = append(accounts, account)
 		}
@@ -163,61 +162,53 @@ func (r statementReview) foreignRoleCorrection() string {
 		return ""
 	}
 	return fmt.Sprintf("it no longer admits this account's principals through %s; to trust that account's roles, %s",
-		strings.Join(roles, ", nor "), r.lineToName(r.accountsToList(accounts...)...))
+		strings.Join(roles, ", nor "), r.editToName(r.accountsToList(accounts...)...))
 }
 
 // literalsCorrection is for an Allow that names an account by the id of a principal or role alone.
 // All accounts draw on the same ids, so that may not be the account that its author had in mind.
 func (r statementReview) literalsCorrection() string {
-	if !r.namesEveryone || r.ties(accountField) {
+	if !r.onlyNamed || r.ties(accountField) {
 		return ""
 	}
-	var doubts []string
+	var notes []string
 	for _, n := range r.literalIDs() {
-		account, exists := r.accountOf(n)
+		account, exists := r.Find(n.kind(), n.id)
+		isOwnOrSystem := account == "" || account == r.Owner
+		if exists && isOwnOrSystem {
+			continue
+		}
 		id := fmt.Sprintf("%s %.100q", n.field, n.id)
 		switch {
-		case exists && (account == "" || account == r.Owner):
 		case !r.names[n]:
-			doubts = append(doubts, id+" did not exist on saving, so it names no account")
+			notes = append(notes, id+" did not exist on saving, so it names no account")
 		case exists:
-			doubts = append(doubts, fmt.Sprintf("%s names account %q, which has that id", id, account))
+			notes = append(notes, fmt.Sprintf("%s names account %q, which has that id", id, account))
 		default:
-			doubts = append(doubts, id+" is free, and will name no account")
+			notes = append(notes, id+" is free, and will name no account")
 		}
 	}
-	if doubts == nil {
+	if notes == nil {
 		return ""
 	}
 	return fmt.Sprintf("%s; to say which accounts you mean, %s",
-		strings.Join(doubts, "; "), r.lineToName(r.accountsToList()...))
-}
-
-// ties reports whether each way for the statement to hold ties a field to literals.
-func (s *statement) ties(field string) bool {
-	return s.guarantee.implies(func(f *fact) bool { return f.namesSomeone() && f.field == field })
+		strings.Join(notes, "; "), r.editToName(r.accountsToList()...))
 }
 
 // literalIDs returns the principals and roles that the statement spells out.
 func (r statementReview) literalIDs() []name {
-	return slices.DeleteFunc(spelledOut(r.guarantee), func(n name) bool {
+	return slices.DeleteFunc(namesIn(r.guarantee), func(n name) bool {
 		// In a trust policy, principal.role is the role that is being assumed.
-		return n.field == accountField || n.field == roleField && r.kind == Trust
+		isAssumedRole := n.field == roleField && r.kind == Trust
+		return n.field == accountField || isAssumedRole
 	})
-}
-
-func (r statementReview) accountOf(n name) (account string, exists bool) {
-	if n.field == roleField {
-		return r.Find("role", n.id)
-	}
-	return r.Find("principal", n.id)
 }
 
 // namedAccounts returns those that the statement names, directly or by an id.
 func (r statementReview) namedAccounts() []string {
-	accounts := r.names.of(accountField)
+	accounts := r.names.idsOf(accountField)
 	for _, n := range r.literalIDs() {
-		account, exists := r.accountOf(n)
+		account, exists := r.Find(n.kind(), n.id)
 		if exists && account != "" {
 			accounts = append(accounts, account)
 		}
@@ -235,10 +226,10 @@ func (r statementReview) accountsToList(added ...string) []string {
 
 // mayAdmitOwner reports whether the statement could apply to a principal of the policy's own account.
 func (r statementReview) mayAdmitOwner() bool {
-	if r.namesEveryone && !slices.Contains(r.namedAccounts(), r.Owner) {
+	if r.onlyNamed && !slices.Contains(r.namedAccounts(), r.Owner) {
 		return false
 	}
-	return r.mayHoldFor(r.Owner, r.Owner, true)
+	return r.mayApplyTo(r.Owner, r.Owner, true)
 }
 
 // needsPin reports whether the statement could admit a guest that nothing but a pin identifies.
@@ -250,7 +241,7 @@ func (r statementReview) needsPin() bool {
 		return r.mayAdmitForeignRole() // only there does a resource judge its pin
 	}
 	// Another account's principal must sign in, which stands in for a pin if the statement names that account.
-	return r.Owner == systemAccount || !r.namesEveryone || r.mayAdmitOwner()
+	return r.Owner == systemAccount || !r.onlyNamed || r.mayAdmitOwner()
 }
 
 func (r statementReview) mayAdmitForeignRole() bool {
@@ -258,14 +249,20 @@ func (r statementReview) mayAdmitForeignRole() bool {
 	return namesOthers || len(r.ForeignRoles) > 0 || r.formerlyAdmitted() != nil
 }
 
+// systemPinCorrection is for the operator's Allow whose pin is a value that is stored on the principal.
 func (r statementReview) systemPinCorrection() string {
-	if r.Owner != systemAccount || !r.pins || r.pinsForAnyone || r.namesEveryone || !r.needsPin() {
+	pinReadsPrincipal := r.pins && !r.pinsForAnyone
+	if r.Owner != systemAccount || !pinReadsPrincipal {
+		return ""
+	}
+	if r.onlyNamed || !r.needsPin() {
 		return ""
 	}
 	return "its pin to a value of the principal no longer counts, since tenants write that; to trust one account, " +
-		r.lineToName(someAccount)
+		r.editToName(someAccount)
 }
 
+// pinCorrection is for an Allow that pins a measurement alone.
 func (r statementReview) pinCorrection() string {
 	// approved() passes, since its releases get their own findings.
 	saysMore := r.guarantee.implies(func(f *fact) bool { return f.isApproval() || f.keepsItsPin() })
@@ -278,15 +275,16 @@ func (r statementReview) pinCorrection() string {
 // keepsItsPin reports whether a measurement with this fact beside it is still a pin for each guest that has both.
 // No guest on a cloud's shared firmware has extended an RTMR.
 func (f *fact) keepsItsPin() bool {
-	return f.tiesBoot() || f.narrows() && strings.HasPrefix(f.field, "env.tdx.rtmr")
+	tiesRTMR := f.narrows() && strings.HasPrefix(f.field, "env.tdx.rtmr")
+	return f.tiesBoot() || tiesRTMR
 }
 
 // Corrections is [Policy.Corrections] for the releases that are not retired.
 func (s *ReferenceSet) Corrections(now time.Time) []Problem {
 	var all []Problem
 	for i, r := range s.releases {
-		expired := !r.ExpiresAt.IsZero() && !now.Before(r.ExpiresAt)
-		if r.Revoked || expired || r.MeasuresKernel || r.keepsItsPin() {
+		retired := r.Revoked || hasExpired(r.ExpiresAt, now)
+		if retired || r.MeasuresKernel || r.keepsItsPin() {
 			continue
 		}
 		where := fmt.Sprintf("releases[%d]", i)
@@ -302,8 +300,7 @@ func (s *ReferenceSet) Corrections(now time.Time) []Problem {
 
 func (r *Release) keepsItsPin() bool {
 	for claim, values := range r.Claims {
-		known := tie(&node{field: "env." + claim}, constant([]any(values), anyType))
-		if known.implies((*fact).keepsItsPin) {
+		if claimGuarantee(claim, values).implies((*fact).keepsItsPin) {
 			return true
 		}
 	}

@@ -11,13 +11,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-const (
-	maxStatements = 256
-	maxExpression = 64 << 10
-)
+const maxStatements = 256
 
-// A statementJSON keeps raw the members for which null must not pass as left
-// out: that would widen the statement.
+// A statementJSON is a statement as it is written. A field is kept raw if null must not pass as left out,
+// which would widen the statement.
 type statementJSON struct {
 	SID        string          `json:"sid"`
 	Effect     string          `json:"effect"`
@@ -31,134 +28,250 @@ type statementJSON struct {
 	ExpiresAt  *time.Time      `json:"expires_at"`
 }
 
-func (c *compiler) document(data []byte) []*statement {
-	if data = bytes.TrimSpace(data); !bytes.HasPrefix(data, []byte("{")) {
-		s := &statement{name: bareExpression}
-		c.when(s, data)
-		c.analyze(s)
-		return []*statement{s}
+// document compiles a policy's JSON.
+func (c *compiler) document(data []byte) ([]*statement, error) {
+	data = bytes.TrimSpace(data)
+	if !bytes.HasPrefix(data, []byte("{")) {
+		return c.bareExpression(data)
 	}
 	var doc struct {
 		Version    string          `json:"version"`
 		Statements []statementJSON `json:"statements"`
 	}
-	c.check(strictjson.UnmarshalKnown(data, &doc))
+	if err := strictjson.UnmarshalKnown(data, &doc); err != nil {
+		return nil, c.wrap(err)
+	}
 	if len(doc.Statements) > maxStatements {
-		c.fail("the policy has %d statements, and the limit is %d", len(doc.Statements), maxStatements)
+		return nil, c.errorf("the policy has %d statements, and the limit is %d", len(doc.Statements), maxStatements)
 	}
 	statements := make([]*statement, len(doc.Statements))
 	for i, given := range doc.Statements {
-		statements[i] = c.statement(fmt.Sprintf("statements[%d]", i), given)
+		s, err := c.statement(fmt.Sprintf("statements[%d]", i), given)
+		if err != nil {
+			return nil, err
+		}
+		statements[i] = s
 	}
-	return statements
+	return statements, nil
 }
 
-func (c *compiler) when(s *statement, raw json.RawMessage) {
-	text := c.expressionText(raw)
-	s.conditions, s.source = append(s.conditions, c.expression(text, s.deny)), append(s.source, strings.TrimSpace(text))
-	s.size += c.nodes
+// bareExpression compiles a policy that is only an expression, as one Allow.
+func (c *compiler) bareExpression(raw json.RawMessage) ([]*statement, error) {
+	s := &statement{name: bareExpression}
+	if err := c.addExpression(s, raw); err != nil {
+		return nil, err
+	}
+	if err := c.analyze(s); err != nil {
+		return nil, err
+	}
+	return []*statement{s}, nil
 }
 
-// expressionText also takes true and false, which YAML does not leave as text.
-func (c *compiler) expressionText(raw json.RawMessage) string {
-	if text := string(raw); text == "true" || text == "false" {
-		return text
-	}
-	var text string
-	if !bytes.HasPrefix(raw, []byte(`"`)) {
-		c.fail(`expected an expression in a string, or a policy with "statements"`)
-	}
-	c.check(strictjson.Unmarshal(raw, &text))
-	return text
-}
-
-func (c *compiler) statement(where string, given statementJSON) *statement {
-	s := &statement{name: where, where: where, deny: strings.EqualFold(given.Effect, "Deny")}
+func (c *compiler) statement(where string, given statementJSON) (*statement, error) {
+	s := &statement{name: where, where: where}
 	if given.SID != "" {
 		s.name = fmt.Sprintf("statement %.100q", given.SID)
 	}
-	if c.moveTo(where + ".effect"); !s.deny && !strings.EqualFold(given.Effect, "Allow") {
-		c.fail(`it must be "Allow" or "Deny", not %.32q`, given.Effect)
+	if err := c.setEffect(s, given); err != nil {
+		return nil, err
 	}
-	if enabled := true; c.member(where+".enabled", given.Enabled, &enabled) {
-		s.disabled = !enabled
+	if err := c.setValidity(s, given); err != nil {
+		return nil, err
 	}
+	if err := c.setCoverage(s, given); err != nil {
+		return nil, err
+	}
+	if err := c.addConditions(s, given.Conditions); err != nil {
+		return nil, err
+	}
+	if err := c.addWhen(s, given.When); err != nil {
+		return nil, err
+	}
+	if err := c.analyze(s); err != nil {
+		return nil, err
+	}
+	return s, nil
+}
+
+func (c *compiler) setEffect(s *statement, given statementJSON) error {
+	c.moveTo(s.where + ".effect")
+	s.deny = strings.EqualFold(given.Effect, effectDeny)
+	if !s.deny && !strings.EqualFold(given.Effect, effectAllow) {
+		return c.errorf(`it must be "Allow" or "Deny", not %.32q`, given.Effect)
+	}
+	return nil
+}
+
+// setValidity reads whether and when the statement is in force.
+func (c *compiler) setValidity(s *statement, given statementJSON) error {
+	enabled := true
+	if err := c.decodeOptional(s.where+".enabled", given.Enabled, &enabled); err != nil {
+		return err
+	}
+	s.disabled = !enabled
 	if given.NotBefore != nil {
 		s.notBefore = *given.NotBefore
 	}
-	if c.moveTo(where + ".expires_at"); given.ExpiresAt != nil {
-		if s.expiresAt = *given.ExpiresAt; !s.expiresAt.After(s.notBefore) {
-			c.fail("it must be after not_before")
-		}
-	}
-	s.actions, s.resources = c.patterns(where+".actions", given.Actions), c.patterns(where+".resources", given.Resources)
-	s.patternSources = c.sources
-	s.accounts = c.accounts(where+".accounts", given.Accounts)
-
-	var conditions []conditionJSON
-	c.member(where+".conditions", given.Conditions, &conditions)
-	s.size = len(conditions)
-	for i, condition := range conditions {
-		c.moveTo(fmt.Sprintf("%s.conditions[%d]", where, i))
-		s.conditions, s.source = append(s.conditions, c.condition(condition)), append(s.source, condition.String())
-	}
-	if c.member(where+".when", given.When, new(any)) {
-		c.when(s, given.When)
-	}
-	c.analyze(s)
-	return s
-}
-
-// member decodes an optional member, and reports whether it was there.
-func (c *compiler) member(where string, raw json.RawMessage, into any) bool {
-	if c.moveTo(where); raw == nil {
-		return false
-	}
-	if strictjson.IsNull(raw) {
-		c.fail("it is null; give it a value, or leave it out")
-	}
-	c.check(strictjson.UnmarshalKnown(raw, into))
-	return true
-}
-
-func (c *compiler) patterns(where string, raw json.RawMessage) []*pattern {
-	var sources []string
-	if !c.member(where, raw, &sources) {
+	if given.ExpiresAt == nil {
 		return nil
 	}
-	if len(sources) == 0 {
+	c.moveTo(s.where + ".expires_at")
+	s.expiresAt = *given.ExpiresAt
+	if !s.expiresAt.After(s.notBefore) {
+		return c.errorf("it must be after not_before")
+	}
+	return nil
+}
+
+// setCoverage reads the statement's actions, resources and accounts.
+func (c *compiler) setCoverage(s *statement, given statementJSON) error {
+	var err error
+	s.actions, err = c.patterns(s.where+".actions", given.Actions)
+	if err != nil {
+		return err
+	}
+	s.resources, err = c.patterns(s.where+".resources", given.Resources)
+	if err != nil {
+		return err
+	}
+	s.patternSources = c.sources
+	s.accounts, err = c.accounts(s.where+".accounts", given.Accounts)
+	return err
+}
+
+func (c *compiler) addConditions(s *statement, raw json.RawMessage) error {
+	var conditions []conditionJSON
+	if err := c.decodeOptional(s.where+".conditions", raw, &conditions); err != nil {
+		return err
+	}
+	for i, given := range conditions {
+		c.moveTo(fmt.Sprintf("%s.conditions[%d]", s.where, i))
+		condition, err := c.condition(given)
+		if err != nil {
+			return err
+		}
+		s.addCondition(condition, given.String(), 1)
+	}
+	return nil
+}
+
+func (c *compiler) addWhen(s *statement, raw json.RawMessage) error {
+	if raw == nil {
+		return nil
+	}
+	if err := c.decodeOptional(s.where+".when", raw, new(any)); err != nil {
+		return err
+	}
+	return c.addExpression(s, raw)
+}
+
+func (c *compiler) addExpression(s *statement, raw json.RawMessage) error {
+	text, err := c.expressionText(raw)
+	if err != nil {
+		return err
+	}
+	condition, err := c.expression(text, s.deny)
+	if err != nil {
+		return err
+	}
+	s.addCondition(condition, strings.TrimSpace(text), c.nodes)
+	return nil
+}
+
+func (s *statement) addCondition(condition *node, text string, size int) {
+	s.conditions = append(s.conditions, condition)
+	s.conditionTexts = append(s.conditionTexts, text)
+	s.size += size
+}
+
+// expressionText also takes true and false, which YAML does not leave as text.
+func (c *compiler) expressionText(raw json.RawMessage) (string, error) {
+	if string(raw) == "true" || string(raw) == "false" {
+		return string(raw), nil
+	}
+	if !bytes.HasPrefix(raw, []byte(`"`)) {
+		return "", c.errorf(`expected an expression in a string, or a policy with "statements"`)
+	}
+	var text string
+	if err := strictjson.Unmarshal(raw, &text); err != nil {
+		return "", c.wrap(err)
+	}
+	return text, nil
+}
+
+// decodeOptional decodes a field of a statement, unless it was left out. It refuses null.
+func (c *compiler) decodeOptional(where string, raw json.RawMessage, into any) error {
+	c.moveTo(where)
+	if raw == nil {
+		return nil
+	}
+	if strictjson.IsNull(raw) {
+		return c.errorf("it is null; give it a value, or leave it out")
+	}
+	if err := strictjson.UnmarshalKnown(raw, into); err != nil {
+		return c.wrap(err)
+	}
+	return nil
+}
+
+// patterns compiles a list of actions or resources. It returns nil, which matches everything, only if the list
+// was left out.
+func (c *compiler) patterns(where string, raw json.RawMessage) ([]*pattern, error) {
+	if raw == nil {
+		return nil, nil
+	}
+	var texts []string
+	if err := c.decodeOptional(where, raw, &texts); err != nil {
+		return nil, err
+	}
+	if len(texts) == 0 {
 		c.warn("an empty list matches nothing; leave it out to match everything")
 	}
-	patterns := make([]*pattern, len(sources))
-	for i, source := range sources {
+	patterns := make([]*pattern, len(texts))
+	for i, text := range texts {
 		c.moveTo(fmt.Sprintf("%s[%d]", where, i))
-		patterns[i] = c.pattern(source)
-		if source == "" || source != strings.TrimSpace(source) {
-			c.warn("%.100q can never match: it is empty, or has white space around it", source)
-		} else if _, err := arn.Parse(source); err != nil && arn.Is(source) && !strings.ContainsAny(source, `*$\`) {
-			c.warn("%.100q can never match: %v", source, err)
+		p, err := c.pattern(text)
+		if err != nil {
+			return nil, err
 		}
+		patterns[i] = p
+		c.warnIfNeverMatches(text)
 	}
-	return patterns
+	return patterns, nil
+}
+
+func (c *compiler) warnIfNeverMatches(pattern string) {
+	if pattern == "" || pattern != strings.TrimSpace(pattern) {
+		c.warn("%.100q can never match: it is empty, or has white space around it", pattern)
+		return
+	}
+	isLiteralARN := arn.Is(pattern) && !strings.ContainsAny(pattern, `*$\`)
+	if !isLiteralARN {
+		return
+	}
+	if _, err := arn.Parse(pattern); err != nil {
+		c.warn("%.100q can never match: %v", pattern, err)
+	}
 }
 
 // analyze records what is known of a statement whose parts have been compiled, and warns if it should.
-func (c *compiler) analyze(s *statement) {
-	c.moveTo(s.where) // what follows is about all of it, not a line
+func (c *compiler) analyze(s *statement) error {
+	c.moveTo(s.where) // what follows is about the whole statement, not a line
 	if c.options.Kind == Guardrail && !s.deny {
-		c.fail(`guardrails only deny: write {"statements": [{"effect": "Deny", …}]}`)
+		return c.errorf(`guardrails only deny: write {"statements": [{"effect": "Deny", …}]}`)
 	}
 	for _, condition := range s.conditions {
 		s.guarantee = allOf(s.guarantee, condition.ifTrue)
 	}
 	s.pins = s.guarantee.implies((*fact).pins)
-	s.pinsForAnyone = s.guarantee.implies(func(f *fact) bool { return f.pins() && !f.sources.has(fromPrincipal) })
+	s.pinsForAnyone = s.guarantee.implies((*fact).pinsForAnyone)
 	c.collectNames(s)
 
-	// The compiler has gathered these since the last statement.
-	s.sources, c.sources = c.sources, 0
-	s.principalReads, c.principalReads = c.principalReads, nil
-	s.outdated, c.outdated = c.outdated, ""
+	s.sources = c.sources
+	s.principalReads = c.principalReads
+	s.outdated = c.outdated
+	c.statementState = statementState{}
 
 	c.warnAbout(s)
+	return nil
 }

@@ -6,7 +6,7 @@ import (
 	"hash/maphash"
 )
 
-// This file evaluates a policy while some of its input is unknown. It errs towards "perhaps".
+// This file evaluates a policy while some of its input is unknown. When in doubt, it says that any result is possible.
 
 // outcomes is a set of the results that a condition can have.
 type outcomes uint8
@@ -26,9 +26,9 @@ type estimate struct {
 }
 
 var (
-	surelyTrue  = estimate{outcomes: canBeTrue}
-	surelyFalse = estimate{outcomes: canBeFalse}
-	surelyFails = estimate{outcomes: canFail}
+	alwaysTrue  = estimate{outcomes: canBeTrue}
+	alwaysFalse = estimate{outcomes: canBeFalse}
+	alwaysFails = estimate{outcomes: canFail}
 
 	// The seed is secret, so nobody can write two conditions with one hash.
 	formSeed = maphash.MakeSeed()
@@ -36,17 +36,17 @@ var (
 
 func (e estimate) can(o outcomes) bool { return e.outcomes&o != 0 }
 
-func (e estimate) negated() estimate { return choose(e, surelyFalse, surelyTrue) }
+func (e estimate) negated() estimate { return choose(e, alwaysFalse, alwaysTrue) }
 
 // choose estimates "condition ? then : otherwise".
 func choose(condition, then, otherwise estimate) estimate {
 	switch condition {
-	case surelyTrue:
+	case alwaysTrue:
 		return then
-	case surelyFalse:
+	case alwaysFalse:
 		return otherwise
-	case surelyFails:
-		return surelyFails
+	case alwaysFails:
+		return alwaysFails
 	}
 	possible := condition.outcomes & canFail
 	if condition.can(canBeTrue) {
@@ -55,46 +55,49 @@ func choose(condition, then, otherwise estimate) estimate {
 	if condition.can(canBeFalse) {
 		possible |= otherwise.outcomes
 	}
-	return estimate{possible, maphash.Comparable(formSeed, [3]estimate{condition, then, otherwise})}
+	return estimate{outcomes: possible, form: maphash.Comparable(formSeed, [3]estimate{condition, then, otherwise})}
 }
 
 // An estimator estimates one statement.
 type estimator struct {
 	frame
 	statement *statement
-	unknown   sources
+	// unknown are the sources whose values could be anything.
+	unknown sources
 	// principal caches principalAsRead.
 	principal string
 }
 
+// of estimates a condition.
 func (e *estimator) of(n *node) estimate {
 	if !n.sources.has(e.unknown) {
-		holds, err := n.test(&e.frame)
-		return e.settled(n, holds, err)
+		isTrue, err := n.test(&e.frame)
+		return e.ofResult(n, isTrue, err)
 	}
 	if n.estimate != nil {
 		return n.estimate(e)
 	}
-	return e.perhaps(n, n.sources)
+	return e.anyOutcome(n, n.sources)
 }
 
-// settled returns the estimate of a part that reads only what is known.
-func (e *estimator) settled(part any, holds bool, err error) estimate {
+// ofResult returns the estimate of a part that reads only what is known.
+func (e *estimator) ofResult(part any, isTrue bool, err error) estimate {
 	switch {
 	case errors.Is(err, errStatementBudget):
 		// A real evaluation may skip some of the work that this one has done.
-		return e.perhaps(part, allSources)
+		return e.anyOutcome(part, allSources)
 	case err != nil:
-		return surelyFails
-	case holds:
-		return surelyTrue
+		return alwaysFails
+	case isTrue:
+		return alwaysTrue
 	default:
-		return surelyFalse
+		return alwaysFalse
 	}
 }
 
-// perhaps returns the estimate of a part that could have any result.
-func (e *estimator) perhaps(part any, from sources) estimate {
+// anyOutcome returns the estimate of a part that could have any result. part is a pointer that identifies it.
+// The same part has the same form for two principals only if the statement reads the same values of both.
+func (e *estimator) anyOutcome(part any, from sources) estimate {
 	type form struct {
 		part      any
 		principal string
@@ -103,10 +106,10 @@ func (e *estimator) perhaps(part any, from sources) estimate {
 	if from.has(fromPrincipal) {
 		f.principal = e.principalAsRead()
 	}
-	return estimate{canBeTrue | canBeFalse | canFail, maphash.Comparable(formSeed, f)}
+	return estimate{outcomes: canBeTrue | canBeFalse | canFail, form: maphash.Comparable(formSeed, f)}
 }
 
-// principalAsRead spells out all that the statement reads of the principal.
+// principalAsRead returns a hash of all that the statement reads of the principal.
 func (e *estimator) principalAsRead() string {
 	if e.principal == "" {
 		var text []byte
@@ -119,23 +122,24 @@ func (e *estimator) principalAsRead() string {
 	return e.principal
 }
 
+// let estimates a `let`, whose value may fail even if the body does not use it.
 func (e *estimator) let(slot int, value, body *node) estimate {
 	if value.sources.has(e.unknown) {
-		return choose(e.perhaps(value, value.sources), e.of(body), surelyFails)
+		return choose(e.anyOutcome(value, value.sources), e.of(body), alwaysFails)
 	}
 	v, err := value.eval(&e.frame)
 	if err != nil {
-		return e.settled(value, false, err)
+		return e.ofResult(value, false, err)
 	}
-	e.set(slot, v)
+	e.setSlot(slot, v)
 	return e.of(body)
 }
 
-// conditions estimates whether all of the statement's conditions hold.
+// conditions estimates whether all of the statement's conditions are true.
 func (e *estimator) conditions() estimate {
-	all := surelyTrue
+	all := alwaysTrue
 	for _, condition := range e.statement.conditions {
-		all = choose(all, e.of(condition), surelyFalse)
+		all = choose(all, e.of(condition), alwaysFalse)
 	}
 	return all
 }
@@ -143,55 +147,58 @@ func (e *estimator) conditions() estimate {
 // coverage estimates whether the statement covers the action, the resource and the account.
 func (e *estimator) coverage(kind Kind) estimate {
 	s := e.statement
-	covered, err := s.coversAccount(&e.frame)
-	if err == nil && covered {
-		if s.patternSources.has(e.unknown) {
-			return e.perhaps(s, s.patternSources)
-		}
-		covered, err = s.coversAction(&e.frame, kind)
+	covered, err := s.coversAccount(e.in)
+	if err != nil || !covered {
+		return e.ofResult(s, covered, err)
 	}
-	if err == nil && covered {
-		covered, err = s.coversResource(&e.frame)
+	if s.patternSources.has(e.unknown) {
+		return e.anyOutcome(s, s.patternSources)
 	}
-	return e.settled(s, covered, err)
+	covered, err = s.coversAction(&e.frame, kind)
+	if err != nil || !covered {
+		return e.ofResult(s, covered, err)
+	}
+	covered, err = s.coversResource(&e.frame)
+	return e.ofResult(s, covered, err)
 }
 
 // estimateFor estimates whether a statement applies, for any request, claims and time.
 func (s *statement) estimateFor(in *Input, kind Kind) estimate {
 	admitted := s.admit(in, kind)
-	if s.disabled || !admitted.applies {
-		return surelyFalse
+	if s.disabled || !admitted.mayApply {
+		return alwaysFalse
 	}
 	e := &estimator{frame: frame{in: in, seesProfile: admitted.seesProfile}, statement: s, unknown: fromRequest}
 	applies := e.coverage(kind)
-	if !s.notBefore.IsZero() || !s.expiresAt.IsZero() {
-		applies = choose(applies, e.perhaps(&s.notBefore, fromRequest), surelyFalse)
+	if s.hasTimeLimit() {
+		applies = choose(applies, e.anyOutcome(&s.notBefore, fromRequest), alwaysFalse)
 	}
 	if !applies.can(canBeTrue) {
 		return applies
 	}
-	return choose(applies, e.conditions(), surelyFalse)
+	return choose(applies, e.conditions(), alwaysFalse)
 }
 
-// mayHoldForStranger reports whether a statement's conditions could hold for some principal
+// mayApplyToUnnamed reports whether a statement's conditions could be true for some principal
 // of an account that they do not spell out.
-func (s *statement) mayHoldForStranger(owner string, seesProfile bool) bool {
-	return s.mayHoldFor(unknownAccount, owner, seesProfile)
+func (s *statement) mayApplyToUnnamed(owner string, seesProfile bool) bool {
+	return s.mayApplyTo(unknownAccount, owner, seesProfile)
 }
 
-// mayHoldFor reports whether a statement's conditions could hold for some principal of an account.
-func (s *statement) mayHoldFor(account, owner string, seesProfile bool) bool {
+// mayApplyTo reports whether a statement's conditions could be true for some principal of an account.
+func (s *statement) mayApplyTo(account, owner string, seesProfile bool) bool {
 	in := &Input{Principal: Principal{Account: account}, Resource: Resource{Account: owner}}
 	unknown := fromRequest | fromResourceName | fromRegistration | fromChosenID
 	if seesProfile {
-		unknown |= fromProfile | fromSignIn
+		unknown |= fromProfileOrSignIn
 	}
 	e := &estimator{frame: frame{in: in}, statement: s, unknown: unknown}
 	return e.conditions().can(canBeTrue)
 }
 
 // MayAllowBeyond reports whether the policy could allow in, and none of its peers. It takes
-// request.*, env.*, session.* and the time as unknown, but as the same for all of them, and "perhaps" as yes.
+// request.*, env.*, session.* and the time as unknown, but as the same for all of them.
+// When in doubt, it says yes.
 //
 // An Allow that pins a workload, and would admit it as any runtime principal of the account, does not count:
 // there the workload has the right, and not the principal.
@@ -226,21 +233,27 @@ func (p *Policy) alsoAllowsAny(s *statement, allows estimate, in *Input, peers [
 	if !s.pinsForAnyone {
 		return false
 	}
-	blank := *in
-	blank.Principal = Principal{
-		ID: "any principal", Account: in.Principal.Account, Type: "runtime", Role: in.Principal.Role,
-		Groups: []string{}, Attributes: map[string]any{}, Authenticated: in.Principal.Authenticated,
+	anyRuntime := *in
+	anyRuntime.Principal = Principal{
+		ID:            "any principal",
+		Account:       in.Principal.Account,
+		Type:          "runtime",
+		Groups:        []string{},
+		Role:          in.Principal.Role,
+		Authenticated: in.Principal.Authenticated,
+		Attributes:    map[string]any{},
 	}
-	return p.alsoAllows(s, allows, in, &blank)
+	return p.alsoAllows(s, allows, in, &anyRuntime)
 }
 
+// alsoAllows reports whether peer is allowed whenever a statement, whose estimate is allows, allows in.
 func (p *Policy) alsoAllows(s *statement, allows estimate, in, peer *Input) bool {
-	// A stranger's sign-in is worth less than that of a principal whom the statement names.
+	// The sign-in of a principal from an unnamed account is worth less than that of one whom the statement names.
 	if s.admit(peer, p.kind) != s.admit(in, p.kind) {
 		return false
 	}
 	allowsPeer := s.estimateFor(peer, p.kind)
-	if allowsPeer != surelyTrue && allowsPeer != allows {
+	if allowsPeer != alwaysTrue && allowsPeer != allows {
 		return false
 	}
 	for _, other := range p.statements {
@@ -248,7 +261,7 @@ func (p *Policy) alsoAllows(s *statement, allows estimate, in, peer *Input) bool
 			continue
 		}
 		deniesPeer := other.estimateFor(peer, p.kind)
-		if deniesPeer != surelyFalse && deniesPeer != other.estimateFor(in, p.kind) {
+		if deniesPeer != alwaysFalse && deniesPeer != other.estimateFor(in, p.kind) {
 			return false
 		}
 	}

@@ -1,66 +1,234 @@
 package policyengine
 
 import (
-	"fmt"
-	"maps"
 	"slices"
-	"strings"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
 // A field is one path that a policy can read.
 type field struct {
-	typ typ
-	get func(*Input) any // nil if absent
-	// stored means that an administrator wrote the value, and the caller cannot choose it.
-	stored bool
+	path string
+	typ  typ
+	// sources say who chooses the value. The account boundary and pins go by them, so they must be set.
+	sources sources
+	// get returns the value, or nil if it is absent.
+	get func(*Input) any
 }
 
-var fields = withClaims(map[string]field{
-	"principal.id":            {stringType, func(in *Input) any { return present(in.Principal.ID) }, true},
-	"principal.account":       {stringType, func(in *Input) any { return present(in.Principal.Account) }, true},
-	"principal.name":          {stringType, func(in *Input) any { return present(in.Principal.Name) }, true},
-	"principal.type":          {typ{kind: stringKind, spelling: principalType{}}, func(in *Input) any { return present(in.Principal.Type) }, true},
-	"principal.project":       {stringType, func(in *Input) any { return present(in.Principal.Project) }, true},
-	"principal.groups":        {listOf(stringType), func(in *Input) any { return unlessNil(in.Principal.Groups, in.Principal.Groups == nil) }, true},
-	"principal.role":          {stringType, func(in *Input) any { return present(in.Principal.Role) }, true},
-	"principal.authenticated": {boolType, func(in *Input) any { return pointee(in.Principal.Authenticated) }, true},
-	"principal.attributes":    {mapOf(anyType), func(in *Input) any { return unlessNil(in.Principal.Attributes, in.Principal.Attributes == nil) }, true},
+// inputFields lists every field outside env. To let policies read another part of [Input], add it here.
+// The fields of env come from [env.Claims].
+var inputFields = []field{
+	{
+		path:    "principal.id",
+		typ:     stringType,
+		sources: fromPrincipal | fromChosenID,
+		get:     func(in *Input) any { return optionalString(in.Principal.ID) },
+	},
+	{
+		path:    "principal.account",
+		typ:     stringType,
+		sources: fromPrincipal,
+		get:     func(in *Input) any { return optionalString(in.Principal.Account) },
+	},
+	{
+		path:    "principal.name",
+		typ:     stringType,
+		sources: fromPrincipal | fromProfile,
+		get:     func(in *Input) any { return optionalString(in.Principal.Name) },
+	},
+	{
+		path:    "principal.type",
+		typ:     typ{kind: stringKind, spelling: principalTypeSpelling{}},
+		sources: fromPrincipal | fromProfile,
+		get:     func(in *Input) any { return optionalString(in.Principal.Type) },
+	},
+	{
+		path:    "principal.project",
+		typ:     stringType,
+		sources: fromPrincipal | fromProfile,
+		get:     func(in *Input) any { return optionalString(in.Principal.Project) },
+	},
+	{
+		path:    "principal.groups",
+		typ:     listOf(stringType),
+		sources: fromPrincipal | fromProfile,
+		get:     func(in *Input) any { return optionalList(in.Principal.Groups) },
+	},
+	{
+		path:    "principal.role",
+		typ:     stringType,
+		sources: fromPrincipal | fromChosenID,
+		get:     func(in *Input) any { return optionalString(in.Principal.Role) },
+	},
+	{
+		path:    "principal.authenticated",
+		typ:     boolType,
+		sources: fromPrincipal | fromSignIn,
+		get:     func(in *Input) any { return optionalBool(in.Principal.Authenticated) },
+	},
+	{
+		path:    "principal.attributes",
+		typ:     mapOf(anyType),
+		sources: fromPrincipal | fromProfile,
+		get:     func(in *Input) any { return optionalMap(in.Principal.Attributes) },
+	},
+	{
+		path:    "resource.arn",
+		typ:     stringType,
+		sources: fromResourceName,
+		get:     func(in *Input) any { return optionalString(in.Resource.ARN) },
+	},
+	{
+		path:    "resource.account",
+		typ:     stringType,
+		sources: fromResourceAccount,
+		get:     func(in *Input) any { return optionalString(in.Resource.Account) },
+	},
+	{
+		path:    "resource.type",
+		typ:     stringType,
+		sources: fromResourceName,
+		get:     func(in *Input) any { return optionalString(in.Resource.Type) },
+	},
+	{
+		path:    "resource.name",
+		typ:     stringType,
+		sources: fromResourceName,
+		get:     func(in *Input) any { return optionalString(in.Resource.Name) },
+	},
+	{
+		path:    "resource.registered",
+		typ:     boolType,
+		sources: fromRegistration,
+		get:     func(in *Input) any { return optionalBool(in.Resource.Registered) },
+	},
+	{
+		path:    "resource.project",
+		typ:     stringType,
+		sources: fromRegistration,
+		get:     func(in *Input) any { return optionalString(in.Resource.Project) },
+	},
+	{
+		path:    "resource.created_by",
+		typ:     stringType,
+		sources: fromRegistration,
+		get:     func(in *Input) any { return optionalString(in.Resource.CreatedBy) },
+	},
+	{
+		path:    "resource.tags",
+		typ:     mapOf(stringType),
+		sources: fromRegistration,
+		get:     func(in *Input) any { return optionalMap(in.Resource.Tags) },
+	},
+	{
+		path:    "resource.attributes",
+		typ:     mapOf(anyType),
+		sources: fromRegistration,
+		get:     func(in *Input) any { return optionalMap(in.Resource.Attributes) },
+	},
+	{
+		path:    "request.action",
+		typ:     stringType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalString(in.Request.Action) },
+	},
+	{
+		path:    "request.resource",
+		typ:     stringType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalString(in.Request.Resource) },
+	},
+	{
+		path:    "request.time",
+		typ:     timeType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalTime(in.Request.Time) },
+	},
+	{
+		path:    "request.source_ip",
+		typ:     stringType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalString(in.Request.SourceIP) },
+	},
+	{
+		path:    "request.audience",
+		typ:     stringType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalString(in.Request.Audience) },
+	},
+	{
+		path:    "request.context",
+		typ:     mapOf(anyType),
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalMap(in.Request.Context) },
+	},
+	{
+		path:    "session.key_bound",
+		typ:     boolType,
+		sources: fromRequest,
+		get:     func(in *Input) any { return optionalBool(in.Session.KeyBound) },
+	},
+}
 
-	"resource.arn":        {stringType, func(in *Input) any { return present(in.Resource.ARN) }, false},
-	"resource.account":    {stringType, func(in *Input) any { return present(in.Resource.Account) }, false},
-	"resource.type":       {stringType, func(in *Input) any { return present(in.Resource.Type) }, false},
-	"resource.name":       {stringType, func(in *Input) any { return present(in.Resource.Name) }, false},
-	"resource.registered": {boolType, func(in *Input) any { return pointee(in.Resource.Registered) }, true},
-	"resource.project":    {stringType, func(in *Input) any { return present(in.Resource.Project) }, true},
-	"resource.created_by": {stringType, func(in *Input) any { return present(in.Resource.CreatedBy) }, true},
-	"resource.tags":       {mapOf(stringType), func(in *Input) any { return unlessNil(in.Resource.Tags, in.Resource.Tags == nil) }, true},
-	"resource.attributes": {mapOf(anyType), func(in *Input) any { return unlessNil(in.Resource.Attributes, in.Resource.Attributes == nil) }, true},
+// fields has every field, by its path.
+var fields = indexFields(slices.Concat(inputFields, claimFields()))
 
-	"request.action":    {stringType, func(in *Input) any { return present(in.Request.Action) }, false},
-	"request.resource":  {stringType, func(in *Input) any { return present(in.Request.Resource) }, false},
-	"request.time":      {timeType, func(in *Input) any { return unlessNil(in.Request.Time.UTC(), in.Request.Time.IsZero()) }, false},
-	"request.source_ip": {stringType, func(in *Input) any { return present(in.Request.SourceIP) }, false},
-	"request.audience":  {stringType, func(in *Input) any { return present(in.Request.Audience) }, false},
-	"request.context":   {mapOf(anyType), func(in *Input) any { return unlessNil(in.Request.Context, in.Request.Context == nil) }, false},
+func indexFields(all []field) map[string]field {
+	byPath := make(map[string]field, len(all))
+	for _, f := range all {
+		// A value from nowhere would be trusted like a literal, and could make a pin.
+		if f.sources == 0 {
+			panic("policyengine: the field " + f.path + " has no sources")
+		}
+		byPath[f.path] = f
+	}
+	return byPath
+}
 
-	"session.key_bound": {boolType, func(in *Input) any { return pointee(in.Session.KeyBound) }, false},
-})
-
-func withClaims(all map[string]field) map[string]field {
+// claimFields returns a field for each claim of the attestation.
+func claimFields() []field {
+	var all []field
 	for _, claim := range env.Claims() {
 		text := stringType
 		if !claim.FreeText() {
 			text.spelling = claim
 		}
-		all["env."+claim.Path()] = field{get: func(in *Input) any { return claim.Value(in.Env) }, typ: map[env.Kind]typ{
-			env.String: text, env.Bool: boolType, env.Number: numberType, env.Time: timeType,
-			env.Strings: listOf(text), env.Objects: listOf(mapOf(anyType)), env.Object: mapOf(anyType),
-		}[claim.Kind()]}
+		from := fromRequest
+		if env.Lookup(claim.Path()).IsHex() {
+			from |= fromHex
+		}
+		all = append(all, field{
+			path:    "env." + claim.Path(),
+			typ:     claimType(claim.Kind(), text),
+			sources: from,
+			get:     func(in *Input) any { return claim.Value(in.Env) },
+		})
 	}
 	return all
+}
+
+// claimType returns the type of a claim whose strings have the type text.
+func claimType(k env.Kind, text typ) typ {
+	switch k {
+	case env.String:
+		return text
+	case env.Strings:
+		return listOf(text)
+	case env.Bool:
+		return boolType
+	case env.Number:
+		return numberType
+	case env.Time:
+		return timeType
+	case env.Object:
+		return mapOf(anyType)
+	case env.Objects:
+		return listOf(mapOf(anyType))
+	default:
+		return anyType
+	}
 }
 
 // Fields returns each path that a policy can read, with its type in words.
@@ -72,123 +240,39 @@ func Fields() map[string]string {
 	return all
 }
 
-func present(s string) any { return unlessNil(s, s == "") }
+// The functions below turn Go's zero values into nil, which means absent.
 
-func unlessNil[T any](v T, isNil bool) any {
-	if isNil {
+func optionalString(s string) any {
+	if s == "" {
 		return nil
 	}
-	return v
+	return s
 }
 
-func pointee(p *bool) any {
-	if p == nil {
+func optionalBool(b *bool) any {
+	if b == nil {
 		return nil
 	}
-	return *p
+	return *b
 }
 
-// groups has the names below each path that holds fields: "", "env", "env.tdx" and so on.
-var groups = func() map[string][]string {
-	below := map[string][]string{}
-	for _, path := range slices.Sorted(maps.Keys(fields)) {
-		group := ""
-		for name := range strings.SplitSeq(path, ".") {
-			if !slices.Contains(below[group], name) {
-				below[group] = append(below[group], name)
-			}
-			group = join(group, name)
-		}
-	}
-	return below
-}()
-
-func join(group, name string) string {
-	if group == "" {
-		return name
-	}
-	return group + "." + name
-}
-
-// groupPresent reports whether any field in a group has a value.
-func groupPresent(group string, in *Input) bool {
-	if f, isField := fields[group]; isField {
-		return f.get(in) != nil
-	}
-	return slices.ContainsFunc(groups[group], func(name string) bool { return groupPresent(join(group, name), in) })
-}
-
-// unknownName words the mistake of a name that a group lacks.
-func unknownName(group, name string) string {
-	message := fmt.Sprintf("unknown name %.100q", join(group, name))
-	if near := suggest.Nearest(name, groups[group]); near != "" {
-		return fmt.Sprintf("%s; did you mean %q?", message, join(group, near))
-	}
-	for _, elsewhere := range slices.Sorted(maps.Keys(groups)) {
-		if strings.HasPrefix(elsewhere, group) && slices.Contains(groups[elsewhere], name) {
-			return fmt.Sprintf("%s; did you mean %q?", message, join(elsewhere, name))
-		}
-	}
-	if extras := map[string]string{"env": "env.claims", "request": "request.context", "principal": "principal.attributes", "resource": "resource.tags"}[group]; extras != "" {
-		message += fmt.Sprintf("; did you mean %.100q? Otherwise", join(extras, name))
-	} else {
-		message += ";"
-	}
-	return message + " expected one of " + strings.Join(groups[group], ", ")
-}
-
-// A spelling maps the ways that people write a field's values to the one that it has.
-type spelling interface {
-	Spell(s string) (string, error)
-	SpellPart(s string) string
-}
-
-type principalType struct{}
-
-func (principalType) SpellPart(s string) string { return s }
-
-func (principalType) Spell(s string) (string, error) {
-	if lower := strings.ToLower(s); slices.Contains(PrincipalTypes(), lower) {
-		return lower, nil
-	}
-	return s, fmt.Errorf("principal.type: %w %.64q%s", env.ErrUnknownValue, s, suggest.HintOrList(s, PrincipalTypes()))
-}
-
-// anySpelling serves a value that may be one of several fields, or none. It
-// rewrites only text that is beyond doubt a value of one of them.
-type anySpelling []spelling
-
-func (anySpelling) SpellPart(s string) string { return s }
-
-func (a anySpelling) Spell(s string) (string, error) {
-	for _, one := range a {
-		if spelled, err := one.Spell(s); err == nil {
-			return spelled, nil
-		}
-	}
-	return s, nil
-}
-
-// merge returns the spelling of a value that has a or b.
-func merge(a, b spelling) spelling {
-	var all anySpelling
-	for _, s := range []spelling{a, b} {
-		parts, several := s.(*anySpelling)
-		if !several {
-			parts = &anySpelling{s}
-		}
-		for _, part := range *parts {
-			if part != nil && !slices.Contains(all, part) {
-				all = append(all, part)
-			}
-		}
-	}
-	switch {
-	case a == b:
-		return a
-	case len(all) == 0:
+func optionalTime(t time.Time) any {
+	if t.IsZero() {
 		return nil
-	default:
-		return &all
 	}
+	return t.UTC()
+}
+
+func optionalList(list []string) any {
+	if list == nil {
+		return nil
+	}
+	return list
+}
+
+func optionalMap[V any](m map[string]V) any {
+	if m == nil {
+		return nil
+	}
+	return m
 }

@@ -2,7 +2,7 @@ package policyengine
 
 import "iter"
 
-// A fact is one thing that a condition establishes: that a field is tied to some values,
+// A fact is one thing that a condition establishes: that a field is tied to (equal to one of) some values,
 // that a reference set approves the guest, or that the principal has signed in.
 type fact struct {
 	// field is the path of the field. It is empty for approved().
@@ -22,7 +22,7 @@ type fact struct {
 type guarantee struct {
 	fact *fact
 
-	// Without a fact, both parts hold, or with either set, one of them.
+	// left and right are set if fact is not. Both are true, or at least one if either is set.
 	left, right *guarantee
 	either      bool
 
@@ -37,7 +37,7 @@ func guaranteeOf(f *fact) *guarantee {
 	return &guarantee{fact: f, size: 1}
 }
 
-// allOf returns the guarantee that both a and b hold.
+// allOf returns the guarantee that both a and b are true.
 func allOf(a, b *guarantee) *guarantee {
 	switch {
 	case a == nil, b == impossible:
@@ -52,7 +52,7 @@ func allOf(a, b *guarantee) *guarantee {
 	}
 }
 
-// oneOf returns the guarantee that a or b holds.
+// oneOf returns the guarantee that a or b is true.
 func oneOf(a, b *guarantee) *guarantee {
 	switch {
 	case a == impossible:
@@ -66,7 +66,7 @@ func oneOf(a, b *guarantee) *guarantee {
 	}
 }
 
-// implies reports whether each way for g to hold includes a fact that passes the test.
+// implies reports whether each way for g to be true includes a fact that passes the test.
 func (g *guarantee) implies(test func(*fact) bool) bool {
 	switch {
 	case g == nil:
@@ -106,8 +106,13 @@ func (f *fact) isApproval() bool { return f.field == "" }
 func (f *fact) isSignIn() bool { return f == signedIn.fact }
 
 // tie returns what follows from subject being equal to, or among, the values of other.
+// It keeps only the facts that pins.go and names.go ask about.
 func tie(subject, other *node) *guarantee {
-	if subject.field == "" || other.sources.has(fromCaller) {
+	if subject.field == "" {
+		return nil
+	}
+	// A caller that chooses the other side can make the comparison true for any guest.
+	if other.sources.has(fromCaller) {
 		return nil
 	}
 	f := &fact{field: subject.field, sources: other.sources, literals: literalsOf(other)}

@@ -18,7 +18,7 @@ type Input struct {
 	Resource  Resource  `json:"resource"`
 	Request   Request   `json:"request"`
 	Session   Session   `json:"session,omitzero"`
-	// Sets are those that the policy asks about.
+	// Sets are the reference sets that the policy asks about. See [Policy.Sets].
 	Sets []*ReferenceSet `json:"-"`
 	// Now decides which statements and releases are in force, if that is not the request's time.
 	Now time.Time `json:"-"`
@@ -31,8 +31,13 @@ type Input struct {
 	GuardsDeny bool `json:"-"`
 }
 
-// set returns the reference set with an id, or nil.
-func (in *Input) set(id string) *ReferenceSet {
+// now returns the time that decides what is in force. It is zero if the input has none.
+func (in *Input) now() time.Time {
+	return cmp.Or(in.Now, in.Request.Time)
+}
+
+// referenceSet returns the set with an id, or nil.
+func (in *Input) referenceSet(id string) *ReferenceSet {
 	for _, set := range in.Sets {
 		if set.id == id {
 			return set
@@ -103,35 +108,56 @@ func ParseInput(data []byte) (*Input, error) {
 	if err := strictjson.UnmarshalKnown(data, &given); err != nil {
 		return nil, err
 	}
-	in := &Input{Principal: given.Principal, Resource: given.Resource, Request: given.Request, Session: given.Session}
-	in.Principal.Attributes, in.Resource.Attributes = Attributes(in.Principal.Attributes), Attributes(in.Resource.Attributes)
-	var err error
-	if in.Env, err = env.FromClaims(given.Env); err != nil {
+	claims, err := env.FromClaims(given.Env)
+	if err != nil {
 		return nil, fmt.Errorf("env: %w", err)
 	}
+	in := &Input{
+		Principal: given.Principal,
+		Env:       claims,
+		Resource:  given.Resource,
+		Request:   given.Request,
+		Session:   given.Session,
+	}
+	in.Principal.Attributes = Attributes(in.Principal.Attributes)
+	in.Resource.Attributes = Attributes(in.Resource.Attributes)
 	if in.Principal.Type != "" {
-		if in.Principal.Type, err = (principalType{}).Spell(in.Principal.Type); err != nil {
+		in.Principal.Type, err = principalTypeSpelling{}.Spell(in.Principal.Type)
+		if err != nil {
 			return nil, err
 		}
 	}
-	in.Request.Resource = cmp.Or(in.Request.Resource, in.Resource.ARN)
-	if arn.Is(in.Request.Resource) {
-		in.Resource.ARN = cmp.Or(in.Resource.ARN, in.Request.Resource)
-	}
-	if r := &in.Resource; arn.Is(r.ARN) {
-		a, err := arn.Parse(r.ARN)
-		if err != nil {
-			return nil, fmt.Errorf("resource: %w", err)
-		}
-		r.Account, r.Type, r.Name = cmp.Or(r.Account, a.Account), cmp.Or(r.Type, a.Type), cmp.Or(r.Name, a.Name)
+	if err := in.completeResource(); err != nil {
+		return nil, fmt.Errorf("resource: %w", err)
 	}
 	return in, nil
+}
+
+// completeResource fills in the names of the resource that were left out, from those that were given.
+func (in *Input) completeResource() error {
+	r := &in.Resource
+	in.Request.Resource = cmp.Or(in.Request.Resource, r.ARN)
+	if arn.Is(in.Request.Resource) {
+		r.ARN = cmp.Or(r.ARN, in.Request.Resource)
+	}
+	if !arn.Is(r.ARN) {
+		return nil
+	}
+	parsed, err := arn.Parse(r.ARN)
+	if err != nil {
+		return err
+	}
+	r.Account = cmp.Or(r.Account, parsed.Account)
+	r.Type = cmp.Or(r.Type, parsed.Type)
+	r.Name = cmp.Or(r.Name, parsed.Name)
+	return nil
 }
 
 // Attributes returns attributes as policies see them: the object itself, or
 // what it wraps in the original Trustee IAM's form, {"values": {…}}.
 func Attributes(given map[string]any) map[string]any {
-	if values, wrapped := given["values"].(map[string]any); wrapped && len(given) == 1 {
+	values, wrapped := given["values"].(map[string]any)
+	if wrapped && len(given) == 1 {
 		return values
 	}
 	return given

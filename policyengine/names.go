@@ -10,6 +10,8 @@ import (
 	"strings"
 )
 
+// This file finds whom a statement names. The account boundary trusts an account that is named.
+
 // anyAccount, in a statement's accounts, admits every account and names none.
 const anyAccount = "*"
 
@@ -24,19 +26,43 @@ const (
 
 // namesSomeone reports whether the fact ties the principal's account, id or role to literals.
 func (f *fact) namesSomeone() bool {
-	return f.literals != nil && (f.field == accountField || f.field == principalField || f.field == roleField)
+	if f.literals == nil {
+		return false
+	}
+	return f.field == accountField || f.field == principalField || f.field == roleField
+}
+
+// ties reports whether each way for the statement to apply ties one of those three fields to literals.
+func (s *statement) ties(field string) bool {
+	return s.guarantee.implies(func(f *fact) bool { return f.namesSomeone() && f.field == field })
 }
 
 // A name is an account, a principal or a role that a statement spells out.
 type name struct{ field, id string }
 
-// names holds those of one statement.
+// kind returns what [Options.Find] calls the object.
+func (n name) kind() string {
+	switch n.field {
+	case accountField:
+		return "account"
+	case roleField:
+		return "role"
+	default:
+		return "principal"
+	}
+}
+
+// names is a set of names.
 type names map[name]bool
 
-// of returns the ids in one field, in order.
-func (all names) of(field string) []string {
+func (all names) has(field, id string) bool {
+	return all[name{field: field, id: id}]
+}
+
+// idsOf returns the ids in one field, in order.
+func (all names) idsOf(field string) []string {
 	var ids []string
-	for n := range maps.Keys(all) {
+	for n := range all {
 		if n.field == field {
 			ids = append(ids, n.id)
 		}
@@ -48,125 +74,149 @@ func (all names) of(field string) []string {
 // namesAccountOfPrincipal reports whether the statement names the principal's account.
 func (s *statement) namesAccountOfPrincipal(in *Input) bool {
 	p := &in.Principal
-	if s.names[name{accountField, p.Account}] || s.names[name{principalField, p.ID}] {
+	if s.names.has(accountField, p.Account) || s.names.has(principalField, p.ID) {
 		return true
 	}
-	return in.Boundary.RoleAccount == p.Account && s.names[name{roleField, p.Role}]
+	// A role names its own account, and not that of every principal who can assume it.
+	return in.Boundary.RoleAccount == p.Account && s.names.has(roleField, p.Role)
 }
 
 // namesAccountOfRole reports whether the statement names the role's account.
 func (s *statement) namesAccountOfRole(in *Input) bool {
-	return s.names[name{accountField, in.Boundary.RoleAccount}] || s.names[name{roleField, in.Principal.Role}]
+	return s.names.has(accountField, in.Boundary.RoleAccount) || s.names.has(roleField, in.Principal.Role)
 }
 
-// accounts compiles a statement's list of accounts. It returns nil if there is none.
-func (c *compiler) accounts(where string, raw json.RawMessage) []string {
-	accounts := []string{}
-	if !c.member(where, raw, &accounts) {
-		return nil
+func (s *statement) listsAnyAccount() bool {
+	return slices.Contains(s.accounts, anyAccount)
+}
+
+// accounts compiles a statement's list of accounts. It returns nil only if the list was left out.
+func (c *compiler) accounts(where string, raw json.RawMessage) ([]string, error) {
+	if raw == nil {
+		return nil, nil
 	}
-	switch {
-	case len(accounts) == 0:
+	accounts := []string{}
+	if err := c.decodeOptional(where, raw, &accounts); err != nil {
+		return nil, err
+	}
+	if len(accounts) == 0 {
 		c.warn("an empty list matches nothing; leave it out, or list the accounts")
-	case len(accounts) > maxAccounts:
-		c.fail("it lists %d accounts, and the limit is %d", len(accounts), maxAccounts)
+	}
+	if len(accounts) > maxAccounts {
+		return nil, c.errorf("it lists %d accounts, and the limit is %d", len(accounts), maxAccounts)
 	}
 	for _, id := range accounts {
-		c.checkAccount(id)
+		if err := c.checkAccount(id); err != nil {
+			return nil, err
+		}
 	}
-	return accounts
+	return accounts, nil
 }
 
-func (c *compiler) checkAccount(id string) {
+func (c *compiler) checkAccount(id string) error {
 	if id == anyAccount {
-		return
+		return nil
 	}
 	if id == "" || strings.ContainsAny(id, "*$ ") {
-		c.fail(`%.100q is not the id of an account; each entry is a whole id, or "*" for every account`, id)
+		return c.errorf(`%.100q is not the id of an account; each entry is a whole id, or "*" for every account`, id)
 	}
-	_, exists := c.find(accountField, id)
-	switch {
-	case exists:
-	case c.options.Stored:
-		c.warn("there is no account %.100q", id)
-	default:
-		c.fail("there is no account %.100q", id)
+	_, exists := c.find(name{field: accountField, id: id})
+	if exists {
+		return nil
 	}
+	// Whoever later created an account with a mistyped id would be trusted.
+	if !c.options.Stored {
+		return c.errorf("there is no account %.100q", id)
+	}
+	c.warn("there is no account %.100q", id)
+	return nil
 }
 
-// find returns the account of what a literal names. Without [Options.Find] all exists, and is the owner's.
-func (c *compiler) find(field, id string) (account string, exists bool) {
+// find returns the account of what is named. Without [Options.Find] everything exists, and is the owner's.
+func (c *compiler) find(n name) (account string, exists bool) {
 	if c.options.Find == nil {
 		return c.options.Account, true
 	}
-	kind := map[string]string{accountField: "account", principalField: "principal", roleField: "role"}[field]
-	return c.options.Find(kind, id)
+	return c.options.Find(n.kind(), n.id)
 }
 
-// collectNames fills in whom a statement names.
+// collectNames sets a statement's names and onlyNamed.
 func (c *compiler) collectNames(s *statement) {
 	for _, id := range s.accounts {
 		if id != anyAccount {
-			s.addName(name{accountField, id})
+			s.addName(name{field: accountField, id: id})
 		}
 	}
 	listsAccounts := s.accounts != nil && !s.listsAnyAccount()
 	tiesLiterals := s.guarantee.implies((*fact).namesSomeone)
-	s.namesEveryone = listsAccounts || tiesLiterals
+	s.onlyNamed = listsAccounts || tiesLiterals
 	// A Deny needs no names, and the list is the stricter of the two.
 	if s.deny || listsAccounts || !tiesLiterals {
 		return
 	}
-	tiesAccount := s.guarantee.implies(func(f *fact) bool { return f.namesSomeone() && f.field == accountField })
-	for _, n := range spelledOut(s.guarantee) {
-		switch {
-		case n.field == accountField:
-			s.addName(n)
-		case n.field == roleField && c.options.Kind == Trust:
-			// In a trust policy it is the role that is being assumed, whoever asks.
-		case tiesAccount && n.field == principalField:
-			// The account is named already, whatever becomes of the id.
-		case c.claimed(n):
+	tiesAccount := s.ties(accountField)
+	for _, n := range namesIn(s.guarantee) {
+		if c.countsAsName(n, tiesAccount) {
 			s.addName(n)
 		}
 	}
 	if c.options.Kind == Trust {
-		s.namesEveryone = s.guarantee.implies(func(f *fact) bool { return f.namesSomeone() && f.field != roleField })
+		s.onlyNamed = s.guarantee.implies(func(f *fact) bool { return f.namesSomeone() && f.field != roleField })
 	}
 }
 
-// spelledOut returns the names in a guarantee, each once and in order.
-func spelledOut(g *guarantee) []name {
-	all, seen := names{}, map[*fact]bool{}
+// countsAsName reports whether an id in a statement's conditions names an account.
+func (c *compiler) countsAsName(n name, tiesAccount bool) bool {
+	if n.field == accountField {
+		return true
+	}
+	// In a trust policy, principal.role is the role that is being assumed, whoever asks.
+	if n.field == roleField && c.options.Kind == Trust {
+		return false
+	}
+	// The account is named already, whatever becomes of the id.
+	if n.field == principalField && tiesAccount {
+		return false
+	}
+	// Any account can take a free id, so only an id that was in use when the policy was saved names an account.
+	account, exists := c.find(n)
+	c.warnAboutID(n, account, exists)
+	return exists
+}
+
+func (c *compiler) warnAboutID(n name, account string, exists bool) {
+	owner := c.options.Account
+	if !c.options.Kind.admitsAccounts() || owner == "" {
+		return
+	}
+	if !exists {
+		c.warn(`%s %.100q did not exist when this was saved, so it names no account; `+
+			`if it is another's, list that account in "accounts"`, n.field, n.id)
+		return
+	}
+	isForeign := account != "" && account != owner
+	if isForeign && owner != systemAccount {
+		c.warn(`%s %.100q belongs to another account, so this admits that account; `+
+			`if you mean to, list it in "accounts"`, n.field, n.id)
+	}
+}
+
+// namesIn returns the names in a guarantee, each once and in order.
+func namesIn(g *guarantee) []name {
+	all := names{}
+	seen := map[*fact]bool{}
 	for f := range g.facts() {
 		if seen[f] || !f.namesSomeone() {
 			continue
 		}
 		seen[f] = true
 		for _, id := range f.literals {
-			all[name{f.field, id}] = true
+			all[name{field: f.field, id: id}] = true
 		}
 	}
 	return slices.SortedFunc(maps.Keys(all), func(a, b name) int {
 		return cmp.Or(cmp.Compare(a.field, b.field), cmp.Compare(a.id, b.id))
 	})
-}
-
-// claimed reports whether the id of a principal or role was in use when the policy was saved.
-// Any account can take a free id, so such an id names no account.
-func (c *compiler) claimed(n name) bool {
-	account, exists := c.find(n.field, n.id)
-	crosses := c.options.Kind == Trust || c.options.Kind == OnResource
-	switch {
-	case !crosses || c.options.Account == "":
-	case !exists:
-		c.warn(`%s %.100q did not exist when this was saved, so it names no account; if it is another's, list that account in "accounts"`,
-			n.field, n.id)
-	case account != "" && account != c.options.Account && c.options.Account != systemAccount:
-		c.warn(`%s %.100q belongs to another account, so this admits that account; if you mean to, list it in "accounts"`,
-			n.field, n.id)
-	}
-	return exists
 }
 
 func (s *statement) addName(n name) {
@@ -176,12 +226,11 @@ func (s *statement) addName(n name) {
 	s.names[n] = true
 }
 
-func (s *statement) listsAnyAccount() bool {
-	return slices.Contains(s.accounts, anyAccount)
-}
+// someAccount stands in an edit for an account that only the policy's author knows.
+const someAccount = "<account>"
 
-// lineToName returns the edit that makes a statement name some accounts.
-func (s *statement) lineToName(accounts ...string) string {
+// editToName returns the edit that makes a statement name some accounts.
+func (s *statement) editToName(accounts ...string) string {
 	quoted := make([]string, len(accounts))
 	for i, id := range accounts {
 		quoted[i] = strconv.Quote(id)
@@ -199,10 +248,10 @@ func (s *statement) lineToName(accounts ...string) string {
 	}
 }
 
-// lineToTrustOne returns the edit that limits a statement to one account. Adding it beside "*" would limit nothing.
-func (s *statement) lineToTrustOne() string {
+// editToTrustOne returns the edit that limits a statement to one account. Adding it beside "*" would limit nothing.
+func (s *statement) editToTrustOne() string {
 	if s.listsAnyAccount() {
 		return `replace "*" in its "accounts" with "<account>"`
 	}
-	return s.lineToName("<account>")
+	return s.editToName(someAccount)
 }

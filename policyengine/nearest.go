@@ -3,7 +3,9 @@ package policyengine
 import (
 	"cmp"
 	"maps"
+	"math"
 	"slices"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
@@ -30,41 +32,75 @@ func (t *StatementTrace) noteNearest(set *ReferenceSet, in *Input) {
 	if t == nil || t.current == nil {
 		return
 	}
-	if t.of.nearest[set] == nil {
-		t.of.nearest[set] = set.nearest(in)
+	cache := t.explanation.nearest
+	if cache[set] == nil {
+		cache[set] = set.nearest(in)
 	}
-	t.current.Nearest = t.of.nearest[set]
+	t.current.Nearest = cache[set]
 }
 
 // nearest prefers, among equals, a live release and then a later one.
 func (s *ReferenceSet) nearest(in *Input) *Nearest {
-	now, seen := cmp.Or(in.Now, in.Request.Time), map[string]any{}
+	if len(s.releases) == 0 {
+		return &Nearest{Set: s.id}
+	}
+	now := in.now()
+	seen := s.guestClaims(in)
+	var best *Release
+	minDistance := math.MaxInt
+	for i := range s.releases {
+		distance := s.releases[i].distance(seen, now)
+		if distance <= minDistance {
+			best = &s.releases[i]
+			minDistance = distance
+		}
+	}
+	return &Nearest{
+		Set:         s.id,
+		Release:     cmp.Or(best.Name, "(unnamed)"),
+		Retired:     best.retiredReason(now),
+		Differences: best.differences(seen),
+	}
+}
+
+// guestClaims returns the guest's values of the claims that the set's releases list.
+func (s *ReferenceSet) guestClaims(in *Input) map[string]any {
+	seen := map[string]any{}
 	for _, index := range s.indexes {
-		if value := index.path.Value(in.Env); env.IsScalar(value) {
+		value := index.path.Value(in.Env)
+		if env.IsScalar(value) {
 			seen[index.name] = value
 		}
 	}
-	best, least := -1, 0
-	for i, r := range s.releases {
-		distance := min(len(r.retired(now)), 1)
-		for claim, wanted := range r.Claims {
-			if !slices.Contains(wanted, seen[claim]) {
-				distance += 2
-			}
-		}
-		if best < 0 || distance <= least {
-			best, least = i, distance
+	return seen
+}
+
+// distance counts a claim that differs for more than being retired.
+func (r *Release) distance(seen map[string]any, now time.Time) int {
+	distance := 0
+	if r.retiredReason(now) != "" {
+		distance = 1
+	}
+	for claim, wanted := range r.Claims {
+		if !slices.Contains(wanted, seen[claim]) {
+			distance += 2
 		}
 	}
-	if best < 0 {
-		return &Nearest{Set: s.id}
-	}
-	r := s.releases[best]
-	nearest := &Nearest{Set: s.id, Release: cmp.Or(r.Name, "(unnamed)"), Retired: r.retired(now)}
+	return distance
+}
+
+func (r *Release) differences(seen map[string]any) []Difference {
+	var differences []Difference
 	for _, claim := range slices.Sorted(maps.Keys(r.Claims)) {
-		if wanted := r.Claims[claim]; !slices.Contains(wanted, seen[claim]) {
-			nearest.Differences = append(nearest.Differences, Difference{claim, shown([]any(wanted)).([]any), shown(seen[claim])})
+		wanted := r.Claims[claim]
+		if slices.Contains(wanted, seen[claim]) {
+			continue
 		}
+		differences = append(differences, Difference{
+			Claim:  claim,
+			Wanted: displayValue([]any(wanted)).([]any),
+			Seen:   displayValue(seen[claim]),
+		})
 	}
-	return nearest
+	return differences
 }

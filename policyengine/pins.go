@@ -21,7 +21,7 @@ const (
 )
 
 // bootClaims tell a guest from the others on a cloud's firmware: the image, the init data,
-// and the PCRs that measure the boot loader, the kernel and its command line.
+// and the TPM registers (PCRs) that measure the boot loader, the kernel and its command line.
 var bootClaims = []string{
 	"env.image_digest",
 	"env.init_data", "env.tdx.mr_config_id", "env.snp.host_data",
@@ -34,23 +34,36 @@ var directBootClaims = []string{
 	"env.boot.kernel", "env.boot.initrd", "env.boot.cmdline",
 }
 
+// cloudSigner is env.snp.signer for a report signed with a cloud provider's key, a VLEK.
+const cloudSigner = "vlek"
+
 // pins reports whether the fact fixes the code that the guest started with.
 // Registers never do, because whoever chooses the firmware can set them to anything.
 func (f *fact) pins() bool {
 	return f.isApproval() || f.field == "env.measurement" || f.field == "env.image_digest"
 }
 
+// pinsForAnyone reports whether the fact is a pin whose values the principal's account cannot write.
+func (f *fact) pinsForAnyone() bool {
+	return f.pins() && !f.sources.has(fromPrincipal)
+}
+
 // tiesBoot reports whether the fact ties one of the [bootClaims].
 func (f *fact) tiesBoot() bool {
-	return slices.Contains(bootClaims, f.field) && !slices.ContainsFunc(f.literals, onlyZeros)
+	return f.tiesOneOf(bootClaims)
 }
 
 // narrows reports whether the fact says more about a guest than which firmware it has.
 func (f *fact) narrows() bool {
-	return f.tiesBoot() || slices.Contains(directBootClaims, f.field) && !slices.ContainsFunc(f.literals, onlyZeros)
+	return f.tiesBoot() || f.tiesOneOf(directBootClaims)
 }
 
-// mayNarrow is narrows on saving. A release gets its own warning, so approved() passes.
+// tiesOneOf does not count a fact that accepts zeros, since any guest can have those.
+func (f *fact) tiesOneOf(claims []string) bool {
+	return slices.Contains(claims, f.field) && !slices.ContainsFunc(f.literals, onlyZeros)
+}
+
+// mayNarrow is narrows for the warnings on saving. A release gets its own warning, so approved() passes.
 func (f *fact) mayNarrow() bool {
 	return f.isApproval() || f.narrows()
 }
@@ -61,12 +74,15 @@ func onlyZeros(text string) bool {
 }
 
 // hasSharedFirmware reports whether a guest's measurement is known to be a cloud's firmware.
-// The last two tests are for tokens and records that were made before the claim existed.
 func hasSharedFirmware(e *env.Env) bool {
 	if e == nil {
 		return false
 	}
-	return e.SharedFirmware != nil && *e.SharedFirmware || e.TPM != nil || e.SNP.Signer == "vlek"
+	if e.SharedFirmware != nil && *e.SharedFirmware {
+		return true
+	}
+	// This is for tokens and records that were made before that claim existed.
+	return e.TPM != nil || e.SNP.Signer == cloudSigner
 }
 
 // mayMeasureKernel reports whether a guest's measurement could cover its kernel.
@@ -74,24 +90,30 @@ func mayMeasureKernel(e *env.Env) bool {
 	if e == nil || e.TEEType == env.TypeTDX || e.TPM != nil {
 		return false
 	}
-	return !hasSharedFirmware(e) || e.SNP.Signer == "vlek"
+	return !hasSharedFirmware(e) || e.SNP.Signer == cloudSigner
 }
 
 // pinFor returns how well a statement that applies pins this guest. Values that are stored on the
 // principal count only if trustsPrincipal is set, since the principal's account writes them.
 func (s *statement) pinFor(f *frame, trustsPrincipal bool) pin {
-	if !s.pins || !trustsPrincipal && !s.pinsForAnyone {
+	if !s.pins {
 		return noPin
 	}
-	shared := hasSharedFirmware(f.in.Env)
-	if !shared && !f.in.Boundary.StrictPins {
+	if !trustsPrincipal && !s.pinsForAnyone {
+		return noPin
+	}
+	sharedFirmware := hasSharedFirmware(f.in.Env)
+	if !sharedFirmware && !f.in.Boundary.StrictPins {
 		return workloadPin
 	}
 	fixesMore := s.guarantee.implies(func(known *fact) bool {
-		if f.spend(1) != nil || known.sources.has(fromPrincipal) && !trustsPrincipal {
+		if f.spend(1) != nil {
 			return false
 		}
-		return known.fixesMoreThanFirmware(f, shared)
+		if known.sources.has(fromPrincipal) && !trustsPrincipal {
+			return false
+		}
+		return known.fixesMoreThanFirmware(f, sharedFirmware)
 	})
 	if fixesMore {
 		return workloadPin
@@ -100,31 +122,59 @@ func (s *statement) pinFor(f *frame, trustsPrincipal bool) pin {
 }
 
 // fixesMoreThanFirmware is narrows, or on shared firmware tiesBoot, for one guest.
-func (f *fact) fixesMoreThanFirmware(fr *frame, shared bool) bool {
+func (f *fact) fixesMoreThanFirmware(fr *frame, sharedFirmware bool) bool {
 	if f.isApproval() {
-		return f.approvesMoreThanFirmware(fr, shared)
+		return f.approvesMoreThanFirmware(fr, sharedFirmware)
 	}
-	if !f.narrows() || shared && !f.tiesBoot() {
+	if !f.narrows() {
+		return false
+	}
+	if sharedFirmware && !f.tiesBoot() {
 		return false
 	}
 	if f.literals != nil {
 		return true
 	}
-	// The value is in a tag or an attribute, so only now can we see whether it is zeros.
+	// The value is in a tag or an attribute, so only an evaluation can see whether it is zeros.
 	value, _ := fields[f.field].get(fr.in).(string)
 	return !onlyZeros(value)
 }
 
 // approvesMoreThanFirmware reports whether the best release that matches, in any of the fact's sets, is a full pin.
 // If none matches, the statement was not true by way of this fact, so the fact does not count against it.
-func (f *fact) approvesMoreThanFirmware(fr *frame, shared bool) bool {
+func (f *fact) approvesMoreThanFirmware(fr *frame, sharedFirmware bool) bool {
 	best := noPin
 	for _, id := range f.sets {
-		set := fr.in.set(id)
-		if set == nil || fr.spend(2*set.cost()) != nil {
+		set := fr.in.referenceSet(id)
+		if set == nil {
 			return false
 		}
-		best = max(best, set.pinOf(fr.in, shared))
+		if fr.spend(2*set.cost()) != nil { // pinOf matches twice
+			return false
+		}
+		best = max(best, set.pinOf(fr.in, sharedFirmware))
 	}
 	return best != firmwarePin
+}
+
+// pinOf returns how well the best release that matches a guest pins it.
+func (s *ReferenceSet) pinOf(in *Input, sharedFirmware bool) pin {
+	// Errors need no check: with one, approved() was not true.
+	matches, _, _ := s.match(in, nil)
+	if !matches {
+		return noPin
+	}
+	fixesMore, _, _ := s.match(in, func(i int) bool {
+		if s.releases[i].MeasuresKernel && mayMeasureKernel(in.Env) {
+			return true
+		}
+		if s.coverage[i].tiesBoot {
+			return true
+		}
+		return s.coverage[i].narrows && !sharedFirmware
+	})
+	if fixesMore {
+		return workloadPin
+	}
+	return firmwarePin
 }

@@ -2,53 +2,74 @@ package policyengine
 
 import (
 	"slices"
-	"strings"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 )
 
+// This file says what a policy could allow or deny, from its patterns alone.
+
 // A Reach is some actions on some resources. As in an access policy, it has Vouchsafe's
 // own actions only if Action spells out their prefix, and then no others.
 type Reach struct{ Action, Resource arn.Pattern }
 
-var anything = arn.Wildcard("*")
+// Own reports whether the actions are Vouchsafe's own.
+func (r Reach) Own() bool { return isOwnPattern(r.Action) }
 
-// OwnAction reports whether an action is one of Vouchsafe's own.
-func OwnAction(action string) bool {
-	return strings.HasPrefix(action, "iam:") || strings.HasPrefix(action, "sts:")
+// isOwnPattern reports whether a pattern spells out the prefix of Vouchsafe's own actions.
+func isOwnPattern(action arn.Pattern) bool { return OwnAction(action.Prefix()) }
+
+// mayInclude reports whether a pattern could match one of r's actions.
+func (r Reach) mayInclude(action arn.Pattern) bool {
+	if isOwnPattern(action) && !r.Own() {
+		return false
+	}
+	return action.MayOverlap(r.Action)
 }
 
-// Own reports whether the actions are Vouchsafe's own.
-func (r Reach) Own() bool { return OwnAction(r.Action.Prefix()) }
+var matchAll = arn.Wildcard("*")
 
-func patternsOf(patterns []*pattern) (all []arn.Pattern) {
+// patternsOf returns a statement's actions or resources, and "*" if the list was left out.
+func patternsOf(patterns []*pattern) []arn.Pattern {
 	if patterns == nil {
-		return []arn.Pattern{anything}
+		return []arn.Pattern{matchAll}
 	}
+	var all []arn.Pattern
 	for _, p := range patterns {
 		all = append(all, p.Pattern)
 	}
 	return all
 }
 
-// Reach returns all that an access policy could ever allow, whatever its conditions; with denials, also all that it could deny.
-// Of a statement with very many patterns it ignores the resources.
-func (p *Policy) Reach(denials bool) (all []Reach) {
+func (s *statement) anyAction(test func(arn.Pattern) bool) bool {
+	return slices.ContainsFunc(patternsOf(s.actions), test)
+}
+
+func (s *statement) anyResource(test func(arn.Pattern) bool) bool {
+	return slices.ContainsFunc(patternsOf(s.resources), test)
+}
+
+// Reach returns all that an access policy could ever allow, whatever its conditions; with denials, also all that it
+// could deny. Of a statement with very many patterns it ignores the resources.
+func (p *Policy) Reach(denials bool) []Reach {
+	const maxPairs = 256
 	if p == nil {
 		return nil
 	}
+	var all []Reach
 	for _, s := range p.statements {
-		if s.disabled || s.deny && !denials {
+		wanted := denials || !s.deny
+		if s.disabled || !wanted {
 			continue
 		}
-		actions, resources := patternsOf(s.actions), patternsOf(s.resources)
-		if len(actions)*len(resources) > 256 {
-			resources = patternsOf(nil)
+		actions := patternsOf(s.actions)
+		resources := patternsOf(s.resources)
+		if len(actions)*len(resources) > maxPairs {
+			resources = []arn.Pattern{matchAll}
 		}
 		for _, action := range actions {
 			for _, resource := range resources {
-				all = append(all, Reach{action, resource})
+				all = append(all, Reach{Action: action, Resource: resource})
 			}
 		}
 	}
@@ -57,38 +78,47 @@ func (p *Policy) Reach(denials bool) (all []Reach) {
 
 // AlwaysAllows reports whether one Allow of an access policy covers all of r, with no condition. It ignores the Denies.
 func (p *Policy) AlwaysAllows(r Reach) bool {
-	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
-		return !s.deny && !s.disabled && s.always() &&
-			slices.ContainsFunc(patternsOf(s.actions), func(a arn.Pattern) bool { return OwnAction(a.Prefix()) == r.Own() && a.Covers(r.Action) }) &&
-			slices.ContainsFunc(patternsOf(s.resources), func(held arn.Pattern) bool { return held.Covers(r.Resource) })
+	coversAction := func(action arn.Pattern) bool { return isOwnPattern(action) == r.Own() && action.Covers(r.Action) }
+	coversResource := func(resource arn.Pattern) bool { return resource.Covers(r.Resource) }
+	return p.anyEnabled(func(s *statement) bool {
+		if s.deny || !s.isUnconditional() {
+			return false
+		}
+		return s.anyAction(coversAction) && s.anyResource(coversResource)
 	})
 }
 
-func (s *statement) always() bool {
-	return s.accounts == nil && s.notBefore.IsZero() && s.expiresAt.IsZero() && !slices.ContainsFunc(s.conditions, func(n *node) bool { return !n.constant || n.value != true })
+// isUnconditional reports whether the statement asks nothing beyond the action and the resource.
+func (s *statement) isUnconditional() bool {
+	if s.accounts != nil || s.hasTimeLimit() {
+		return false
+	}
+	for _, condition := range s.conditions {
+		if !condition.constant || condition.value != true {
+			return false
+		}
+	}
+	return true
 }
 
 // MayAllow reports whether an access policy could allow any of r, whatever its conditions.
 func (p *Policy) MayAllow(r Reach) bool {
-	return p.overlaps(r, false, func(action arn.Pattern) bool { return OwnAction(action.Prefix()) == r.Own() })
+	overlaps := func(action arn.Pattern) bool { return isOwnPattern(action) == r.Own() && action.MayOverlap(r.Action) }
+	return p.anyEnabled(func(s *statement) bool {
+		return !s.deny && s.anyAction(overlaps) && s.anyResource(r.Resource.MayOverlap)
+	})
 }
 
 // MayDeny reports whether a Deny of the policy could apply to any of r.
 func (p *Policy) MayDeny(r Reach) bool {
-	return p.overlaps(r, true, func(action arn.Pattern) bool { return r.Own() || !OwnAction(action.Prefix()) })
-}
-
-func (p *Policy) overlaps(r Reach, deny bool, counts func(action arn.Pattern) bool) bool {
-	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool {
-		return s.deny == deny && !s.disabled &&
-			slices.ContainsFunc(patternsOf(s.actions), func(a arn.Pattern) bool { return counts(a) && a.MayOverlap(r.Action) }) &&
-			slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap)
+	return p.anyEnabled(func(s *statement) bool {
+		return s.deny && s.anyAction(r.mayInclude) && s.anyResource(r.Resource.MayOverlap)
 	})
 }
 
 // MayAllowUnpinned reports whether some Allow does not say which workload it must be.
 func (p *Policy) MayAllowUnpinned() bool {
-	return p != nil && slices.ContainsFunc(p.statements, func(s *statement) bool { return !s.deny && !s.disabled && !s.pins })
+	return p.anyEnabled(func(s *statement) bool { return !s.deny && !s.pins })
 }
 
 // Begun returns the policy as if its statements that are not yet in force were.
@@ -105,66 +135,16 @@ func (p *Policy) Begun() *Policy {
 	return all
 }
 
-// Terms are what one statement asks, beyond the action and the resource.
-type Terms struct {
-	Statement string `json:"statement"`
-	Effect    string `json:"effect"`
-	// Actions are patterns, in which a variable shows as a wildcard.
-	Actions []string `json:"actions"`
-	// Accounts, if set, are those whose principals it applies to.
-	Accounts []string `json:"accounts,omitzero"`
-	// Conditions must all hold.
-	Conditions []string  `json:"conditions,omitzero"`
-	NotBefore  time.Time `json:"not_before,omitzero"`
-	ExpiresAt  time.Time `json:"expires_at,omitzero"`
-}
-
-// Terms returns those of each statement that could apply to any of r, now or later.
-func (p *Policy) Terms(r Reach, now time.Time) (all []Terms) {
-	if p == nil {
-		return nil
-	}
-	for _, s := range p.statements {
-		terms := Terms{
-			Statement: s.name, Effect: s.effect(), Actions: s.actionsIn(r, now), Accounts: slices.Clone(s.accounts),
-			NotBefore: s.notBefore, ExpiresAt: s.expiresAt,
-		}
-		if terms.Actions == nil {
-			continue
-		}
-		terms.Conditions = slices.DeleteFunc(slices.Clone(s.source), func(text string) bool { return text == "true" })
-		all = append(all, terms)
-	}
-	return all
-}
-
 // actionsIn returns the patterns of actions by which a statement could apply to any of r, now or later.
-func (s *statement) actionsIn(r Reach, now time.Time) (actions []string) {
-	expired := !s.expiresAt.IsZero() && !now.Before(s.expiresAt)
-	if s.disabled || expired || !slices.ContainsFunc(patternsOf(s.resources), r.Resource.MayOverlap) {
+func (s *statement) actionsIn(r Reach, now time.Time) []string {
+	if s.disabled || hasExpired(s.expiresAt, now) || !s.anyResource(r.Resource.MayOverlap) {
 		return nil
 	}
+	var actions []string
 	for _, action := range patternsOf(s.actions) {
-		if action.MayOverlap(r.Action) && (r.Own() || !OwnAction(action.Prefix())) {
+		if r.mayInclude(action) {
 			actions = append(actions, action.String())
 		}
 	}
 	return actions
-}
-
-func (t Terms) String() string {
-	text := t.Effect + " " + strings.Join(t.Actions, ", ")
-	if t.Accounts != nil {
-		text += " for the accounts " + strings.Join(t.Accounts, ", ")
-	}
-	if len(t.Conditions) > 0 {
-		text += " when " + strings.Join(strings.Fields(strings.Join(t.Conditions, ", and ")), " ")
-	}
-	if !t.NotBefore.IsZero() {
-		text += ", from " + t.NotBefore.Format(time.RFC3339)
-	}
-	if !t.ExpiresAt.IsZero() {
-		text += ", until " + t.ExpiresAt.Format(time.RFC3339)
-	}
-	return text
 }

@@ -19,17 +19,19 @@ func (p *Policy) Sharing(owner string, r Reach, now time.Time) Sharing {
 		return Sharing{}
 	}
 	var sharing Sharing
-	all := names{}
+	named := names{}
 	for _, s := range p.statements {
 		if s.deny || s.actionsIn(r, now) == nil {
 			continue
 		}
-		sharing.Anyone = sharing.Anyone || s.admitsUnnamed(owner)
-		maps.Copy(all, s.names)
+		if !sharing.Anyone {
+			sharing.Anyone = s.admitsUnnamed(owner)
+		}
+		maps.Copy(named, s.names)
 	}
-	delete(all, name{accountField, owner})
-	sharing.Accounts = all.of(accountField)
-	sharing.Principals = all.of(principalField)
-	sharing.Roles = all.of(roleField)
+	delete(named, name{field: accountField, id: owner})
+	sharing.Accounts = named.idsOf(accountField)
+	sharing.Principals = named.idsOf(principalField)
+	sharing.Roles = named.idsOf(roleField)
 	return sharing
 }

@@ -1,12 +1,6 @@
 package policyengine
 
-import (
-	"strings"
-
-	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-)
-
-// sources says where the values that a part of an expression reads come from.
+// sources says where the values that a part of an expression reads come from, and so who can choose them.
 type sources uint16
 
 const (
@@ -29,42 +23,13 @@ const (
 	// fromHex marks a claim that is hex text.
 	fromHex
 
-	// fromCaller is all that the caller chooses.
+	// fromCaller is all that the caller chooses. Comparing with such a value neither pins nor names anything.
 	fromCaller = fromRequest | fromResourceName | fromResourceAccount
+	// fromProfileOrSignIn is all that is absent unless an [admission] has seesProfile.
+	fromProfileOrSignIn = fromProfile | fromSignIn
 
 	allSources = ^sources(0)
 )
 
 // has reports whether s includes any of some.
 func (s sources) has(some sources) bool { return s&some != 0 }
-
-// sourcesOf returns those of a field.
-func sourcesOf(path string, f field) sources {
-	claim, isClaim := strings.CutPrefix(path, "env.")
-	switch {
-	case isClaim && env.Lookup(claim).IsHex():
-		return fromRequest | fromHex
-	case path == "resource.account":
-		return fromResourceAccount
-	case !f.stored && strings.HasPrefix(path, "resource."):
-		return fromResourceName
-	case !f.stored:
-		return fromRequest
-	case !strings.HasPrefix(path, "principal."):
-		return fromRegistration
-	case path == principalField, path == roleField:
-		return fromPrincipal | fromChosenID
-	case path == accountField:
-		return fromPrincipal
-	case path == "principal.authenticated":
-		return fromPrincipal | fromSignIn
-	default:
-		return fromPrincipal | fromProfile
-	}
-}
-
-// read notes that the part being compiled reads a value.
-func (c *compiler) read(from sources) {
-	c.reads++
-	c.sources |= from
-}

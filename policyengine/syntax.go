@@ -3,6 +3,7 @@ package policyengine
 import (
 	"errors"
 	"math"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -23,38 +24,39 @@ var parserConfig = sync.OnceValue(func() *conf.Config {
 // parse reads an expression. Two things that expr lacks are first rewritten in
 // place, so that positions stay true: sets become lists, and whole numbers
 // beyond int64 become placeholders.
-func (c *compiler) parse(source string) ast.Node {
-	c.source, c.bigNumbers = []rune(source), nil
-	text := []rune(source)
+func (c *compiler) parse(source string) (ast.Node, error) {
+	text := slices.Clone(c.source)
 	tokens, _ := lexer.Lex(file.NewSource(source)) // the parser reports the error
 	for i, token := range tokens {
 		if token.Is(lexer.Operator, "in") {
 			rewriteSet(text, tokens[i+1:])
 		}
-		if n, ok := bigNumber(token); ok {
-			if c.bigNumbers == nil {
-				c.bigNumbers = map[int]uint64{}
-			}
-			c.bigNumbers[token.From] = n
-			copy(text[token.From:], []rune(strings.Repeat("_", token.To-token.From)))
-		}
+		c.rewriteBigNumber(text, token)
 	}
 	tree, err := parser.ParseWithConfig(string(text), parserConfig())
-	if syntax, ok := errors.AsType[*file.Error](err); ok {
-		message := syntax.Message
-		if strings.Contains(message, "literal") || strings.Contains(message, "number syntax") {
-			message += "; a digest needs quotes"
-		}
-		c.at = syntax.From
-		c.fail("%.300s", message)
+	if err != nil {
+		return nil, c.syntaxError(err)
 	}
-	c.check(err)
-	return tree.Node
+	return tree.Node, nil
+}
+
+func (c *compiler) syntaxError(err error) error {
+	located, hasPosition := errors.AsType[*file.Error](err)
+	if !hasPosition {
+		return c.wrap(err)
+	}
+	message := located.Message
+	if strings.Contains(message, "literal") || strings.Contains(message, "number syntax") {
+		message += "; a digest needs quotes"
+	}
+	c.offset = located.From
+	return c.errorf("%.300s", message)
 }
 
 // rewriteSet turns { "a", "b" } at the start of tokens into a list.
 func rewriteSet(text []rune, tokens []lexer.Token) {
-	if len(tokens) < 3 || !tokens[0].Is(lexer.Bracket, "{") {
+	const minTokens = 3 // both braces, and an element or the end of the text
+	if len(tokens) < minTokens || !tokens[0].Is(lexer.Bracket, "{") {
 		return
 	}
 	depth := 0
@@ -63,25 +65,44 @@ func rewriteSet(text []rune, tokens []lexer.Token) {
 		case token.Is(lexer.Bracket, "{", "[", "("):
 			depth++
 		case token.Is(lexer.Bracket):
-			if depth--; depth == 0 {
-				if token.Value == "}" {
-					text[tokens[0].From], text[token.From] = '[', ']'
-				}
-				return
+			depth--
+			if depth > 0 {
+				continue
 			}
+			if token.Value == "}" {
+				text[tokens[0].From] = '['
+				text[token.From] = ']'
+			}
+			return
 		case depth == 1 && token.Is(lexer.Operator, ":"):
 			return // an object
 		}
 	}
 }
 
-func bigNumber(token lexer.Token) (uint64, bool) {
+// rewriteBigNumber replaces a whole number beyond int64 with an identifier of the same length, and keeps its value.
+func (c *compiler) rewriteBigNumber(text []rune, token lexer.Token) {
+	n, isBig := parseBigNumber(token)
+	if !isBig {
+		return
+	}
+	if c.bigNumbers == nil {
+		c.bigNumbers = map[int]uint64{}
+	}
+	c.bigNumbers[token.From] = n
+	placeholder := strings.Repeat("_", token.To-token.From)
+	copy(text[token.From:], []rune(placeholder))
+}
+
+func parseBigNumber(token lexer.Token) (n uint64, isBig bool) {
 	if !token.Is(lexer.Number) {
 		return 0, false
 	}
-	digits, base := strings.ToLower(strings.ReplaceAll(token.Value, "_", "")), 10
-	if strings.HasPrefix(digits, "0x") {
-		digits, base = digits[2:], 16
+	written := strings.ToLower(strings.ReplaceAll(token.Value, "_", ""))
+	digits, isHex := strings.CutPrefix(written, "0x")
+	base := 10
+	if isHex {
+		base = 16
 	}
 	n, err := strconv.ParseUint(digits, base, 64)
 	return n, err == nil && n > math.MaxInt64

@@ -15,11 +15,21 @@ const (
 	zoneKind
 )
 
-func (k kind) String() string {
-	return [...]string{"any value", "a boolean", "a string", "a number", "a list", "an object", "a time", "a duration", "a time zone"}[k]
+var kindNames = [...]string{
+	anyKind:      "any value",
+	boolKind:     "a boolean",
+	stringKind:   "a string",
+	numberKind:   "a number",
+	listKind:     "a list",
+	mapKind:      "an object",
+	timeKind:     "a time",
+	durationKind: "a duration",
+	zoneKind:     "a time zone",
 }
 
-// A typ is what is known of a value on saving.
+func (k kind) String() string { return kindNames[k] }
+
+// A typ is what is known of a value at compile time.
 type typ struct {
 	kind     kind
 	elem     *typ     // of a list or an object
@@ -57,18 +67,21 @@ func (t typ) innermost() typ {
 	return t
 }
 
-// alike reports whether values of the two types may be compared.
-func alike(a, b typ) bool {
-	return a.canBe(b.kind) && (a.kind != listKind || b.kind != listKind || alike(*a.elem, *b.elem))
+// compatible reports whether values of the two types may be compared.
+func compatible(a, b typ) bool {
+	if a.kind == listKind && b.kind == listKind {
+		return compatible(*a.elem, *b.elem)
+	}
+	return a.canBe(b.kind)
 }
 
-// either returns the type of a value that has a or b.
-func either(a, b typ) typ {
-	t := typ{spelling: merge(a.spelling, b.spelling)}
+// commonType returns the type of a value that has either a or b.
+func commonType(a, b typ) typ {
+	t := typ{spelling: mergeSpellings(a.spelling, b.spelling)}
 	if a.kind == b.kind {
 		t.kind = a.kind
 		if a.elem != nil {
-			t.elem = new(either(*a.elem, *b.elem))
+			t.elem = new(commonType(*a.elem, *b.elem))
 		}
 	}
 	return t

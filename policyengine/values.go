@@ -5,8 +5,10 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"maps"
 	"math"
 	"math/big"
+	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
@@ -15,12 +17,17 @@ import (
 // A value during evaluation is a bool, string, int64, uint64 (only above the
 // range of int64), finite float64, []any, map[string]any, time.Time,
 // time.Duration or *time.Location. What is inside a list or map has yet to pass
-// through plain.
+// through normalize.
 
 var errNull = errors.New("a value is null")
 
-// plain turns what an input or one of expr's functions holds into such a value.
-func plain(f *frame, v any) (any, error) {
+// absent returns the error for using a value that is not there.
+func absent(what string) error { return errors.New(what + " is absent") }
+
+func kindMismatch(a, b kind) error { return fmt.Errorf("cannot compare %v with %v", a, b) }
+
+// normalize turns what an input contains, or one of expr's functions returns, into such a value.
+func normalize(f *frame, v any) (any, error) {
 	switch x := v.(type) {
 	case bool, string, int64, []any, map[string]any, time.Time, time.Duration, *time.Location:
 		return v, nil
@@ -29,8 +36,9 @@ func plain(f *frame, v any) (any, error) {
 	case int:
 		return int64(x), nil
 	case uint64:
-		return fromBig(new(big.Int).SetUint64(x))
+		return fromBigInt(new(big.Int).SetUint64(x))
 	case float64:
+		// NaN differs from everything, so it would pass any deny-list.
 		if math.IsNaN(x) || math.IsInf(x, 0) {
 			return nil, errors.New("a number is not finite")
 		}
@@ -38,25 +46,21 @@ func plain(f *frame, v any) (any, error) {
 	case json.Number:
 		return strictjson.ParseNumber(x.String())
 	case []string:
-		list := make([]any, len(x))
-		for i, s := range x {
-			list[i] = s
-		}
-		return list, f.spend(len(x))
+		return listOfStrings(x), f.spend(len(x))
 	case map[string]string:
 		object := make(map[string]any, len(x))
-		for name, s := range x {
-			object[name] = s
+		for key, s := range x {
+			object[key] = s
 		}
 		return object, f.spend(len(x))
 	case map[any]any:
 		object := make(map[string]any, len(x))
-		for key, member := range x {
-			name, ok := key.(string)
-			if !ok {
+		for key, value := range x {
+			name, isString := key.(string)
+			if !isString {
 				return nil, errors.New("the keys of an object must be strings")
 			}
-			object[name] = member
+			object[name] = value
 		}
 		return object, f.spend(len(x))
 	default:
@@ -64,6 +68,27 @@ func plain(f *frame, v any) (any, error) {
 	}
 }
 
+func listOfStrings(strings []string) []any {
+	list := make([]any, len(strings))
+	for i, s := range strings {
+		list[i] = s
+	}
+	return list
+}
+
+// normalizePair prepares two elements of containers for comparing, and spends the step that this takes.
+// It returns the budget's error apart, since callers differ in which error they report first.
+func normalizePair(f *frame, a, b any) (x, y any, valueErr, budgetErr error) {
+	x, errA := normalize(f, a)
+	y, errB := normalize(f, b)
+	budgetErr = f.spend(1)
+	if errA != nil {
+		return nil, nil, errA, budgetErr
+	}
+	return x, y, errB, budgetErr
+}
+
+// kindOf takes a value that has been normalized.
 func kindOf(v any) kind {
 	switch v.(type) {
 	case bool:
@@ -85,13 +110,11 @@ func kindOf(v any) kind {
 	}
 }
 
-func unlike(a, b kind) error { return fmt.Errorf("cannot compare %v with %v", a, b) }
-
-// equal compares deeply. Its verdict does not depend on the order of an
-// object's members: an error anywhere is an error.
+// equal compares deeply. Values of different kinds are an error, since otherwise `svn != 0` would be true of "0".
+// An error anywhere is an error, even after a difference, so the result does not depend on the order of comparing.
 func equal(f *frame, a, b any) (bool, error) {
 	if kindOf(a) != kindOf(b) {
-		return false, unlike(kindOf(a), kindOf(b))
+		return false, kindMismatch(kindOf(a), kindOf(b))
 	}
 	switch a := a.(type) {
 	case string:
@@ -99,52 +122,64 @@ func equal(f *frame, a, b any) (bool, error) {
 	case bool:
 		return a == b, nil
 	case []any:
-		b := b.([]any)
-		same := len(a) == len(b)
-		for i := range min(len(a), len(b)) {
-			eq, err := equalElements(f, a[i], b[i])
-			if err != nil {
-				return false, err
-			}
-			same = same && eq
-		}
-		return same, nil
+		return equalLists(f, a, b.([]any))
 	case map[string]any:
-		b := b.(map[string]any)
-		same := len(a) == len(b)
-		names, err := sortedNames(f, a)
-		if err != nil {
-			return false, err
-		}
-		for _, name := range names {
-			other, shared := b[name]
-			if shared {
-				if shared, err = equalElements(f, a[name], other); err != nil {
-					return false, err
-				}
-			}
-			same = same && shared
-		}
-		return same, nil
+		return equalObjects(f, a, b.(map[string]any))
 	default:
-		c, err := order(f, a, b)
-		return c == 0, err
+		order, err := compare(f, a, b)
+		return order == 0, err
 	}
 }
 
-func equalElements(f *frame, a, b any) (bool, error) {
-	a, errA := plain(f, a)
-	b, errB := plain(f, b)
-	if err := cmp.Or(f.spend(1), errA, errB); err != nil {
+func equalLists(f *frame, a, b []any) (bool, error) {
+	allSame := len(a) == len(b)
+	for i := range min(len(a), len(b)) {
+		same, err := equalElements(f, a[i], b[i])
+		if err != nil {
+			return false, err
+		}
+		allSame = allSame && same
+	}
+	return allSame, nil
+}
+
+func equalObjects(f *frame, a, b map[string]any) (bool, error) {
+	keys, err := sortedKeys(f, a)
+	if err != nil {
 		return false, err
+	}
+	allSame := len(a) == len(b)
+	for _, key := range keys {
+		other, inBoth := b[key]
+		if !inBoth {
+			allSame = false
+			continue
+		}
+		same, err := equalElements(f, a[key], other)
+		if err != nil {
+			return false, err
+		}
+		allSame = allSame && same
+	}
+	return allSame, nil
+}
+
+// equalElements is equal for values that have not been normalized.
+func equalElements(f *frame, a, b any) (bool, error) {
+	a, b, valueErr, budgetErr := normalizePair(f, a, b)
+	if budgetErr != nil {
+		return false, budgetErr
+	}
+	if valueErr != nil {
+		return false, valueErr
 	}
 	return equal(f, a, b)
 }
 
-// order returns -1, 0 or 1.
-func order(f *frame, a, b any) (int, error) {
+// compare returns -1, 0 or 1.
+func compare(f *frame, a, b any) (int, error) {
 	if kindOf(a) != kindOf(b) {
-		return 0, unlike(kindOf(a), kindOf(b))
+		return 0, kindMismatch(kindOf(a), kindOf(b))
 	}
 	switch x := a.(type) {
 	case string:
@@ -154,18 +189,23 @@ func order(f *frame, a, b any) (int, error) {
 	case time.Duration:
 		return cmp.Compare(x, b.(time.Duration)), nil
 	case int64, uint64, float64:
-		x64, small := a.(int64)
-		if y64, alsoSmall := b.(int64); small && alsoSmall {
-			return cmp.Compare(x64, y64), nil
-		}
-		return exactly(a).Cmp(exactly(b)), nil
+		return compareNumbers(a, b), nil
 	default:
 		return 0, fmt.Errorf("%v has no order", kindOf(a))
 	}
 }
 
-// exactly converts a number without rounding.
-func exactly(number any) *big.Float {
+func compareNumbers(a, b any) int {
+	x, aIsInt64 := a.(int64)
+	y, bIsInt64 := b.(int64)
+	if aIsInt64 && bIsInt64 {
+		return cmp.Compare(x, y)
+	}
+	return toBigFloat(a).Cmp(toBigFloat(b))
+}
+
+// toBigFloat converts a number without rounding.
+func toBigFloat(number any) *big.Float {
 	switch n := number.(type) {
 	case int64:
 		return new(big.Float).SetInt64(n)
@@ -176,7 +216,7 @@ func exactly(number any) *big.Float {
 	}
 }
 
-func fromBig(n *big.Int) (any, error) {
+func fromBigInt(n *big.Int) (any, error) {
 	switch {
 	case n.IsInt64():
 		return n.Int64(), nil
@@ -187,23 +227,15 @@ func fromBig(n *big.Int) (any, error) {
 	}
 }
 
-// weigh spends what it costs to read all of v.
-func weigh(f *frame, v any) error {
-	switch v := v.(type) {
-	case string:
-		return f.spendText(len(v) + 32)
-	case []any:
-		for _, element := range v {
-			if err := weigh(f, element); err != nil {
-				return err
-			}
-		}
-	case map[string]any:
-		for name, member := range v {
-			if err := cmp.Or(weigh(f, name), weigh(f, member)); err != nil {
-				return err
-			}
-		}
+// sortedKeys keeps the random order of a Go map out of every result.
+func sortedKeys(f *frame, object map[string]any) ([]string, error) {
+	const sortingBytesPerKey = 128
+	size := 0
+	for key := range object {
+		size += len(key) + sortingBytesPerKey
 	}
-	return f.spend(1)
+	if err := f.spendText(size); err != nil {
+		return nil, err
+	}
+	return slices.Sorted(maps.Keys(object)), nil
 }

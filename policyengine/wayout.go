@@ -7,89 +7,127 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
+// This file says how to fix a denial, from the traces of an explanation.
+
 // Closest returns the statement to look at after a denial: the Deny that applied, or one whose outcome
 // is hidden, or else the Allow that came closest. It may be nil.
-func Closest(statements []*StatementTrace) (closest *StatementTrace) {
-	if i := slices.IndexFunc(statements, func(s *StatementTrace) bool { return s.Effect == "Deny" && s.Applies }); i >= 0 {
-		return statements[i]
-	}
+func Closest(statements []*StatementTrace) *StatementTrace {
 	for _, s := range statements {
-		if s.Effect == "Deny" && s.Hidden {
+		if s.Effect == effectDeny && s.Applies {
 			return s
 		}
 	}
 	for _, s := range statements {
-		if s.Effect == "Allow" && (closest == nil || s.distance() < closest.distance()) {
+		if s.Effect == effectDeny && s.Hidden {
+			return s
+		}
+	}
+	var closest *StatementTrace
+	for _, s := range statements {
+		if s.Effect != effectAllow {
+			continue
+		}
+		if closest == nil || s.distance() < closest.distance() {
 			closest = s
 		}
 	}
 	return closest
 }
 
-func (t *StatementTrace) distance() (d int) {
-	const far = 1 << 20
+// distance says how far an Allow was from applying: the number of its false clauses, or more if it was skipped.
+func (t *StatementTrace) distance() int {
+	const moreThanAllClauses = 1 << 20
 	switch t.Skipped {
 	case skipAction:
-		return 3 * far
+		return 3 * moreThanAllClauses
 	case skipResource:
-		return 2 * far
+		return 2 * moreThanAllClauses
 	case skipDisabled, skipEarly, skipExpired, skipUnnamed, skipAccount:
-		return far
+		return moreThanAllClauses
 	}
+	falseClauses := 0
 	for _, c := range t.Clauses {
 		if !c.Holds {
-			d++
+			falseClauses++
 		}
 	}
-	return d
+	return falseClauses
 }
 
 // WayOut says, a sentence each, what would have to change for a policy that denied to allow.
-func WayOut(statements []*StatementTrace) (ways []string) {
-	const most = 5
-	switch s := Closest(statements); {
+func WayOut(statements []*StatementTrace) []string {
+	s := Closest(statements)
+	var fix string
+	switch {
 	case s == nil:
-		return []string{"add a statement that allows this"}
+		fix = "add a statement that allows this"
 	case s.Unnamed == "" && s.Hidden:
-		return []string{askForHidden(s.Name)}
-	case s.Effect == "Deny" && s.Error != "":
-		return []string{fmt.Sprintf("%s denies because %s: supply that value, or guard it with has() or ??", s.Name, s.Error)}
-	case s.Effect == "Deny":
-		return []string{fmt.Sprintf("%s denies this, and no Allow outweighs it: narrow or remove it", s.Name)}
+		fix = askForHidden(s.Name)
+	case s.Effect == effectDeny && s.Error != "":
+		fix = fmt.Sprintf("%s denies because %s: supply that value, or guard it with has() or ??", s.Name, s.Error)
+	case s.Effect == effectDeny:
+		fix = fmt.Sprintf("%s denies this, and no Allow outweighs it: narrow or remove it", s.Name)
 	case s.Applies:
 		return nil
 	case s.Unnamed != "":
-		return []string{fmt.Sprintf("%s does not name account %q; if you trust that account's administrators, %s", s.Name, s.Unnamed, s.LineToAdd)}
+		fix = fmt.Sprintf("%s does not name account %q; if you trust that account's administrators, %s",
+			s.Name, s.Unnamed, s.LineToAdd)
 	case s.Skipped != "":
-		return []string{fmt.Sprintf("change %s, since %s; or add one that allows this", s.Name, s.Skipped)}
+		fix = fmt.Sprintf("change %s, since %s; or add one that allows this", s.Name, s.Skipped)
 	default:
-		for _, c := range s.Clauses {
-			if way := c.wayOut(s.Name); !c.Holds && len(ways) < most && !slices.Contains(ways, way) {
-				ways = append(ways, way)
-			}
-		}
-		if ways == nil {
-			ways = []string{fmt.Sprintf("%s could not be evaluated: %s", s.Name, s.Error)}
-		}
-		return ways
+		return s.clauseFixes()
 	}
+	return []string{fix}
 }
 
-func (c *Clause) wayOut(statement string) string {
-	switch n := c.Nearest; {
-	case n != nil && n.Retired != "" && n.Differences == nil:
-		return fmt.Sprintf("the guest runs release %q of the set %q, and %s: move the guest to a live release, or restore that one", n.Release, n.Set, n.Retired)
-	case n != nil && (n.Release == "" || n.Differences != nil):
-		return fmt.Sprintf("if you trust what the guest runs, add this release to the set %q", n.Set)
+// clauseFixes says how to fix the first few clauses that are not true.
+func (t *StatementTrace) clauseFixes() []string {
+	const maxFixes = 5
+	var fixes []string
+	for _, c := range t.Clauses {
+		if c.Holds || len(fixes) == maxFixes {
+			continue
+		}
+		fix := c.fix(t.Name)
+		if !slices.Contains(fixes, fix) {
+			fixes = append(fixes, fix)
+		}
+	}
+	if fixes == nil {
+		return []string{fmt.Sprintf("%s could not be evaluated: %s", t.Name, t.Error)}
+	}
+	return fixes
+}
+
+func (c *Clause) fix(statement string) string {
+	if fix := c.Nearest.fix(); fix != "" {
+		return fix
+	}
+	switch {
 	case c.Hidden:
 		return askForHidden(statement)
 	case c.Error != "":
 		return fmt.Sprintf("%s: supply that value, or guard it in %s with has() or ??", c.Error, statement)
 	case c.Operator != "" && len(c.Seen) == 1:
-		seen, _ := strictjson.Marshal(c.Seen[0].Value) // shown has made it JSON
+		seen, _ := strictjson.Marshal(c.Seen[0].Value) // displayValue has made sure that it can be encoded
 		return fmt.Sprintf("if %s may be %s, allow that value in %s", c.Seen[0].Path, seen, statement)
 	default:
 		return fmt.Sprintf("meet the clause %.200s, or change it in %s", c.Text, statement)
+	}
+}
+
+// fix says how to make approved() true. It returns "" if n is nil, or a live release matches.
+func (n *Nearest) fix() string {
+	switch {
+	case n == nil:
+		return ""
+	case n.Retired != "" && n.Differences == nil:
+		return fmt.Sprintf("the guest runs release %q of the set %q, and %s: "+
+			"move the guest to a live release, or restore that one", n.Release, n.Set, n.Retired)
+	case n.Release == "" || n.Differences != nil:
+		return fmt.Sprintf("if you trust what the guest runs, add this release to the set %q", n.Set)
+	default:
+		return ""
 	}
 }
 
