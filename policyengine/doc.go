@@ -24,6 +24,8 @@
 //  6. The time is not before its "not_before", and is before its "expires_at".
 //  7. Its "conditions" (conditions.go) and then its "when" expression are all true.
 //
+// If a check cannot be made, say because the request has no action, the statement fails with an error.
+//
 // # Absent values and errors
 //
 // Using an absent value is an error (compiler.require, in expression.go), and so is comparing values of different
@@ -41,7 +43,7 @@
 // Given a [Boundary], an Allow of a trust policy or a resource's policy admits another account only if it
 // names it (names.go), lists "*", or has a pin that reads nothing of the principal. In the last two cases it sees
 // only the id, account and role of that account's principal, and the other fields are absent. A Deny sees every
-// field, and so does the operator's policy. A field that the boundary hides is an error for any statement.
+// field, and so does the operator's policy. Reading a field that the boundary hides is an error, even in a Deny.
 //
 // # Pins
 //
