@@ -16,8 +16,11 @@ func TestParse(t *testing.T) {
 		"arn:trustee:eu-1:a:model/模型.v2":        {Region: "eu-1", Account: "a", Type: "model", Name: "模型.v2"},
 	} {
 		got, err := arn.Parse(text)
-		if err != nil || got != want || got.String() != text {
-			t.Errorf("Parse(%q) = %+v, %v", text, got, err)
+		if err != nil || got != want {
+			t.Errorf("Parse(%q) = %+v, %v; want %+v", text, got, err, want)
+		}
+		if got.String() != text {
+			t.Errorf("%q has a second spelling, %q", text, got)
 		}
 	}
 }
@@ -46,7 +49,8 @@ func TestParseRefuses(t *testing.T) {
 		key + "a\xff":                   "not UTF-8",
 		key + strings.Repeat("k", 1024): "longer than 1024",
 	} {
-		if _, err := arn.Parse(text); !errors.Is(err, arn.ErrInvalid) || !strings.Contains(err.Error(), want) {
+		_, err := arn.Parse(text)
+		if !errors.Is(err, arn.ErrInvalid) || !strings.Contains(err.Error(), want) {
 			t.Errorf("Parse(%q): got %v, want %q", text, err, want)
 		}
 	}
@@ -55,33 +59,40 @@ func TestParseRefuses(t *testing.T) {
 	}
 }
 
-func TestPattern(t *testing.T) {
+func TestPatternMatch(t *testing.T) {
 	for _, c := range []struct {
 		pattern, text string
 		values        []string
 		want          bool
 	}{
-		{"kbs:*", "kbs:", nil, true},
-		{"kbs:*", "KBS:GetKey", nil, false},
-		{"a*a", "a", nil, false},
-		{`a\*`, "a*", nil, true},
-		{`a\*`, "ab", nil, false},
-		{`\${x}`, "${x}", nil, true},
-		{"key/${x}", "key/k1", []string{"*"}, false},
-		{"key/${x}", "key/*", []string{"*"}, true},
-		{"${x}-${y}/*${x}", "a-b/ca", []string{"a", "b", "a"}, true},
-		{"key/${x}*", "key/k1", nil, false},
+		{pattern: "kbs:*", text: "kbs:", want: true},
+		{pattern: "kbs:*", text: "KBS:GetKey", want: false},
+		{pattern: "a*a", text: "a", want: false},
+		{pattern: `a\*`, text: "a*", want: true},
+		{pattern: `a\*`, text: "ab", want: false},
+		{pattern: `\${x}`, text: "${x}", want: true},
+		{pattern: "key/${x}", text: "key/k1", values: []string{"*"}, want: false},
+		{pattern: "key/${x}", text: "key/*", values: []string{"*"}, want: true},
+		{pattern: "${x}-${y}/*${x}", text: "a-b/ca", values: []string{"a", "b", "a"}, want: true},
+		{pattern: "key/${x}*", text: "key/k1", want: false},
 	} {
 		p, err := arn.ParsePattern(c.pattern)
 		if err != nil || p.Match(c.text, c.values...) != c.want {
 			t.Errorf("%q with %q on %q: want %v (error %v)", c.pattern, c.values, c.text, c.want, err)
 		}
 	}
+}
+
+func TestParsePatternRefuses(t *testing.T) {
 	for pattern, want := range map[string]string{`a\`: "lone", "${x": "closing }", "${ }": "needs a name"} {
-		if _, err := arn.ParsePattern(pattern); err == nil || !strings.Contains(err.Error(), want) {
+		_, err := arn.ParsePattern(pattern)
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("ParsePattern(%q): got %v, want %q", pattern, err, want)
 		}
 	}
+}
+
+func TestTheZeroPatternMatchesNothing(t *testing.T) {
 	if (arn.Pattern{}).Match("") {
 		t.Error("the zero pattern matched")
 	}
@@ -97,10 +108,11 @@ func TestWildcardAgreesWithRegexp(t *testing.T) {
 		return string(b)
 	}
 	for range 5000 {
-		pattern, text := word(`ab*\`), word(`ab\`)
+		pattern := word(`ab*\`)
+		text := word(`ab\`)
 		model := regexp.MustCompile("^" + strings.ReplaceAll(regexp.QuoteMeta(pattern), `\*`, ".*") + "$")
 		if got := arn.Wildcard(pattern).Match(text); got != model.MatchString(text) {
-			t.Fatalf("%q on %q: got %v", pattern, text, got)
+			t.Fatalf("%q on %q: got %v, unlike the regular expression", pattern, text, got)
 		}
 	}
 }

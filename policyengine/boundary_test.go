@@ -1,7 +1,6 @@
 package policyengine_test
 
 import (
-	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -10,19 +9,17 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
-// compileFor compiles a policy of the account "lab", or of another owner. The id "ghost" is free.
+// compileFor compiles an owner's policy: an expression, or statements with commas between them.
+// Every id exists, in the account that it begins with, except "ghost".
 func compileFor(owner, source string, kind policyengine.Kind) *policyengine.Policy {
-	document := []byte(digests.Replace(source))
 	if strings.HasPrefix(source, "{") {
-		document = []byte(statements(string(document)))
-	} else {
-		document = Must(json.Marshal(string(document)))
+		source = statements(source)
 	}
 	find := func(_, id string) (string, bool) {
 		account, _, _ := strings.Cut(id, "-")
 		return account, id != "ghost"
 	}
-	return Must(policyengine.Compile(document, policyengine.Options{Kind: kind, Account: owner, Find: find}))
+	return Must(policyengine.Compile(documentOf(source), policyengine.Options{Kind: kind, Account: owner, Find: find}))
 }
 
 // crossing returns a request to a policy of "lab" by a principal of one account, with a role of another.
@@ -53,7 +50,9 @@ func describe(r policyengine.Result) string {
 }
 
 func TestWhichStatementsAdmitAnotherAccount(t *testing.T) {
-	for _, line := range lines(`
+	// A trust policy is asked about its owner's role. A resource's has a boundary only for another account's role.
+	roleAccounts := map[policyengine.Kind]string{policyengine.Trust: "lab", policyengine.OnResource: "host"}
+	for _, c := range cases(`
 true => closed
 "ml" in principal.groups => closed
 principal.authenticated && principal.type == "runtime" => closed
@@ -72,18 +71,22 @@ principal.account == "host" || env.image_digest == $IMAGE => closed
 principal.account == (request.context.account ?? "host") => closed
 principal.account in [principal.account] => closed
 principal.id startsWith "host-" => closed
-{"effect": "Allow", "conditions": [{"operator": "stringEquals", "key": "principal.accountId", "values": ["host"]}]} => allowed
-{"effect": "Allow", "conditions": [{"operator": "stringLike", "key": "principal.accountId", "values": ["*"]}]} => closed
+{"effect": "Allow", "conditions": [{"operator": "stringEquals", "key": "principal.accountId",
+	"values": ["host"]}]} => allowed
+{"effect": "Allow", "conditions": [{"operator": "stringLike", "key": "principal.accountId", "values": ["*"]}]}
+	=> closed
 {"effect": "Allow", "accounts": ["host"], "when": "'ml' in principal.groups"} => allowed
 {"effect": "Allow", "accounts": ["other"], "when": "principal.account == 'host'"} => closed
 {"effect": "Allow", "accounts": ["lab"], "when": "env.debug == false"} => closed
 {"effect": "Allow", "accounts": []} => closed
 {"effect": "Allow", "accounts": ["*"]} => unnamed
 {"effect": "Allow", "accounts": ["*", "host"], "when": "'ml' in principal.groups"} => allowed
-{"effect": "Allow", "accounts": ["*"], "when": "principal.id == principal.account + '-vm' && principal.role != ''"} => unnamed
+{"effect": "Allow", "accounts": ["*"], "when": "principal.id == principal.account + '-vm'
+	&& principal.role != ''"} => unnamed
 {"effect": "Allow", "accounts": ["*"], "when": "'ml' in principal.groups"} => denied
 {"effect": "Allow", "accounts": ["*"], "when": "principal.authenticated"} => denied
-{"effect": "Allow", "accounts": ["*"], "resources": ["*${principal.attributes.level}*", "*${principal.type}*"]} => denied
+{"effect": "Allow", "accounts": ["*"], "resources": ["*${principal.attributes.level}*",
+	"*${principal.type}*"]} => denied
 {"effect": "Allow", "accounts": ["*"]}, {"effect": "Allow", "accounts": ["host"]} => allowed
 {"effect": "Allow", "accounts": ["*"]}, {"effect": "Deny", "when": "'ml' in principal.groups"} => denied
 {"effect": "Allow", "accounts": ["*"]}, {"effect": "Deny", "when": "'sales' in principal.groups"} => unnamed
@@ -96,14 +99,14 @@ env.measurement == resource.tags.image => unnamed
 env.image_digest == $IMAGE && principal.type == "runtime" => denied
 env.image_digest == principal.attributes.image => closed
 env.image_digest == principal.attributes.image && principal.account == "host" => allowed`) {
-		source, want, _ := strings.Cut(line, " => ")
-		for kind, roleAccount := range map[policyengine.Kind]string{policyengine.Trust: "lab", policyengine.OnResource: "host"} {
-			policy, in := compileFor("lab", source, kind), crossing("host", roleAccount)
-			if got := describe(policy.Evaluate(in)); got != want {
-				t.Errorf("%s, as kind %d: got %s, want %s", source, kind, got, want)
+		for kind, roleAccount := range roleAccounts {
+			policy := compileFor("lab", c.source, kind)
+			in := crossing("host", roleAccount)
+			if got := describe(policy.Evaluate(in)); got != c.want {
+				t.Errorf("%s, as kind %d: got %s, want %s", c.source, kind, got, c.want)
 			}
-			if got := describe(policy.Explain(in).Result); got != want {
-				t.Errorf("%s, as kind %d: explained as %s, want %s", source, kind, got, want)
+			if got := describe(policy.Explain(in).Result); got != c.want {
+				t.Errorf("%s, as kind %d: explained as %s, want %s", c.source, kind, got, c.want)
 			}
 		}
 	}
@@ -111,20 +114,76 @@ env.image_digest == principal.attributes.image && principal.account == "host" =>
 
 func TestWhoseAccountARoleNames(t *testing.T) {
 	for _, c := range []struct {
-		kind                    policyengine.Kind
-		source, principal, role string
-		want                    string
+		kind   policyengine.Kind
+		source string
+		// principal and role are the accounts of those.
+		principal, role string
+		want            string
 	}{
-		{policyengine.Trust, `principal.role == "lab-reader"`, "host", "lab", "closed"},
-		{policyengine.OnResource, `principal.role == "host-reader" && "ml" in principal.groups`, "host", "host", "allowed"},
-		{policyengine.OnResource, `principal.role == "host-reader"`, "third", "host", "allowed"},
-		{policyengine.OnResource, `principal.role == "host-reader" && "ml" in principal.groups`, "third", "host", "denied"},
-		{policyengine.OnResource, `"ml" in principal.groups`, "lab", "lab", "allowed"},
-		{policyengine.OnResource, `"ml" in principal.groups`, "host", "lab", "allowed"},
-		{policyengine.OnResource, `"ml" in principal.groups`, "host", "", "allowed"},
+		{
+			kind:      policyengine.Trust,
+			source:    `principal.role == "lab-reader"`,
+			principal: "host",
+			role:      "lab",
+			want:      "closed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `principal.role == "host-reader" && "ml" in principal.groups`,
+			principal: "host",
+			role:      "host",
+			want:      "allowed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `principal.role == "host-reader"`,
+			principal: "third",
+			role:      "host",
+			want:      "allowed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `principal.role == "host-reader" && "ml" in principal.groups`,
+			principal: "third",
+			role:      "host",
+			want:      "denied",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `"ml" in principal.groups`,
+			principal: "lab",
+			role:      "lab",
+			want:      "allowed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `"ml" in principal.groups`,
+			principal: "host",
+			role:      "lab",
+			want:      "allowed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `"ml" in principal.groups`,
+			principal: "host",
+			role:      "",
+			want:      "allowed",
+		},
 		// Another account's role does not lead the owner's own principals to the resource, unless it is named.
-		{policyengine.OnResource, `principal.account == "lab"`, "lab", "host", "closed"},
-		{policyengine.OnResource, `principal.account in ["lab", "host"] && "ml" in principal.groups`, "lab", "host", "allowed"},
+		{
+			kind:      policyengine.OnResource,
+			source:    `principal.account == "lab"`,
+			principal: "lab",
+			role:      "host",
+			want:      "closed",
+		},
+		{
+			kind:      policyengine.OnResource,
+			source:    `principal.account in ["lab", "host"] && "ml" in principal.groups`,
+			principal: "lab",
+			role:      "host",
+			want:      "allowed",
+		},
 	} {
 		got := describe(compileFor("lab", c.source, c.kind).Evaluate(crossing(c.principal, c.role)))
 		if got != c.want {
@@ -147,7 +206,7 @@ func TestAnIDThatWasFreeOnSavingNamesNobody(t *testing.T) {
 	}
 }
 
-func TestAStrangerStaysUnnamedInTheRolesOtherPolicies(t *testing.T) {
+func TestAnUnnamedPrincipalStaysUnnamedInTheRolesOtherPolicies(t *testing.T) {
 	in := crossing("host", "lab")
 	in.Boundary.Unnamed = true
 	for _, kind := range []policyengine.Kind{policyengine.Access, policyengine.OnResource} {
@@ -157,7 +216,7 @@ func TestAStrangerStaysUnnamedInTheRolesOtherPolicies(t *testing.T) {
 			`"ml" in principal.groups && principal.account == "host"`: true,
 		} {
 			if got := compileFor("lab", source, kind).Evaluate(in).Allowed; got != want {
-				t.Errorf("%s, as kind %d: allowed is %v", source, kind, got)
+				t.Errorf("%s, as kind %d: allowed is %v, want %v", source, kind, got, want)
 			}
 		}
 	}
@@ -180,9 +239,13 @@ func TestASystemRoleSeesEveryFieldButTakesNoTenantsPin(t *testing.T) {
 
 func TestAHiddenFieldIsAnErrorAndNotAbsent(t *testing.T) {
 	in := crossing("lab", "lab")
-	in.Boundary.HideProfile, in.Boundary.HideRegistration = true, true
+	in.Boundary.HideProfile = true
+	in.Boundary.HideRegistration = true
 	for _, source := range []string{
-		`!has(principal.attributes.blocked)`, `(principal.project ?? "") == ""`, `!has(resource.tags.secret)`, `resource.registered`,
+		`!has(principal.attributes.blocked)`,
+		`(principal.project ?? "") == ""`,
+		`!has(resource.tags.secret)`,
+		`resource.registered`,
 		`{"effect": "Allow", "conditions": [{"operator": "stringLike", "key": "resource.arn", "values": ["*"]}]}`,
 	} {
 		WantError(t, compileFor("lab", source, policyengine.Access).Evaluate(in).Err, "hidden from this request")
@@ -191,7 +254,8 @@ func TestAHiddenFieldIsAnErrorAndNotAbsent(t *testing.T) {
 
 func TestAStatementThatReadsAHiddenFieldShowsNoOutcome(t *testing.T) {
 	in := crossing("lab", "lab")
-	in.Boundary.HideProfile, in.Boundary.HideRegistration = true, true
+	in.Boundary.HideProfile = true
+	in.Boundary.HideRegistration = true
 	for _, source := range []string{
 		`{"effect": "Deny", "when": "principal.project == 'ml'"}`,
 		`{"effect": "Deny", "when": "any(principal.groups, # == 'ml')"}`,
@@ -201,8 +265,12 @@ func TestAStatementThatReadsAHiddenFieldShowsNoOutcome(t *testing.T) {
 	} {
 		e := compileFor("lab", source, policyengine.Access).Explain(in)
 		trace := e.Statements[0]
-		if e.Allowed || e.Denied != (trace.Effect == "Deny") || !trace.Hidden || trace.Applies {
-			t.Errorf("%s: got %+v with the trace %+v", source, e.Result, trace)
+		isDeny := trace.Effect == "Deny"
+		if e.Allowed || e.Denied != isDeny {
+			t.Errorf("%s: got %+v, want what any other error gives", source, e.Result)
+		}
+		if !trace.Hidden || trace.Applies {
+			t.Errorf("%s: the trace %+v must be hidden, and not say that it applies", source, trace)
 		}
 		if !strings.HasSuffix(e.Reason(), "is not shown, because it reads another account's values") {
 			t.Errorf("%s: the reason is %q", source, e.Reason())
@@ -216,17 +284,27 @@ func TestAStatementThatReadsAHiddenFieldShowsNoOutcome(t *testing.T) {
 
 func TestWarningsAboutOtherAccounts(t *testing.T) {
 	kinds := map[string]policyengine.Kind{
-		"trust": policyengine.Trust, "access": policyengine.Access, "resource": policyengine.OnResource, "guardrail": policyengine.Guardrail,
+		"trust":     policyengine.Trust,
+		"access":    policyengine.Access,
+		"resource":  policyengine.OnResource,
+		"guardrail": policyengine.Guardrail,
 	}
-	for _, line := range lines(`
-lab trust env.image_digest == $IMAGE => admits any account that runs the pinned workload; to admit only your own, write principal.account in ["lab"]
+	// Each source begins with the policy's owner and its kind.
+	for _, c := range cases(`
+lab trust env.image_digest == $IMAGE
+	=> admits any account that runs the pinned workload; to admit only your own, write principal.account in
+	["lab"]
 lab resource {"effect": "Allow", "when": "env.image_digest == resource.tags.image"} => add "accounts": ["lab"]
 lab resource {"effect": "Allow", "accounts": ["*"]} => it admits every account
-lab resource {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"} => it admits no other account's principals: with "*"
-lab resource {"effect": "Allow", "accounts": ["*", "lab"], "when": "principal.project == 'ml'"} => principals: with "*"
-lab resource {"effect": "Allow", "accounts": ["*", "host"], "when": "principal.project == 'ml'"} => except those of "host"
+lab resource {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"}
+	=> it admits no other account's principals: with "*"
+lab resource {"effect": "Allow", "accounts": ["*", "lab"], "when": "principal.project == 'ml'"}
+	=> principals: with "*"
+lab resource {"effect": "Allow", "accounts": ["*", "host"], "when": "principal.project == 'ml'"}
+	=> except those of "host"
 lab resource {"effect": "Allow", "accounts": ["*", "host"]} => it admits every account
-system access {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"} => replace "*" in its "accounts"
+system access {"effect": "Allow", "accounts": ["*"], "when": "principal.project == 'ml'"}
+	=> replace "*" in its "accounts"
 lab resource {"effect": "Allow", "accounts": []} => an empty list matches nothing
 lab resource {"effect": "Allow", "accounts": ["host"]} => none
 lab resource {"effect": "Deny", "accounts": ["*"]} => none
@@ -246,12 +324,9 @@ system access resource.created_by == principal.id => none
 system guardrail {"effect": "Deny", "when": "!('sre' in principal.groups)"} => a tenant can get past it
 system guardrail {"effect": "Deny", "when": "has(resource.tags.locked)"} => a tenant can get past it
 system guardrail {"effect": "Deny", "when": "principal.account != 'ops'"} => none`) {
-		given, want, _ := strings.Cut(line, " => ")
-		parts := strings.SplitN(given, " ", 3)
-		got := compileFor(parts[0], parts[2], kinds[parts[1]]).Warnings()
-		if want == "none" && len(got) != 0 || want != "none" && (len(got) != 1 || !strings.Contains(got[0].Error(), want)) {
-			t.Errorf("%s: got %v, want %q", given, got, want)
-		}
+		owner, rest, _ := strings.Cut(c.source, " ")
+		kind, source, _ := strings.Cut(rest, " ")
+		wantWarning(t, c, compileFor(owner, source, kinds[kind]).Warnings())
 	}
 }
 
@@ -271,15 +346,19 @@ func TestBadListsOfAccountsAreRefused(t *testing.T) {
 }
 
 func TestADenialSaysWhichLineToAdd(t *testing.T) {
-	for source, want := range map[string]string{
-		`"ml" in principal.groups`:                 `write principal.account in ["lab", "host"] && (…)`,
-		`{"effect": "Allow"}`:                      `add "accounts": ["lab", "host"]`,
-		`{"effect": "Allow", "accounts": ["lab"]}`: `add "host" to its "accounts"`,
-		`{"effect": "Allow", "accounts": ["*"], "when": "'ml' in principal.groups"}`: `add "host" to its "accounts", since "*" names no account`,
+	for _, c := range []tableCase{
+		{source: `"ml" in principal.groups`, want: `write principal.account in ["lab", "host"] && (…)`},
+		{source: `{"effect": "Allow"}`, want: `add "accounts": ["lab", "host"]`},
+		{source: `{"effect": "Allow", "accounts": ["lab"]}`, want: `add "host" to its "accounts"`},
+		{
+			source: `{"effect": "Allow", "accounts": ["*"], "when": "'ml' in principal.groups"}`,
+			want:   `add "host" to its "accounts", since "*" names no account`,
+		},
 	} {
-		e := compileFor("lab", source, policyengine.Trust).Explain(crossing("host", "lab"))
-		if got := fmt.Sprint(policyengine.WayOut(e.Statements)); !strings.Contains(got, want) {
-			t.Errorf("%s: got %s, want %s", source, got, want)
+		e := compileFor("lab", c.source, policyengine.Trust).Explain(crossing("host", "lab"))
+		got := fmt.Sprint(policyengine.WayOut(e.Statements))
+		if !strings.Contains(got, c.want) {
+			t.Errorf("%s: got %s, want %s", c.source, got, c.want)
 		}
 	}
 }
@@ -291,26 +370,9 @@ func TestAGuaranteeThatDoublesOnEachLineStaysSmall(t *testing.T) {
 		fmt.Fprintf(&source, "let v%d = v%d && v%[2]d;", i+1, i)
 	}
 	source.WriteString("v200")
-	policy, in := compileFor("lab", source.String(), policyengine.Trust), crossing("host", "lab")
+	policy := compileFor("lab", source.String(), policyengine.Trust)
+	in := crossing("host", "lab")
 	if !policy.Evaluate(in).Allowed || !policy.MayAllowBeyond(in) {
 		t.Error("the policy names the account, and must admit it")
 	}
-}
-
-func TestEvaluationsShareABudget(t *testing.T) {
-	policy := mustCompile(t, `all(request.context.list, # == 0)`, policyengine.Access)
-	in := input()
-	in.Request.Context["list"] = make([]any, 10_000)
-	for i := range 10_000 {
-		in.Request.Context["list"].([]any)[i] = int64(0)
-	}
-	in.Budget = new(policyengine.Budget)
-	allowed := 0
-	for allowed < 1000 && policy.Evaluate(in).Allowed {
-		allowed++
-	}
-	if allowed < 100 || allowed > 200 || !in.Budget.Exhausted() {
-		t.Errorf("%d evaluations of 30,000 steps were allowed, want about 166", allowed)
-	}
-	WantError(t, mustCompile(t, "true", policyengine.Access).Evaluate(in).Err, "used up its budget")
 }

@@ -1,7 +1,6 @@
 package policyengine_test
 
 import (
-	"encoding/json"
 	"fmt"
 	"strings"
 	"testing"
@@ -26,10 +25,6 @@ func correctionsOf(source string, kind policyengine.Kind, change func(*policyeng
 		"IMAGE", "env.image_digest == 'sha256:"+strings.Repeat("34", 32)+"'",
 		"DIGEST", "'"+strings.Repeat("56", 48)+"'",
 	).Replace(source)
-	document := []byte(source)
-	if !strings.HasPrefix(source, "{") {
-		document = Must(json.Marshal(source))
-	}
 	around := policyengine.Surroundings{
 		Owner:  "north",
 		Others: []string{"east", "north", "south"},
@@ -40,23 +35,29 @@ func correctionsOf(source string, kind policyengine.Kind, change func(*policyeng
 		change(&around)
 	}
 	var messages []string
-	policy := Must(policyengine.Compile(document, policyengine.Options{Kind: kind, Stored: true}))
+	policy := Must(policyengine.Compile(documentOf(source), policyengine.Options{Kind: kind, Stored: true}))
 	for _, p := range policy.Corrections(around) {
 		messages = append(messages, p.Error())
 	}
 	return strings.Join(messages, "\n")
 }
 
+type surroundings = policyengine.Surroundings
+
+// These change the surroundings of correctionsOf.
+
+func noOthers(s *surroundings) { s.Others = nil }
+func system(s *surroundings)   { s.Owner = "system" }
+func unpinned(s *surroundings) { s.AcceptsUnpinned = true }
+func viaSouth(s *surroundings) { s.ForeignRoles = map[string]string{"south-role": "south"} }
+
+func readsProject(s *surroundings) {
+	s.Access = Must(compile("principal.project == resource.project", policyengine.Access))
+}
+
 func TestCorrectionsOfPolicies(t *testing.T) {
-	type surroundings = policyengine.Surroundings
-	const trust, resource = policyengine.Trust, policyengine.OnResource
-	alone := func(s *surroundings) { s.Others = nil }
-	system := func(s *surroundings) { s.Owner = "system" }
-	unpinned := func(s *surroundings) { s.AcceptsUnpinned = true }
-	viaSouth := func(s *surroundings) { s.ForeignRoles = map[string]string{"south-role": "south"} }
-	readsProject := func(s *surroundings) {
-		s.Access = mustCompile(t, "principal.project == resource.project", policyengine.Access)
-	}
+	const trust = policyengine.Trust
+	const resource = policyengine.OnResource
 	allow := func(fields string) string { return statements(`{"effect": "Allow", ` + fields + `}`) }
 
 	for _, c := range []struct {
@@ -66,70 +67,134 @@ func TestCorrectionsOfPolicies(t *testing.T) {
 		// want is empty if there must be no finding.
 		want string
 	}{
-		{trust, "'ops' in principal.groups", nil, `write principal.account in ["north", "<account>"] && (…)`},
-		{trust, "'ops' in principal.groups", alone, ""},
-		{trust, "principal.account in ['north'] && ('ops' in principal.groups)", nil, ""},
-		{trust, "principal.role == 'north-role'", nil, "no longer admits"},
-		{trust, allow(`"when": "true"`), nil, `to share, add "accounts": ["north", "<account>"]`},
-		{trust, allow(`"accounts": ["*"]`), nil, ""},
-		{trust, allow(`"enabled": false`), nil, ""},
-		{trust, allow(`"expires_at": "2026-03-01T00:00:00Z"`), nil, ""},
-		{trust, allow(`"actions": ["kbs:GetKey"]`), nil, ""},
-		{trust, statements(`{"effect": "Deny", "when": "'ops' in principal.groups"}`), nil, ""},
-		{policyengine.Access, "'ops' in principal.groups", nil, ""},
+		{
+			kind:   trust,
+			source: "'ops' in principal.groups",
+			want:   `write principal.account in ["north", "<account>"] && (…)`,
+		},
+		{kind: trust, source: "'ops' in principal.groups", change: noOthers, want: ""},
+		{kind: trust, source: "principal.account in ['north'] && ('ops' in principal.groups)", want: ""},
+		{kind: trust, source: "principal.role == 'north-role'", want: "no longer admits"},
+		{kind: trust, source: allow(`"when": "true"`), want: `to share, add "accounts": ["north", "<account>"]`},
+		{kind: trust, source: allow(`"accounts": ["*"]`), want: ""},
+		{kind: trust, source: allow(`"enabled": false`), want: ""},
+		{kind: trust, source: allow(`"expires_at": "2026-03-01T00:00:00Z"`), want: ""},
+		{kind: trust, source: allow(`"actions": ["kbs:GetKey"]`), want: ""},
+		{kind: trust, source: statements(`{"effect": "Deny", "when": "'ops' in principal.groups"}`), want: ""},
+		{kind: policyengine.Access, source: "'ops' in principal.groups", want: ""},
 
-		{resource, "principal.account startsWith 'so'", nil, `in ["north", "south"] &&`},
-		{resource, "principal.account == 'east' || principal.account == resource.account", nil, `["north", "east"]`},
-		{resource, "principal.account == resource.tags.partner", nil, "no longer admits"},
-		{resource, "principal.account == resource.account", nil, ""},
-		{resource, "principal.account == 'south' && 'ops' in principal.groups", nil, ""},
+		{kind: resource, source: "principal.account startsWith 'so'", want: `in ["north", "south"] &&`},
+		{
+			kind:   resource,
+			source: "principal.account == 'east' || principal.account == resource.account",
+			want:   `["north", "east"]`,
+		},
+		{kind: resource, source: "principal.account == resource.tags.partner", want: "no longer admits"},
+		{kind: resource, source: "principal.account == resource.account", want: ""},
+		{kind: resource, source: "principal.account == 'south' && 'ops' in principal.groups", want: ""},
 
-		{trust, "IMAGE", nil, ""},
-		{trust, "IMAGE", readsProject, "the access policy now sees only"},
-		{trust, "IMAGE && principal.type == 'runtime'", nil, "no longer admits"},
-		{trust, "IMAGE && (principal.project ?? '') != 'test'", nil, "it now sees only the id"},
+		{kind: trust, source: "IMAGE", want: ""},
+		{kind: trust, source: "IMAGE", change: readsProject, want: "the access policy now sees only"},
+		{kind: trust, source: "IMAGE && principal.type == 'runtime'", want: "no longer admits"},
+		{kind: trust, source: "IMAGE && (principal.project ?? '') != 'test'", want: "it now sees only the id"},
 
-		{resource, "principal.account == 'north'", viaSouth, `write principal.account in ["north", "south"]`},
-		{resource, "principal.account == resource.account", viaSouth, `through role "south-role"`},
-		{resource, "principal.id in ['north-a', 'east-b']", viaSouth, `in ["north", "east", "south"]`},
-		{resource, "principal.account in ['north', 'south'] && (principal.account == 'north')", viaSouth, ""},
-		{resource, "principal.account == 'east'", viaSouth, ""},
-		{resource, "principal.account == 'north' && principal.role == 'north-role'", viaSouth, ""},
-		{resource, "principal.account == 'north' && IMAGE", viaSouth, ""},
+		{
+			kind:   resource,
+			source: "principal.account == 'north'",
+			change: viaSouth,
+			want:   `write principal.account in ["north", "south"]`,
+		},
+		{
+			kind:   resource,
+			source: "principal.account == resource.account",
+			change: viaSouth,
+			want:   `through role "south-role"`,
+		},
+		{
+			kind:   resource,
+			source: "principal.id in ['north-a', 'east-b']",
+			change: viaSouth,
+			want:   `in ["north", "east", "south"]`,
+		},
+		{
+			kind:   resource,
+			source: "principal.account in ['north', 'south'] && (principal.account == 'north')",
+			change: viaSouth,
+			want:   "",
+		},
+		{kind: resource, source: "principal.account == 'east'", change: viaSouth, want: ""},
+		{
+			kind:   resource,
+			source: "principal.account == 'north' && principal.role == 'north-role'",
+			change: viaSouth,
+			want:   "",
+		},
+		{kind: resource, source: "principal.account == 'north' && IMAGE", change: viaSouth, want: ""},
 
-		{trust, "principal.id == 'north-vm'", nil, ""},
-		{trust, "principal.id == 'south-vm'", nil, `you mean, write principal.account in ["north", "south"]`},
-		{trust, "principal.id == 'nobody'", alone, "is free, and will name no account"},
-		{trust, "principal.id == 'north-vm' && principal.role == 'nobody'", nil, ""},
-		{trust, "principal.account == 'north' && principal.id == 'nobody'", nil, ""},
-		{resource, "principal.role == 'south-role'", nil, `principal.role "south-role" names account "south"`},
+		{kind: trust, source: "principal.id == 'north-vm'", want: ""},
+		{
+			kind:   trust,
+			source: "principal.id == 'south-vm'",
+			want:   `you mean, write principal.account in ["north", "south"]`,
+		},
+		{kind: trust, source: "principal.id == 'nobody'", change: noOthers, want: "is free, and will name no account"},
+		{kind: trust, source: "principal.id == 'north-vm' && principal.role == 'nobody'", want: ""},
+		{kind: trust, source: "principal.account == 'north' && principal.id == 'nobody'", want: ""},
+		{
+			kind:   resource,
+			source: "principal.role == 'south-role'",
+			want:   `principal.role "south-role" names account "south"`,
+		},
 
-		{trust, "PIN", nil, `now raises the risk "unpinned"`},
-		{trust, "PIN && env.tee_type == 'SNP'", alone, "unpinned"},
-		{trust, "PIN && env.boot.kernel == DIGEST", nil, "unpinned"},
-		{trust, "PIN && env.tdx.rtmr1 == DIGEST", nil, ""},
-		{trust, "PIN && env.init_data == DIGEST", nil, ""},
-		{trust, "PIN", unpinned, ""},
-		{trust, "PIN && principal.authenticated", alone, ""},
-		{trust, "PIN && principal.account == 'south'", nil, ""},
-		{trust, "PIN && principal.account == 'north'", nil, "unpinned"},
-		{resource, "PIN", nil, "unpinned"},
-		{resource, "PIN", alone, ""},
-		{resource, "PIN", unpinned, ""},
-		{resource, "PIN && principal.account == 'south'", nil, "unpinned"},
-		{resource, "PIN && principal.account == 'north'", nil, ""},
-		{resource, "PIN && principal.account == 'north'", viaSouth, "unpinned"},
+		{kind: trust, source: "PIN", want: `now raises the risk "unpinned"`},
+		{kind: trust, source: "PIN && env.tee_type == 'SNP'", change: noOthers, want: "unpinned"},
+		{kind: trust, source: "PIN && env.boot.kernel == DIGEST", want: "unpinned"},
+		{kind: trust, source: "PIN && env.tdx.rtmr1 == DIGEST", want: ""},
+		{kind: trust, source: "PIN && env.init_data == DIGEST", want: ""},
+		{kind: trust, source: "PIN", change: unpinned, want: ""},
+		{kind: trust, source: "PIN && principal.authenticated", change: noOthers, want: ""},
+		{kind: trust, source: "PIN && principal.account == 'south'", want: ""},
+		{kind: trust, source: "PIN && principal.account == 'north'", want: "unpinned"},
+		{kind: resource, source: "PIN", want: "unpinned"},
+		{kind: resource, source: "PIN", change: noOthers, want: ""},
+		{kind: resource, source: "PIN", change: unpinned, want: ""},
+		{kind: resource, source: "PIN && principal.account == 'south'", want: "unpinned"},
+		{kind: resource, source: "PIN && principal.account == 'north'", want: ""},
+		{kind: resource, source: "PIN && principal.account == 'north'", change: viaSouth, want: "unpinned"},
 
-		{trust, "env.image_digest == principal.attributes.image", system, "no longer counts"},
-		{trust, "principal.account == 'north' && env.image_digest == principal.attributes.image", system, ""},
-		{trust, "principal.authenticated && env.image_digest == principal.attributes.image", system, ""},
-		{trust, "'ops' in principal.groups", system, ""},
+		{
+			kind:   trust,
+			source: "env.image_digest == principal.attributes.image",
+			change: system,
+			want:   "no longer counts",
+		},
+		{
+			kind:   trust,
+			source: "principal.account == 'north' && env.image_digest == principal.attributes.image",
+			change: system,
+			want:   "",
+		},
+		{
+			kind:   trust,
+			source: "principal.authenticated && env.image_digest == principal.attributes.image",
+			change: system,
+			want:   "",
+		},
+		{kind: trust, source: "'ops' in principal.groups", change: system, want: ""},
 
-		{policyengine.Guardrail, statements(`{"effect": "Deny", "when": "int(env.snp.policy) > 1"}`), nil, "hex"},
+		{
+			kind:   policyengine.Guardrail,
+			source: statements(`{"effect": "Deny", "when": "int(env.snp.policy) > 1"}`),
+			want:   "hex",
+		},
 	} {
 		got := correctionsOf(c.source, c.kind, c.change)
-		if !strings.Contains(got, c.want) || c.want == "" && got != "" || strings.Contains(got, "\n") {
-			t.Errorf("%s:\n got %s\nwant %s", c.source, got, c.want)
+		if c.want == "" && got != "" {
+			t.Errorf("%s: got %s, want no finding", c.source, got)
+		}
+		isSeveral := strings.Contains(got, "\n")
+		if isSeveral || !strings.Contains(got, c.want) {
+			t.Errorf("%s:\n got %s\nwant one finding that says %s", c.source, got, c.want)
 		}
 	}
 }
@@ -143,14 +208,18 @@ func TestAnIDThatWasFreeOnSavingIsReportedUntilItsOwnerHasIt(t *testing.T) {
 	for id, findings := range map[string]int{"south-vm": 1, "nobody": 1, "north-vm": 0} {
 		policy := Must(policyengine.Compile(fmt.Appendf(nil, `"principal.id == '%s'"`, id), options))
 		got := policy.Corrections(around)
-		if len(got) != findings || findings > 0 && !strings.Contains(got[0].Message, "names no account") {
-			t.Errorf("%s: %v", id, got)
+		if len(got) != findings {
+			t.Errorf("%s: got %v, want %d findings", id, got, findings)
+		}
+		if len(got) > 0 && !strings.Contains(got[0].Message, "names no account") {
+			t.Errorf("%s: the finding %v does not say that the id names no account", id, got[0])
 		}
 	}
 }
 
 func TestCorrectionsOfReleases(t *testing.T) {
-	digest, zeros := strings.Repeat("12", 48), strings.Repeat("00", 48)
+	digest := strings.Repeat("12", 48)
+	zeros := strings.Repeat("00", 48)
 	with := func(claim, value string) map[string]policyengine.Values {
 		return map[string]policyengine.Values{"measurement": {digest}, claim: {value}}
 	}
@@ -172,6 +241,6 @@ func TestCorrectionsOfReleases(t *testing.T) {
 	}
 	const want = `releases[0] ("alone"), releases[1], releases[2] ("kernel"), releases[3] ("later")`
 	if got := strings.Join(places, ", "); got != want {
-		t.Errorf("got %s", got)
+		t.Errorf("the findings are about %s, want %s", got, want)
 	}
 }

@@ -13,7 +13,8 @@ func Example() {
 		panic(err)
 	}
 	for _, claims := range []*env.Env{{Debug: new(false)}, {Debug: new(true)}, {}} {
-		result := policy.Evaluate(&policyengine.Input{Env: claims, Request: policyengine.Request{Action: "kbs:GetKey"}})
+		in := &policyengine.Input{Env: claims, Request: policyengine.Request{Action: "kbs:GetKey"}}
+		result := policy.Evaluate(in)
 		fmt.Println(result.Allowed, result.Err)
 	}
 	// Output:

@@ -31,7 +31,7 @@ int(env.snp.vmpl) == 0`) {
 	}
 }
 
-func TestAStoredPolicyThatReadsHexAsDecimalLoadsAndErrs(t *testing.T) {
+func TestAStoredPolicyThatReadsHexAsDecimalLoadsAndFailsWhereReached(t *testing.T) {
 	source := strconv.Quote(`!has(env.snp) || bitand(int(env.snp.policy), 65536) == 0`)
 	policy := Must(policyengine.Compile([]byte(source), policyengine.Options{Kind: policyengine.Access, Stored: true}))
 	if !policy.Evaluate(&policyengine.Input{}).Allowed {
@@ -39,6 +39,6 @@ func TestAStoredPolicyThatReadsHexAsDecimalLoadsAndErrs(t *testing.T) {
 	}
 	result := policy.Evaluate(&policyengine.Input{Env: &env.Env{SNP: env.SNP{Policy: "0000000000030000"}}})
 	if result.Allowed || !strings.Contains(result.Reason(), "as decimal") {
-		t.Errorf("a guest that has the bit: %s", result.Reason())
+		t.Errorf("a request that reaches the mistake must fail with it, but: %s", result.Reason())
 	}
 }
