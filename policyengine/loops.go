@@ -2,6 +2,7 @@ package policyengine
 
 import (
 	"fmt"
+	"iter"
 	"slices"
 
 	"github.com/expr-lang/expr/ast"
@@ -203,9 +204,10 @@ func (r loopRun) count() (any, error) {
 	return int64(matches), err
 }
 
-// findIndex is absent if the predicate is true of no element, and so are the three functions after it.
-func (r loopRun) findIndex() (any, error) {
-	for i := range r.list {
+// firstMatch returns the index of the first element, in the order given, of which the predicate is true.
+// If there is none the result is absent, and so is that of the four functions below.
+func (r loopRun) firstMatch(order iter.Seq2[int, any]) (any, error) {
+	for i := range order {
 		v, err := r.visit(i, nil)
 		if err != nil {
 			return nil, err
@@ -217,17 +219,12 @@ func (r loopRun) findIndex() (any, error) {
 	return nil, nil
 }
 
+func (r loopRun) findIndex() (any, error) {
+	return r.firstMatch(slices.All(r.list))
+}
+
 func (r loopRun) findLastIndex() (any, error) {
-	for i := range slices.Backward(r.list) {
-		v, err := r.visit(i, nil)
-		if err != nil {
-			return nil, err
-		}
-		if v == true {
-			return int64(i), nil
-		}
-	}
-	return nil, nil
+	return r.firstMatch(slices.Backward(r.list))
 }
 
 func (r loopRun) find() (any, error) {
