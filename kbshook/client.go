@@ -1,4 +1,4 @@
-// Package kbshook is the key broker's side: it asks Vouchsafe before a resource
+// Package kbshook connects a key broker service (KBS) to Vouchsafe. It asks Vouchsafe before a resource
 // is released, and encrypts the resource to the guest.
 //
 // It guarantees that nothing is released without an allow for exactly that
@@ -35,15 +35,17 @@ func NewClient(config Config) (*Client, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &Client{sts}, nil
+	return &Client{sts: sts}, nil
 }
 
 // Evaluate asks about one access. With an error, the decision is a denial.
 func (c *Client) Evaluate(ctx context.Context, req api.EvaluateRequest) (api.Decision, error) {
 	var decision api.Decision
-	if err := c.sts.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/authz/evaluate", Body: req, Into: &decision}); err != nil {
+	call := apiclient.Call{Method: http.MethodPost, Path: "/authz/evaluate", Body: req, Into: &decision}
+	if err := c.sts.Do(ctx, call); err != nil {
 		return api.Decision{}, err
 	}
+	// Another service at this URL might also answer with "allowed".
 	if decision.DecisionID == "" {
 		return api.Decision{}, errors.New("the answer is not a decision of Vouchsafe")
 	}
@@ -53,7 +55,8 @@ func (c *Client) Evaluate(ctx context.Context, req api.EvaluateRequest) (api.Dec
 // EvaluateBatch asks about several accesses, and returns a decision for each, in order.
 func (c *Client) EvaluateBatch(ctx context.Context, req api.BatchRequest) ([]api.Decision, error) {
 	var answer api.BatchResponse
-	if err := c.sts.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/authz/evaluate-batch", Body: req, Into: &answer}); err != nil {
+	call := apiclient.Call{Method: http.MethodPost, Path: "/authz/evaluate-batch", Body: req, Into: &answer}
+	if err := c.sts.Do(ctx, call); err != nil {
 		return nil, err
 	}
 	if len(answer.Results) != len(req.Requests) {

@@ -19,7 +19,8 @@ func ExampleClient_Evaluate() {
 		panic(err)
 	}
 	for _, key := range []string{"arn:trustee::acme:kbs/key/model", "arn:trustee::other:kbs/key/model"} {
-		decision, err := authorizer.Evaluate(context.Background(), api.EvaluateRequest{Token: token, Action: kbshook.GetKey, Resource: key})
+		request := api.EvaluateRequest{Token: token, Action: kbshook.GetKey, Resource: key}
+		decision, err := authorizer.Evaluate(context.Background(), request)
 		fmt.Printf("%v %q %v\n", decision.Allowed, decision.Code, err)
 	}
 	// Output:

@@ -2,7 +2,6 @@ package kbshook
 
 import (
 	"cmp"
-	"encoding/json"
 	"fmt"
 	"log/slog"
 	"net"
@@ -38,20 +37,24 @@ type Options struct {
 // A guard asks Vouchsafe about requests in a KBS's protocol.
 type guard struct {
 	Options
-	client    *Client
-	origin    origin.Origin
+	client *Client
+	origin origin.Origin
+	// errOrigin says why PublicURL is invalid. [Client.Middleware] cannot return it, so it fails each request.
 	errOrigin error
 }
 
 func (c *Client) newGuard(options Options) *guard {
-	if options.Log = cmp.Or(options.Log, slog.Default()); options.Context == nil {
+	if options.Log == nil {
+		options.Log = slog.Default()
+	}
+	if options.Context == nil {
 		options.Context = peerAddress
 	}
-	g := &guard{Options: options, client: c}
-	if g.origin, g.errOrigin = origin.Parse(options.PublicURL); g.errOrigin != nil {
-		g.errOrigin = fmt.Errorf("the broker's public URL: %w", g.errOrigin)
+	publicOrigin, err := origin.Parse(options.PublicURL)
+	if err != nil {
+		err = fmt.Errorf("the broker's public URL: %w", err)
 	}
-	return g
+	return &guard{Options: options, client: c, origin: publicOrigin, errOrigin: err}
 }
 
 func peerAddress(r *http.Request) map[string]any {
@@ -62,112 +65,114 @@ func peerAddress(r *http.Request) map[string]any {
 	return map[string]any{"caller_ip": host}
 }
 
-// A problem is an error in the form that a KBS's clients parse. They attest again on a 401.
-type problem struct {
-	status                  int
-	name, detail, challenge string
-}
-
-var errNoKey = denial("the token names no key of a TEE to encrypt to; bind a tee-pubkey when attesting")
-
-func denial(detail string) *problem {
-	return &problem{status: http.StatusForbidden, name: "PolicyDeny", detail: detail}
-}
-
-func badToken(detail string) *problem {
-	return &problem{status: http.StatusUnauthorized, name: "TokenVerifierError", detail: detail}
-}
-
-func (p *problem) write(w http.ResponseWriter) {
-	if p.status == http.StatusUnauthorized {
-		w.Header().Set("WWW-Authenticate", cmp.Or(p.challenge, "Bearer"))
-	}
-	body, _ := json.Marshal(map[string]string{"type": "https://github.com/confidential-containers/kbs/errors/" + p.name, "detail": p.detail}) // strings always encode
-	write(w, p.status, "application/json", body)
-}
-
-func write(w http.ResponseWriter, status int, contentType string, body []byte) {
-	w.Header().Set("Cache-Control", "no-store")
-	w.Header().Set("X-Content-Type-Options", "nosniff")
-	w.Header().Set("Content-Type", contentType)
-	w.WriteHeader(status)
-	_, _ = w.Write(body) // fails only if the guest has gone
-}
-
+// undecided logs why there is no decision. The guest is not told the cause.
 func (g *guard) undecided(cause error) *problem {
 	g.Log.Error("Vouchsafe could not be asked", "cause", cause)
-	return &problem{status: http.StatusServiceUnavailable, name: "PolicyEngine", detail: "the authorizer gave no decision, so nothing is released"}
+	const detail = "the authorizer gave no decision, so nothing is released"
+	return newProblem(http.StatusServiceUnavailable, "PolicyEngine", detail)
 }
 
-func resourceOf(r *http.Request, path string) (arn.ARN, *problem) {
-	resource, err := ResourceARN(path)
+// requestedResource refuses any method but GET, since reading is the only action that is authorized.
+func requestedResource(r *http.Request, path string) (arn.ARN, *problem) {
 	if r.Method != http.MethodGet {
-		return resource, &problem{status: http.StatusMethodNotAllowed, name: "InvalidRequestPath", detail: "resources are read with GET"}
-	} else if err != nil {
-		return resource, &problem{status: http.StatusBadRequest, name: "InvalidRequestPath", detail: err.Error()}
+		return arn.ARN{}, newProblem(http.StatusMethodNotAllowed, "InvalidRequestPath", "resources are read with GET")
+	}
+	resource, err := ResourceARN(path)
+	if err != nil {
+		return arn.ARN{}, newProblem(http.StatusBadRequest, "InvalidRequestPath", err.Error())
 	}
 	return resource, nil
 }
 
+// bearerToken returns the token in the Authorization header, whose scheme is Bearer or DPoP.
 func bearerToken(r *http.Request) (string, *problem) {
 	scheme, token, _ := strings.Cut(r.Header.Get("Authorization"), " ")
-	switch isDPoP := strings.EqualFold(scheme, "DPoP"); {
-	case len(r.Header.Values("Authorization")) != 1 || token == "" || !isDPoP && !strings.EqualFold(scheme, "Bearer"):
-		return "", &problem{status: http.StatusUnauthorized, name: "TokenNotFound", detail: "send one token, as Authorization: Bearer"}
-	case isDPoP && r.Header.Get("DPoP") == "":
-		refusal := badToken("the scheme DPoP needs a proof in the DPoP header")
-		refusal.challenge = jose.ProofChallenge
-		return "", refusal
-	default:
-		return token, nil
+	isDPoP := strings.EqualFold(scheme, "DPoP")
+	knownScheme := isDPoP || strings.EqualFold(scheme, "Bearer")
+	// Of several headers, a gateway in front might have checked another one than we do.
+	oneHeader := len(r.Header.Values("Authorization")) == 1
+	if !oneHeader || !knownScheme || token == "" {
+		return "", newProblem(http.StatusUnauthorized, "TokenNotFound", "send one token, as Authorization: Bearer")
 	}
+	if isDPoP && r.Header.Get("DPoP") == "" {
+		return "", badProof("the scheme DPoP needs a proof in the DPoP header")
+	}
+	return token, nil
 }
 
 // A permit is an allow for one request.
 type permit struct {
 	resource arn.ARN
-	key      *jose.PublicKey // nil if the token names none
+	// key is the guest's, to encrypt to. It is nil if the token names none.
+	key *jose.PublicKey
+	// register says that the ARN is to be registered once the resource has been released.
 	register bool
 }
 
-func (g *guard) ask(r *http.Request, token string, resource arn.ARN) (*permit, *problem) {
-	question := api.EvaluateRequest{Token: token, Action: GetKey, Resource: resource.String(), Audience: g.Audience, Context: g.Context(r)}
-	if question.Proof = strings.Join(r.Header.Values("DPoP"), ","); question.Proof != "" {
-		// Left out, the URL would be Vouchsafe's own.
-		question.ProofMethod, question.ProofURL = r.Method, cmp.Or(g.origin.URL(r), "unknown")
+// authorize asks Vouchsafe whether the token may get the resource.
+func (g *guard) authorize(r *http.Request, token string, resource arn.ARN) (*permit, *problem) {
+	decision, err := g.client.Evaluate(r.Context(), g.evaluateRequest(r, token, resource))
+	if err != nil {
+		return nil, g.evaluateProblem(err)
 	}
-	if g.RegisterTags != nil {
-		question.Register = &api.Registration{Tags: g.RegisterTags}
+	if g.errOrigin != nil {
+		return nil, g.undecided(g.errOrigin)
 	}
-	decision, err := g.client.Evaluate(r.Context(), question)
-	switch code := api.CodeOf(err); {
-	case code == api.InvalidToken, code == api.Revoked:
-		return nil, badToken(err.Error())
-	case code == api.InvalidProof, code == api.ProofRequired:
-		refusal := badToken(err.Error())
-		refusal.challenge = jose.ProofChallenge
-		return nil, refusal
-	case err != nil || g.errOrigin != nil:
-		return nil, g.undecided(cmp.Or(err, g.errOrigin))
-	case !decision.Allowed:
+	if !decision.Allowed {
 		return nil, denial(fmt.Sprintf("%s (decision %s)", decision.Reason, decision.DecisionID))
 	}
 	allowed := &permit{resource: resource, register: decision.Register}
-	if decision.TEEPubKey != nil {
-		if allowed.key, err = jose.ParseJWK(decision.TEEPubKey); err != nil {
-			return nil, &problem{status: http.StatusForbidden, name: "JweError", detail: "the guest's key: " + err.Error()}
-		}
+	if decision.TEEPubKey == nil {
+		return allowed, nil
+	}
+	allowed.key, err = jose.ParseJWK(decision.TEEPubKey)
+	if err != nil {
+		return nil, newProblem(http.StatusForbidden, "JweError", "the guest's key: "+err.Error())
 	}
 	return allowed, nil
 }
 
-// register must be called only for a resource that exists, so that guesses create nothing.
+func (g *guard) evaluateRequest(r *http.Request, token string, resource arn.ARN) api.EvaluateRequest {
+	request := api.EvaluateRequest{
+		Token:    token,
+		Action:   GetKey,
+		Resource: resource.String(),
+		Audience: g.Audience,
+		Context:  g.Context(r),
+		// Several proofs are joined, which makes an invalid one.
+		Proof: strings.Join(r.Header.Values("DPoP"), ","),
+	}
+	if request.Proof != "" {
+		request.ProofMethod = r.Method
+		// With no URL, Vouchsafe would take a proof that was made for its own.
+		request.ProofURL = cmp.Or(g.origin.URL(r), "unknown")
+	}
+	if g.RegisterTags != nil {
+		request.Register = &api.Registration{Tags: g.RegisterTags}
+	}
+	return request
+}
+
+// evaluateProblem translates an error of [Client.Evaluate] for the guest.
+func (g *guard) evaluateProblem(err error) *problem {
+	switch api.CodeOf(err) {
+	case api.InvalidToken, api.Revoked:
+		return badToken(err.Error())
+	case api.InvalidProof, api.ProofRequired:
+		return badProof(err.Error())
+	default:
+		return g.undecided(err)
+	}
+}
+
+// register must be called only for a resource that exists, so that guessing names creates nothing.
 func (g *guard) register(r *http.Request, allowed *permit) {
 	if !allowed.register {
 		return
 	}
-	call := apiclient.Call{Method: http.MethodPost, Path: "/registrations", Body: api.Registration{ARN: allowed.resource.String(), Tags: g.RegisterTags}}
+	registration := api.Registration{ARN: allowed.resource.String(), Tags: g.RegisterTags}
+	call := apiclient.Call{Method: http.MethodPost, Path: "/registrations", Body: registration}
 	if err := g.client.sts.Do(r.Context(), call); err != nil {
-		g.Log.Warn("an ARN could not be registered; its next use tries again", "arn", allowed.resource.String(), "cause", err)
+		g.Log.Warn("an ARN could not be registered; its next use tries again", "arn", registration.ARN, "cause", err)
 	}
 }

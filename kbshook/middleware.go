@@ -22,7 +22,7 @@ type MiddlewareOptions struct {
 // with the resource's plain bytes. Nothing else reaches next: no other method or
 // path, and no query or header. Its answer leaves as a JWE for the guest's key.
 func (c *Client) Middleware(next http.Handler, options MiddlewareOptions) http.Handler {
-	return &middleware{c.newGuard(options.Options), next, options.AllowPlaintext}
+	return &middleware{guard: c.newGuard(options.Options), next: next, allowPlaintext: options.AllowPlaintext}
 }
 
 type middleware struct {
@@ -37,11 +37,11 @@ func (m *middleware) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		refusal.write(w)
 		return
 	}
-	write(w, http.StatusOK, contentType, body)
+	writeResponse(w, http.StatusOK, contentType, body)
 }
 
 func (m *middleware) release(r *http.Request) (contentType string, body []byte, refusal *problem) {
-	resource, refusal := resourceOf(r, r.URL.EscapedPath())
+	resource, refusal := requestedResource(r, r.URL.EscapedPath())
 	if refusal != nil {
 		return "", nil, refusal
 	}
@@ -49,61 +49,81 @@ func (m *middleware) release(r *http.Request) (contentType string, body []byte, 
 	if refusal != nil {
 		return "", nil, refusal
 	}
-	allowed, refusal := m.ask(r, token, resource)
-	if refusal == nil && allowed.key == nil && !m.allowPlaintext {
-		refusal = errNoKey
-	}
-	if refusal == nil {
-		body, refusal = m.fetch(r)
-	}
+	allowed, refusal := m.authorize(r, token, resource)
 	if refusal != nil {
 		return "", nil, refusal
 	}
-	if m.register(r, allowed); allowed.key == nil {
-		return "application/octet-stream", body, nil
+	// With no key to encrypt to, a stolen token would be enough to read the resource.
+	if allowed.key == nil && !m.allowPlaintext {
+		return "", nil, errNoKey
 	}
-	body, err := allowed.key.Encrypt(body)
+	plaintext, refusal := m.fetch(r)
+	if refusal != nil {
+		return "", nil, refusal
+	}
+	m.register(r, allowed)
+	if allowed.key == nil {
+		return "application/octet-stream", plaintext, nil
+	}
+	jwe, err := allowed.key.Encrypt(plaintext)
 	if err != nil {
-		return "", nil, &problem{status: http.StatusForbidden, name: "JweError", detail: err.Error()}
+		return "", nil, newProblem(http.StatusForbidden, "JweError", err.Error())
 	}
-	return "application/json", body, nil
+	return "application/json", jwe, nil
 }
 
 // fetch asks next for exactly the resource that was allowed.
 func (m *middleware) fetch(r *http.Request) ([]byte, *problem) {
-	inner := r.Clone(r.Context())
-	inner.URL, inner.RequestURI = &url.URL{Path: r.URL.Path}, r.URL.Path
-	inner.Header, inner.Body, inner.ContentLength, inner.Form, inner.PostForm = http.Header{}, http.NoBody, 0, nil, nil
-	answer := &capture{header: http.Header{}}
-	m.next.ServeHTTP(answer, inner)
-	switch status := cmp.Or(answer.status, http.StatusOK); {
-	case status == http.StatusNotFound:
-		return nil, &problem{status: status, name: "PluginInternalError", detail: "there is no such resource"}
-	case status != http.StatusOK || answer.tooLarge:
-		// Its body is not passed on: it would leave unencrypted.
-		return nil, &problem{status: http.StatusInternalServerError, name: "PluginInternalError", detail: "the resource could not be read"}
-	default:
-		return answer.body.Bytes(), nil
+	response := &responseBuffer{header: http.Header{}}
+	m.next.ServeHTTP(response, withPathOnly(r))
+	status := cmp.Or(response.status, http.StatusOK)
+	if status == http.StatusNotFound {
+		return nil, newProblem(status, "PluginInternalError", "there is no such resource")
 	}
+	if status != http.StatusOK || response.tooLarge {
+		// The body is not passed on, because it would leave unencrypted.
+		return nil, newProblem(http.StatusInternalServerError, "PluginInternalError", "the resource could not be read")
+	}
+	return response.body.Bytes(), nil
 }
 
-const maxResource = 32 << 20
+// withPathOnly copies a request without its query, headers and body, any of which might select another resource.
+func withPathOnly(r *http.Request) *http.Request {
+	inner := r.Clone(r.Context())
+	inner.URL = &url.URL{Path: r.URL.Path}
+	inner.RequestURI = r.URL.Path
+	inner.Header = http.Header{}
+	inner.Body = http.NoBody
+	inner.ContentLength = 0
+	inner.Form = nil
+	inner.PostForm = nil
+	return inner
+}
 
-// A capture keeps an answer from the network.
-type capture struct {
+const maxResourceBytes = 32 << 20
+
+// A responseBuffer is an [http.ResponseWriter] that keeps a response in memory, so that it can be encrypted.
+type responseBuffer struct {
 	header   http.Header
 	status   int
 	body     bytes.Buffer
 	tooLarge bool
 }
 
-func (c *capture) Header() http.Header { return c.header }
+func (b *responseBuffer) Header() http.Header { return b.header }
 
-func (c *capture) WriteHeader(status int) { c.status = cmp.Or(c.status, status) }
+func (b *responseBuffer) WriteHeader(status int) {
+	if b.status == 0 {
+		b.status = status
+	}
+}
 
-func (c *capture) Write(p []byte) (int, error) {
-	if c.tooLarge = c.tooLarge || c.body.Len()+len(p) > maxResource; c.tooLarge {
+func (b *responseBuffer) Write(p []byte) (int, error) {
+	if b.body.Len()+len(p) > maxResourceBytes {
+		b.tooLarge = true
+	}
+	if b.tooLarge {
 		return 0, errors.New("the resource is larger than 32 MiB")
 	}
-	return c.body.Write(p)
+	return b.body.Write(p)
 }

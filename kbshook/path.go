@@ -3,6 +3,7 @@ package kbshook
 import (
 	"errors"
 	"regexp"
+	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 )
@@ -15,9 +16,16 @@ var resourcePath = regexp.MustCompile(`^/kbs/v0/resource/([\w-][\w.-]*)/([\w-][\
 func ResourceARN(escapedPath string) (arn.ARN, error) {
 	segments := resourcePath.FindStringSubmatch(escapedPath)
 	if segments == nil {
-		return arn.ARN{}, errors.New("the path must be /kbs/v0/resource/<repository>/<type>/<tag>, each of letters, digits and _ - . with no leading dot")
+		return arn.ARN{}, errors.New("the path must be /kbs/v0/resource/<repository>/<type>/<tag>, " +
+			"each of letters, digits and _ - . with no leading dot")
 	}
-	return arn.New(segments[1], "kbs/"+segments[2], segments[3])
+	repository := segments[1]
+	resourceType := segments[2]
+	tag := segments[3]
+	return arn.New(repository, "kbs/"+resourceType, tag)
 }
 
-var prefixForm = regexp.MustCompile(`^(/[\w-][\w.-]*)*$`)
+// resourceName is the inverse of [ResourceARN]. It returns <repo>/<type>/<tag>.
+func resourceName(resource arn.ARN) string {
+	return resource.Account + "/" + strings.TrimPrefix(resource.Type, "kbs/") + "/" + resource.Name
+}

@@ -2,14 +2,10 @@ package kbshook
 
 import (
 	"bytes"
-	"cmp"
-	"crypto"
-	"errors"
 	"fmt"
 	"io"
 	"maps"
 	"net/http"
-	"net/url"
 	"strings"
 	"time"
 
@@ -21,30 +17,11 @@ import (
 const (
 	apiRoot       = "/kbs/v0/"
 	sessionCookie = "kbs-session-id"
-	maxHandshake  = 2 << 20 // a KBS's own limit
-	// exchangeLife is how long the token that the KBS gets lasts. The KBS adds a minute of leeway.
-	exchangeLife = 10 * time.Second
+	// maxHandshakeBytes is a KBS's own limit.
+	maxHandshakeBytes = 2 << 20
+	// exchangeTokenLife is how long the token that the KBS gets lasts. The KBS adds a minute of leeway.
+	exchangeTokenLife = 10 * time.Second
 )
-
-// A Role is one that the proxy assumes for its guests, and the runtime principal as which it does.
-type Role struct{ RoleID, PrincipalID string }
-
-// ProxyOptions describe a proxy in front of a stock Trustee KBS.
-type ProxyOptions struct {
-	Options
-	// Upstream is the KBS's URL.
-	Upstream string
-	// Roles maps each URL prefix, such as "/team-a" or "", to a role.
-	Roles map[string]Role
-	// Exactly one of these is set. ExchangeKey, of P-256 or RSA, signs for each request a token
-	// that names its one resource; the KBS trusts that key alone. Forward sends the guest's own token.
-	ExchangeKey crypto.Signer
-	Forward     bool
-
-	// HTTPClient calls the KBS, and Now is the clock. Both are optional.
-	HTTPClient *http.Client
-	Now        func() time.Time
-}
 
 // A Proxy relays a KBS's handshake, and lets through only the resource requests that Vouchsafe allows.
 type Proxy struct {
@@ -52,101 +29,109 @@ type Proxy struct {
 	upstream string
 	http     *http.Client
 	roles    map[string]Role
-	key      *jose.PrivateKey // nil to forward
-	now      func() time.Time
-	sessions *sessions
+	// exchangeKey is nil if the guest's own token is forwarded.
+	exchangeKey *jose.PrivateKey
+	now         func() time.Time
+	sessions    *sessions
 }
 
-// NewProxy returns a proxy. For its guests to count as fresh, the client's API key must hold sts:RelayAttestation.
+// NewProxy returns a proxy. For its guests to count as fresh, the client's API key needs sts:RelayAttestation.
 func (c *Client) NewProxy(options ProxyOptions) (*Proxy, error) {
-	p := &Proxy{
-		guard: c.newGuard(options.Options), upstream: strings.TrimRight(options.Upstream, "/"),
-		http: apiclient.Bounded(options.HTTPClient), roles: maps.Clone(options.Roles), now: options.Now, sessions: newSessions(),
+	upstream := strings.TrimRight(options.Upstream, "/")
+	if err := checkUpstream(upstream); err != nil {
+		return nil, err
 	}
-	if p.now == nil {
-		p.now = time.Now
+	if err := checkRoles(options.Roles); err != nil {
+		return nil, err
 	}
-	if u, err := url.Parse(p.upstream); err != nil || u.Host == "" || (u.Scheme != "http" && u.Scheme != "https") || strings.ContainsAny(p.upstream, "?#") {
-		return nil, errors.New("the KBS's URL must be like https://host:port")
+	exchangeKey, err := options.exchangeKey()
+	if err != nil {
+		return nil, err
 	}
-	for prefix, role := range p.roles {
-		if !prefixForm.MatchString(prefix) || role.RoleID == "" || role.PrincipalID == "" {
-			return nil, fmt.Errorf("the prefix %q must be empty or like /team-a, and have a role and a principal", prefix)
-		}
+	g := c.newGuard(options.Options)
+	if g.errOrigin != nil {
+		return nil, g.errOrigin
 	}
-	switch {
-	case len(p.roles) == 0:
-		return nil, errors.New("the proxy needs a role")
-	case options.Forward == (options.ExchangeKey != nil):
-		return nil, errors.New("set either ExchangeKey or Forward")
-	case options.Forward:
-		return p, p.errOrigin
+	if options.Now == nil {
+		options.Now = time.Now
 	}
-	var err error
-	if p.key, err = jose.NewPrivateKey(options.ExchangeKey); err == nil && p.key.Public.Algorithm != jose.ES256 && p.key.Public.Algorithm != jose.RS256 {
-		err = errors.New("a KBS takes only keys of P-256 or RSA")
-	}
-	return p, cmp.Or(err, p.errOrigin)
+	return &Proxy{
+		guard:       g,
+		upstream:    upstream,
+		http:        apiclient.Bounded(options.HTTPClient),
+		roles:       maps.Clone(options.Roles),
+		exchangeKey: exchangeKey,
+		now:         options.Now,
+		sessions:    newSessions(),
+	}, nil
 }
 
 // KeySet returns the JWKS that the KBS must trust. It has no key if the proxy forwards.
 func (p *Proxy) KeySet() []byte {
 	var keys []*jose.PublicKey
-	if p.key != nil {
-		keys = append(keys, p.key.Public)
+	if p.exchangeKey != nil {
+		keys = append(keys, p.exchangeKey.Public)
 	}
 	set, _ := jose.KeySet(keys) // maps of strings always encode
 	return set
 }
 
 func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
-	r = apiclient.OnBehalfOf(r)
-	path := r.URL.EscapedPath()
-	prefix, route, _ := strings.Cut(path, apiRoot)
-	role, known := p.roles[prefix]
-	var refusal *problem
-	switch {
-	case known && r.Method == http.MethodPost && (route == "auth" || route == "attest"):
-		refusal = p.relay(w, r, route)
-	case known && strings.HasPrefix(route, "resource/"):
-		refusal = p.release(w, r, role, apiRoot+route)
-	case path == "/.well-known/jwks.json" && r.Method == http.MethodGet:
-		write(w, http.StatusOK, "application/json", p.KeySet())
-	default:
-		refusal = &problem{status: http.StatusNotFound, name: "PluginNotFound", detail: "the proxy serves only the handshake and resources, under the prefixes that it has roles for"}
-	}
+	refusal := p.route(w, apiclient.OnBehalfOf(r))
 	if refusal != nil {
 		refusal.write(w)
 	}
 }
 
-func (p *Proxy) relay(w http.ResponseWriter, r *http.Request, route string) *problem {
-	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxHandshake))
+// route serves only the routes that it knows, so that a guest cannot reach the KBS's administration.
+func (p *Proxy) route(w http.ResponseWriter, r *http.Request) *problem {
+	path := r.URL.EscapedPath()
+	prefix, route, _ := strings.Cut(path, apiRoot)
+	role, hasRole := p.roles[prefix]
+	isHandshake := r.Method == http.MethodPost && (route == "auth" || route == "attest")
+	switch {
+	case hasRole && isHandshake:
+		return p.relayHandshake(w, r, route)
+	case hasRole && strings.HasPrefix(route, "resource/"):
+		return p.release(w, r, role, apiRoot+route)
+	case path == "/.well-known/jwks.json" && r.Method == http.MethodGet:
+		writeResponse(w, http.StatusOK, "application/json", p.KeySet())
+		return nil
+	default:
+		const detail = "the proxy serves only the handshake and resources, under the prefixes that it has roles for"
+		return newProblem(http.StatusNotFound, "PluginNotFound", detail)
+	}
+}
+
+// relayHandshake passes one step of the handshake to the KBS, and remembers the token that comes of it.
+func (p *Proxy) relayHandshake(w http.ResponseWriter, r *http.Request, route string) *problem {
+	body, err := io.ReadAll(http.MaxBytesReader(w, r.Body, maxHandshakeBytes))
 	if err != nil {
-		return &problem{status: http.StatusBadRequest, name: "AttestationError", detail: "the body is larger than 2 MiB, or did not arrive whole"}
+		const detail = "the body is larger than 2 MiB, or did not arrive whole"
+		return newProblem(http.StatusBadRequest, "AttestationError", detail)
 	}
 	header := http.Header{"Content-Type": {"application/json"}}
 	cookie, err := r.Cookie(sessionCookie)
-	if err == nil { // of several, the KBS must see the one that we remember
+	hasCookie := err == nil
+	if hasCookie {
+		// Only this cookie is sent. Of several, the KBS might use another than the one that we remember.
 		header.Set("Cookie", sessionCookie+"="+cookie.Value)
 	}
 	answer, refusal := p.callKBS(r, apiRoot+route, header, body)
 	if refusal != nil {
 		return refusal
 	}
-	var attested struct {
-		Token string `json:"token"`
-	}
-	if route == "attest" && cookie != nil && answer.Status == http.StatusOK && strictjson.Unmarshal(answer.Body, &attested) == nil {
-		p.sessions.byCookie.Add(strings.Clone(cookie.Value), attested.Token)
+	if route == "attest" && hasCookie && answer.Status == http.StatusOK {
+		p.sessions.rememberAttestation(cookie.Value, answer.Body)
 	}
 	w.Header()["Set-Cookie"] = answer.Header.Values("Set-Cookie")
-	write(w, answer.Status, "application/json", answer.Body)
+	writeResponse(w, answer.Status, "application/json", answer.Body)
 	return nil
 }
 
+// release fetches a resource from the KBS if Vouchsafe allows it. The KBS encrypts it.
 func (p *Proxy) release(w http.ResponseWriter, r *http.Request, role Role, path string) *problem {
-	resource, refusal := resourceOf(r, path)
+	resource, refusal := requestedResource(r, path)
 	if refusal != nil {
 		return refusal
 	}
@@ -157,55 +142,81 @@ func (p *Proxy) release(w http.ResponseWriter, r *http.Request, role Role, path 
 	allowed, refusal := p.decide(r, role, token, resource)
 	if refusal != nil {
 		return refusal
-	} else if allowed.key == nil {
+	}
+	if allowed.key == nil {
 		return errNoKey
 	}
-	name := resource.Account + "/" + strings.TrimPrefix(resource.Type, "kbs/") + "/" + resource.Name
-	if p.key != nil {
-		var err error
-		if token, err = p.exchange(name, allowed.key); err != nil {
+
+	// The request to the KBS is built from the ARN that was allowed, so that it cannot name another resource.
+	name := resourceName(resource)
+	if p.exchangeKey != nil {
+		exchanged, err := p.signExchangeToken(name, allowed.key)
+		if err != nil {
 			return p.undecided(err)
 		}
+		token = exchanged
 	}
-	answer, refusal := p.callKBS(r, apiRoot+"resource/"+name, http.Header{"Authorization": {"Bearer " + token}}, nil)
+	header := http.Header{"Authorization": {"Bearer " + token}}
+	answer, refusal := p.callKBS(r, apiRoot+"resource/"+name, header, nil)
 	if refusal != nil {
 		return refusal
 	}
 	if answer.Status == http.StatusOK {
 		p.register(r, allowed)
 	}
-	write(w, answer.Status, "application/json", answer.Body)
+	writeResponse(w, answer.Status, "application/json", answer.Body)
 	return nil
 }
 
-// exchange signs a token with no audience, which older KBSs refuse, and with the key where every KBS looks.
-func (p *Proxy) exchange(resource string, key *jose.PublicKey) (string, error) {
-	if key.Algorithm == "" {
-		key = key.ForEncryption()
+// signExchangeToken returns a token for one resource. It has no audience, because older KBSs refuse one,
+// and it has the guest's key where every KBS looks for it.
+func (p *Proxy) signExchangeToken(resource string, guestKey *jose.PublicKey) (string, error) {
+	if guestKey.Algorithm == "" {
+		guestKey = guestKey.ForEncryption()
 	}
 	now := p.now()
-	return p.key.Sign("JWT", map[string]any{
-		"iss": "vouchsafe-kbs-proxy", "iat": now.Unix(), "exp": now.Add(exchangeLife).Unix(), "kbs_resource": resource,
-		"customized_claims": map[string]any{"runtime_data": map[string]any{"tee-pubkey": key.JWK()}},
+	return p.exchangeKey.Sign("JWT", map[string]any{
+		"iss":               "vouchsafe-kbs-proxy",
+		"iat":               now.Unix(),
+		"exp":               now.Add(exchangeTokenLife).Unix(),
+		"kbs_resource":      resource,
+		"customized_claims": map[string]any{"runtime_data": map[string]any{"tee-pubkey": guestKey.JWK()}},
 	})
 }
 
-// callKBS returns an answer that is a success, or an error in the form that guests can read.
-func (p *Proxy) callKBS(r *http.Request, path string, header http.Header, body []byte) (answer apiclient.Answer, refusal *problem) {
+// callKBS returns an answer that is either a success or an error in the form that guests can read.
+func (p *Proxy) callKBS(r *http.Request, path string, header http.Header, body []byte) (apiclient.Answer, *problem) {
 	req, err := http.NewRequestWithContext(r.Context(), r.Method, p.upstream+path, bytes.NewReader(body))
-	if err == nil {
-		req.Header = header
-		answer, err = apiclient.Exchange(p.http, req)
-	}
-	var stated struct {
-		Type string `json:"type"`
-	}
-	if err == nil && answer.Status != http.StatusOK && (answer.Status < 400 || strictjson.Unmarshal(answer.Body, &stated) != nil || stated.Type == "") {
-		err = fmt.Errorf("it answered %d, and not as a KBS does", answer.Status)
-	}
 	if err != nil {
-		p.Log.Error("the KBS could not be asked", "cause", err)
-		return answer, &problem{status: http.StatusBadGateway, name: "PluginInternalError", detail: "the KBS behind the proxy gave no usable answer"}
+		return apiclient.Answer{}, p.badGateway(err)
+	}
+	req.Header = header
+	answer, err := apiclient.Exchange(p.http, req)
+	if err != nil {
+		return apiclient.Answer{}, p.badGateway(err)
+	}
+	if answer.Status != http.StatusOK && !isKBSError(answer) {
+		return apiclient.Answer{}, p.badGateway(fmt.Errorf("it answered %d, and not as a KBS does", answer.Status))
 	}
 	return answer, nil
+}
+
+// isKBSError reports whether an answer has the status and the body of a [problem].
+func isKBSError(answer apiclient.Answer) bool {
+	if answer.Status < http.StatusBadRequest {
+		return false
+	}
+	var body struct {
+		Type string `json:"type"`
+	}
+	if err := strictjson.Unmarshal(answer.Body, &body); err != nil {
+		return false
+	}
+	return body.Type != ""
+}
+
+// badGateway logs why the KBS gave no usable answer. The guest is not told the cause.
+func (p *Proxy) badGateway(cause error) *problem {
+	p.Log.Error("the KBS could not be asked", "cause", cause)
+	return newProblem(http.StatusBadGateway, "PluginInternalError", "the KBS behind the proxy gave no usable answer")
 }

@@ -19,12 +19,12 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// VerifierConfig says whose tokens count, and for whom.
+// VerifierConfig says whose tokens are accepted, and for which audience.
 type VerifierConfig struct {
 	// URL is Vouchsafe's, on https or loopback. Or else KeySet is its JWKS, and nothing is fetched.
 	URL    string
 	KeySet []byte
-	// Audience is required. Anyone who can get a token can ask for any audience, so it shows intent and no right.
+	// Audience is required. Anyone who can get a token can ask for any audience, so it grants no permission.
 	Audience string
 
 	// The rest is optional. Issuer is the "iss" that tokens must have.
@@ -35,7 +35,7 @@ type VerifierConfig struct {
 }
 
 // A Verifier checks tokens without asking Vouchsafe. So it applies no policy, and
-// sees no revocation: a token counts until it expires. It is safe for concurrent use.
+// sees no revocation: a token is accepted until it expires. It is safe for concurrent use.
 type Verifier struct {
 	config VerifierConfig
 	keys   *keyset.Source
@@ -64,18 +64,22 @@ func NewVerifier(config VerifierConfig) (*Verifier, error) {
 	if config.URL != "" {
 		config.URL = strings.TrimRight(config.URL, "/") + "/.well-known/jwks.json"
 	}
-	client := fetch.Through(cmp.Or(config.HTTPClient, new(http.Client)).Transport, config.Now)
+	var transport http.RoundTripper
+	if config.HTTPClient != nil {
+		transport = config.HTTPClient.Transport
+	}
+	client := fetch.Through(transport, config.Now)
 	keys, err := keyset.Open(config.KeySet, config.URL, client, config.Now, cmp.Or(config.Log, slog.Default()))
 	if err != nil {
 		return nil, fmt.Errorf("kbshook: %w", err)
 	}
-	return &Verifier{config, keys}, nil
+	return &Verifier{config: config, keys: keys}, nil
 }
 
 // Verify checks a token's signature, expiry and audience, and that it has each of the scopes.
 // Its error is an [*api.Error], with [api.ScopeDenied] for a missing scope.
 func (v *Verifier) Verify(ctx context.Context, token string, scopes ...string) (*Claims, error) {
-	claims, err := v.open(ctx, token)
+	claims, err := v.verifiedClaims(ctx, token)
 	if err != nil {
 		return nil, api.Errorf(api.InvalidToken, "the token is not valid: %v", err)
 	}
@@ -87,12 +91,13 @@ func (v *Verifier) Verify(ctx context.Context, token string, scopes ...string) (
 	return claims, nil
 }
 
-func (v *Verifier) open(ctx context.Context, token string) (*Claims, error) {
+func (v *Verifier) verifiedClaims(ctx context.Context, token string) (*Claims, error) {
 	parsed, err := jose.ParseJWS(token)
 	if err != nil {
 		return nil, err
 	}
-	if parsed.Header.Type != "at+jwt" {
+	// Vouchsafe signs other kinds of token too, such as those for federation.
+	if parsed.Header.Type != accessTokenType {
 		return nil, errors.New("it is not an access token")
 	}
 	now := v.config.Now()
@@ -101,15 +106,26 @@ func (v *Verifier) open(ctx context.Context, token string) (*Claims, error) {
 		return nil, err
 	}
 	var registered jose.Registered
+	if err := strictjson.UnmarshalOwn(payload, &registered); err != nil {
+		return nil, err
+	}
 	var claims struct {
 		Claims
 		RequireProof bool `json:"require_proof"`
 	}
-	if err := cmp.Or(strictjson.UnmarshalOwn(payload, &registered), strictjson.UnmarshalOwn(payload, &claims)); err != nil {
+	if err := strictjson.UnmarshalOwn(payload, &claims); err != nil {
 		return nil, err
 	}
-	if claims.ExpiresAt = registered.ExpiresAt.Time; claims.RequireProof {
+	// Accepting such a token without its proof would let a thief use it.
+	if claims.RequireProof {
 		return nil, errors.New("its role requires proofs, which only an evaluation can check")
 	}
-	return &claims.Claims, cmp.Or(registered.CheckTimes(now), registered.CheckParties(v.config.Issuer, v.config.Audience))
+	if err := registered.CheckTimes(now); err != nil {
+		return nil, err
+	}
+	if err := registered.CheckParties(v.config.Issuer, v.config.Audience); err != nil {
+		return nil, err
+	}
+	claims.ExpiresAt = registered.ExpiresAt.Time
+	return &claims.Claims, nil
 }
