@@ -18,8 +18,11 @@ from unittest import mock
 
 import vouchsafe
 
-URL, BROKER, TEE = os.environ["VOUCHSAFE_URL"], os.environ["BROKER_URL"], os.environ["TEE_URL"]
-ARN, PATH = "arn:trustee::acme:kbs/key/model", "acme/key/model"
+URL = os.environ["VOUCHSAFE_URL"]
+BROKER = os.environ["BROKER_URL"]
+TEE = os.environ["TEE_URL"]
+ARN = "arn:trustee::acme:kbs/key/model"
+PATH = "acme/key/model"
 admin = vouchsafe.Client(URL, api_key=os.environ["VOUCHSAFE_API_KEY"] + "\n")
 KEY = vouchsafe.Agent(os.environ["AGENT_SOCKET"]).get_key(PATH)
 
@@ -34,6 +37,41 @@ def copy_of_role(name, **changes):
     return name
 
 
+def certificate_table(vcek):
+    """Returns a VCEK as an SNP host hands it over: an entry, an empty entry, and then the data."""
+    entry = struct.Struct("<16sII")
+    guid = bytes.fromhex("63da758de6644564adc5f4b93be8accd")
+    return entry.pack(guid, 2 * entry.size, len(vcek)) + bytes(entry.size) + vcek
+
+
+def fake_configfs(test, tee, provider):
+    """Returns a patch under which an ordinary folder acts as configfs-tsm. Its lowest privilege level is 1."""
+    real_mkdir = pathlib.Path.mkdir
+    real_write = pathlib.Path.write_bytes
+
+    def mkdir(entry):
+        real_mkdir(entry)
+        real_write(entry / "provider", provider.encode() + b"\n")
+        real_write(entry / "privlevel_floor", b"1\n")
+
+    def write_bytes(path, data):
+        real_write(path, data)
+        if path.name != "inblob":
+            return
+        entry = path.parent
+        if tee == "snp":
+            test.assertEqual((entry / "privlevel").read_bytes(), b"1")
+        with urllib.request.urlopen(f"{TEE}/{tee}/aa/evidence?hex={data.hex()}") as answer:
+            evidence = {name: base64.b64decode(value) for name, value in json.load(answer).items()}
+        real_write(entry / "outblob", evidence.get("quote") or evidence["report"])
+        real_write(entry / "auxblob", certificate_table(evidence.get("vcek", b"")))
+
+    def rmdir(entry):
+        shutil.rmtree(entry)
+
+    return mock.patch.multiple(pathlib.Path, mkdir=mkdir, write_bytes=write_bytes, rmdir=rmdir)
+
+
 class Guests(unittest.TestCase):
     def test_the_key_is_the_one_that_the_go_agent_gets(self):
         self.assertEqual(len(KEY), 26)
@@ -41,45 +79,31 @@ class Guests(unittest.TestCase):
             self.assertEqual(guest(attester=vouchsafe.GuestComponents(f"{TEE}/{tee}")).get_key(BROKER, PATH), KEY)
 
     def test_configfs(self):
-        make, write = pathlib.Path.mkdir, pathlib.Path.write_bytes
         for tee, provider in (("snp", "sev_guest"), ("tdx", "tdx_guest")):
-            def mkdir(entry):
-                make(entry)
-                write(entry / "provider", provider.encode() + b"\n")
-                write(entry / "privlevel_floor", b"1\n")
-
-            def kernel(path, data):
-                write(path, data)
-                if path.name == "inblob":
-                    self.assertTrue(tee == "tdx" or (path.parent / "privlevel").read_bytes() == b"1")
-                    with urllib.request.urlopen(f"{TEE}/{tee}/aa/evidence?hex={data.hex()}") as answer:
-                        made = {name: base64.b64decode(value) for name, value in json.load(answer).items()}
-                    write(path.parent / "outblob", made.get("quote") or made["report"])
-                    vcek = made.get("vcek", b"")
-                    entry = struct.pack("<16sII", bytes.fromhex("63da758de6644564adc5f4b93be8accd"), 48, len(vcek))
-                    write(path.parent / "auxblob", entry + bytes(24) + vcek)
-
             with tempfile.TemporaryDirectory() as root:
-                with mock.patch.multiple(pathlib.Path, mkdir=mkdir, write_bytes=kernel, rmdir=lambda entry: shutil.rmtree(entry)):
+                with fake_configfs(self, tee, provider):
                     self.assertEqual(guest(attester=vouchsafe.ConfigFS(root)).get_key(BROKER, PATH), KEY)
                 self.assertEqual(os.listdir(root), [])
         with self.assertRaisesRegex(vouchsafe.AttestationError, "configfs-tsm"):
             guest(attester=vouchsafe.ConfigFS("/no/such/folder")).token()
 
     def test_a_token_is_shared_renewed_and_outlives_an_outage(self):
-        now, attester = [5.0], mock.Mock(wraps=vouchsafe.GuestComponents(TEE + "/snp"))
-        g = guest(clock=lambda: now[0], attester=attester, duration=100)
+        clock = mock.Mock(return_value=5.0)
+        attester = mock.Mock(wraps=vouchsafe.GuestComponents(TEE + "/snp"))
+        g = guest(clock=clock, attester=attester, duration=100)
         with concurrent.futures.ThreadPoolExecutor(8) as pool:
-            (first,) = set(pool.map(lambda _: g.token(), range(8)))
-        now[0] += 65
-        self.assertEqual(g.token(), first)
-        now[0] += 20
+            tokens = set(pool.map(lambda _: g.token(), range(8)))
+        self.assertEqual(len(tokens), 1, "threads share one token")
+        first = tokens.pop()
+        clock.return_value += 65
+        self.assertEqual(g.token(), first, "no renewal before 70% of its life")
+        clock.return_value += 20
         second = g.token()
-        self.assertNotEqual(second, first)
+        self.assertNotEqual(second, first, "a renewal after 80% of its life")
         attester.attest.side_effect = vouchsafe.AttestationError("down")
-        now[0] += 85
-        self.assertEqual(g.token(), second)
-        now[0] += 20
+        clock.return_value += 85
+        self.assertEqual(g.token(), second, "the old token during an outage")
+        clock.return_value += 20
         self.assertRaisesRegex(vouchsafe.AttestationError, "down", g.token)
 
     def test_it_attests_again_after_a_revocation(self):
@@ -88,7 +112,8 @@ class Guests(unittest.TestCase):
         self.assertEqual(g.get_key(BROKER, PATH), KEY)
 
     def test_proofs_with_a_wrong_clock(self):
-        g = guest(copy_of_role("proving", require_proof=True, access_policy="true"), clock=lambda: time.time() - 86400)
+        role = copy_of_role("proving", require_proof=True, access_policy="true")
+        g = guest(role, clock=lambda: time.time() - 86400)
         self.assertEqual(g.get_key(BROKER, PATH), KEY)
         self.assertEqual(g.get_secret(ARN), "sécret".encode())
         with self.assertRaises(vouchsafe.Unauthenticated) as raised:
@@ -110,7 +135,10 @@ class Services(unittest.TestCase):
         token = vouchsafe.Agent(os.environ["AGENT_SOCKET"]).token()
         self.assertEqual(vouchsafe.Client(URL).evaluate(token, "kbs:GetKey", ARN).tee_pubkey["kty"], "EC")
         allow, denial = admin.evaluate_batch(token, [("kbs:GetKey", ARN), ("kbs:GetKey", ARN + "2")], explain=True)
-        self.assertTrue(allow and not denial and denial.code == "access_denied" and denial.explanation["way_out"])
+        self.assertTrue(allow)
+        self.assertFalse(denial)
+        self.assertEqual(denial.code, "access_denied")
+        self.assertTrue(denial.explanation["way_out"])
         self.assertFalse(admin.evaluate(None, "kbs:GetKey", ARN, principal="acme-vm"))
         self.assertRaisesRegex(vouchsafe.InvalidRequest, "prof", admin.evaluate, token, "kbs:GetKey", ARN, prof="x")
 
@@ -122,28 +150,35 @@ class Services(unittest.TestCase):
         self.assertEqual(person.accounts.get("acme").object["id"], "acme")
         self.assertEqual(vouchsafe.Client(URL).validate(second)["sub"], "admin")
         vouchsafe.Client(URL).revoke(second)
-        for ended in (first, second):
-            self.assertRaisesRegex(vouchsafe.Unauthenticated, "does not stand", admin.validate, ended)
+        for revoked in (first, second):
+            self.assertRaisesRegex(vouchsafe.Unauthenticated, "does not stand", admin.validate, revoked)
         narrow = vouchsafe.Client(URL, token=admin.mint(scopes="iam:GetRole"))
         self.assertRaisesRegex(vouchsafe.Forbidden, "iam:DeleteRole", narrow.roles.delete, "inference")
 
     def test_objects(self):
         arns = [f"arn:trustee::acme:db/ключ-{i}" for i in range(3)]
-        made = [admin.resources.create({"arn": arn, "labels": {"by": "python"}, "attributes": {"n": 2**63 + 1}}) for arn in arns]
+        fields = {"labels": {"by": "python"}, "attributes": {"n": 2**63 + 1}}
+        made = [admin.resources.create({"arn": arn, **fields}) for arn in arns]
         self.assertEqual([r["arn"] for r in admin.resources.list(label="by=python", page_size=2)], arns)
-        self.assertEqual(admin.resources.update(arns[0], {"name": "n"}, etag=made[0].etag).object["attributes"]["values"]["n"], 2**63 + 1)
-        self.assertRaisesRegex(vouchsafe.Conflict, "has changed", admin.resources.replace, arns[0], {}, etag=made[0].etag)
+        updated = admin.resources.update(arns[0], {"name": "n"}, etag=made[0].etag)
+        self.assertEqual(updated.object["attributes"]["values"]["n"], 2**63 + 1)
+        with self.assertRaisesRegex(vouchsafe.Conflict, "has changed"):
+            admin.resources.replace(arns[0], {}, etag=made[0].etag)
         admin.resources.delete(arns[0])
         self.assertRaises(vouchsafe.NotFound, admin.resources.get, arns[0])
-        self.assertRaisesRegex(vouchsafe.InvalidRequest, "did you mean", admin.roles.create, {"access_policy": "env.debg"})
+        with self.assertRaisesRegex(vouchsafe.InvalidRequest, "did you mean"):
+            admin.roles.create({"access_policy": "env.debg"})
         self.assertIn("allows nothing", admin.roles.create({}).warnings[0])
 
     def test_no_credential_is_shown(self):
-        token, key = admin.mint(), admin.api_keys.create({"principal_id": "acme-vm"})
+        token = admin.mint()
+        key = admin.api_keys.create({"principal_id": "acme-vm"})
         shown = [repr(token), str(token), repr(key), repr(admin), repr(guest())]
         for call in (
-            lambda: vouchsafe.Client(URL, token=token.access_token + "\nX: y").roles.get("x"), lambda: admin.roles.get(token.access_token),
-            lambda: vouchsafe.Client(f"http://user:{key.secret}@127.0.0.1"), lambda: admin.roles.get(key.secret),
+            lambda: vouchsafe.Client(URL, token=token.access_token + "\nX: y").roles.get("x"),
+            lambda: admin.roles.get(token.access_token),
+            lambda: vouchsafe.Client(f"http://user:{key.secret}@127.0.0.1"),
+            lambda: admin.roles.get(key.secret),
         ):
             with self.assertRaises(vouchsafe.VouchsafeError) as raised:
                 call()
@@ -154,7 +189,8 @@ class Services(unittest.TestCase):
     def test_tls_is_verified(self):
         tls = os.environ["TLS_URL"]
         self.assertRaisesRegex(vouchsafe.Unavailable, "CERTIFICATE_VERIFY_FAILED", vouchsafe.Client(tls).roles.get, "x")
-        self.assertRaises(vouchsafe.Unauthenticated, vouchsafe.Client(tls, ca_file=os.environ["CA_FILE"]).roles.get, "x")
+        trusting = vouchsafe.Client(tls, ca_file=os.environ["CA_FILE"])
+        self.assertRaises(vouchsafe.Unauthenticated, trusting.roles.get, "x")
 
     def test_a_peer_that_trickles_meets_the_time_limit(self):
         def trickle(listener):
@@ -178,6 +214,7 @@ class Vectors(unittest.TestCase):
         for vector in vectors:
             value = json.loads(vector["json"])
             self.assertEqual(vouchsafe.canonical_json(value).decode(), vector["canonical"])
-            self.assertEqual((vouchsafe.report_data(value).hex(), vouchsafe.text_report_data(value)), (vector["data"], vector["text"]))
+            self.assertEqual(vouchsafe.report_data(value).hex(), vector["data"])
+            self.assertEqual(vouchsafe.text_report_data(value), vector["text"])
         for wrong in (float("nan"), "\ud800", {1: 2}, b"", 10**400):
             self.assertRaises(vouchsafe.InvalidRequest, vouchsafe.canonical_json, wrong)

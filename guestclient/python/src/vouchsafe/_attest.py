@@ -11,7 +11,9 @@ from ._canonical import report_data, text_report_data
 from ._errors import AttestationError, VouchsafeError
 from ._http import Endpoint
 
-_CERTIFICATES = {"63da758de6644564adc5f4b93be8accd": "vcek", "a8074bc2a25a483eaae639c045a0b8a1": "vlek"}
+# An SNP host's certificate table starts with entries of a GUID, an offset and a length.
+_TABLE_ENTRY = struct.Struct("<16sII")
+_CERTIFICATE_BY_GUID = {"63da758de6644564adc5f4b93be8accd": "vcek", "a8074bc2a25a483eaae639c045a0b8a1": "vlek"}
 
 
 class Attester(Protocol):
@@ -45,14 +47,19 @@ class ConfigFS:
         provider = (entry / "provider").read_text().strip()
         if provider not in ("tdx_guest", "sev_guest"):
             raise AttestationError(f"the configfs-tsm provider {provider!r} is neither TDX nor SNP")
-        if provider == "sev_guest":  # under an SVSM the guest may not ask for VMPL 0, which is the default
-            (entry / "privlevel").write_bytes((entry / "privlevel_floor").read_bytes().strip())
+        if provider == "sev_guest":
+            # Under an SVSM the guest may not ask for VMPL 0, which is the default.
+            floor = (entry / "privlevel_floor").read_bytes().strip()
+            (entry / "privlevel").write_bytes(floor)
         (entry / "inblob").write_bytes(data)
         blob = (entry / "outblob").read_bytes()
         if data not in blob:
-            raise AttestationError("the host gave no evidence for this request; on TDX, does it run Intel's quote generation service?")
+            raise AttestationError(
+                "the host gave no evidence for this request; on TDX, does it run Intel's quote generation service?"
+            )
         if provider == "sev_guest":
-            return "snp", {"report": _base64(blob), **_certificates((entry / "auxblob").read_bytes())}
+            certificates = _certificates((entry / "auxblob").read_bytes())
+            return "snp", {"report": _base64(blob), **certificates}
         evidence = {"quote": _base64(blob)}
         if self._event_log:
             evidence["cc_eventlog"] = _base64(Path(self._event_log).read_bytes())
@@ -62,11 +69,13 @@ class ConfigFS:
 def _certificates(table: bytes) -> dict[str, str]:
     """Reads what an SNP host hands to its guests. If that is nothing, the server fetches the VCEK."""
     found = {}
-    for guid, offset, length in struct.iter_unpack("<16sII", table[:len(table) // 24 * 24]):
-        if length == 0:
+    usable_length = len(table) - len(table) % _TABLE_ENTRY.size
+    for guid, offset, length in _TABLE_ENTRY.iter_unpack(table[:usable_length]):
+        if length == 0:  # an empty entry ends the list
             break
-        if guid.hex() in _CERTIFICATES:
-            found[_CERTIFICATES[guid.hex()]] = _base64(table[offset:offset + length])
+        name = _CERTIFICATE_BY_GUID.get(guid.hex())
+        if name:
+            found[name] = _base64(table[offset:offset + length])
     return found
 
 
@@ -79,9 +88,11 @@ class GuestComponents:
 
     def attest(self, runtime_data: Mapping[str, object]) -> tuple[str, dict[str, Any]]:
         try:
-            evidence = self._endpoint.call("GET", "/aa/evidence?runtime_data=" + text_report_data(runtime_data)).json()
+            path = "/aa/evidence?runtime_data=" + text_report_data(runtime_data)
+            evidence = self._endpoint.call("GET", path).json()
         except VouchsafeError as cause:
             raise AttestationError(f"guest-components (start api-server-rest with --features all): {cause}") from None
+        # The answer does not name its TEE, so its fields must tell.
         if "td_quote" in evidence:
             return "az-tdx-vtpm", evidence
         if "tpm_quote" in evidence or isinstance(evidence.get("quote"), dict):
@@ -94,6 +105,7 @@ class GuestComponents:
 
 
 def detect() -> Attester:
+    """Prefers the kernel's interface to guest-components."""
     kernel = ConfigFS()
     if kernel.path.is_dir():
         return kernel

@@ -12,7 +12,7 @@ from ._errors import InvalidRequest
 def canonical_json(value: object) -> bytes:
     """Returns the bytes that the server and the Go client hash."""
     try:
-        return _write(value).encode()
+        return _serialize(value).encode()
     except (UnicodeEncodeError, OverflowError):
         raise InvalidRequest("the value has half of a surrogate pair, or a number beyond a double") from None
 
@@ -27,21 +27,22 @@ def text_report_data(runtime_data: Mapping[str, object]) -> str:
     return hashlib.sha256(canonical_json(runtime_data)).hexdigest()
 
 
-def _write(value: object) -> str:
+def _serialize(value: object) -> str:
     if value is None or isinstance(value, (bool, str)):
         return json.dumps(value, ensure_ascii=False)
     if isinstance(value, (int, float)):
-        return _number(float(value))
+        return _serialize_number(float(value))
     if isinstance(value, (list, tuple)):
-        return "[" + ",".join(_write(element) for element in value) + "]"
+        return "[" + ",".join(_serialize(element) for element in value) + "]"
     if isinstance(value, Mapping) and all(isinstance(name, str) for name in value):
+        # RFC 8785 sorts by UTF-16 code units, and Python by code points.
         names = sorted(value, key=lambda name: str(name).encode("utf-16-be"))
-        return "{" + ",".join(f"{_write(name)}:{_write(value[name])}" for name in names) + "}"
+        return "{" + ",".join(f"{_serialize(name)}:{_serialize(value[name])}" for name in names) + "}"
     raise InvalidRequest(f"a {type(value).__name__} like this is not JSON")
 
 
-def _number(number: float) -> str:
-    """Spells a double as JavaScript does."""
+def _serialize_number(number: float) -> str:
+    """Writes a double as JavaScript does."""
     if not math.isfinite(number):
         raise InvalidRequest("a number that is not finite is not JSON")
     if number == 0:

@@ -32,8 +32,12 @@ def _decision(given: object) -> Decision:
     if not isinstance(given, dict) or not isinstance(given.get("allowed"), bool):
         raise BadAnswer("the answer is no decision")
     return Decision(
-        given["allowed"], given.get("decision_id", ""), given.get("reason", ""), given.get("code", ""),
-        given.get("tee_pubkey"), given.get("explanation"),
+        allowed=given["allowed"],
+        decision_id=given.get("decision_id", ""),
+        reason=given.get("reason", ""),
+        code=given.get("code", ""),
+        tee_pubkey=given.get("tee_pubkey"),
+        explanation=given.get("explanation"),
     )
 
 
@@ -48,10 +52,10 @@ class Token:
 
 def _token(answer: Answer) -> Token:
     given = answer.json("access_token", "expires_in", "jti")
-    return Token(given["access_token"], given["expires_in"], given["jti"])
+    return Token(access_token=given["access_token"], expires_in=given["expires_in"], jti=given["jti"])
 
 
-def _text(token: str | Token) -> str:
+def _token_text(token: str | Token) -> str:
     return token.access_token if isinstance(token, Token) else token.strip()
 
 
@@ -69,11 +73,17 @@ class Client:
     """Calls with an API key, with a token, or as nobody until login. It may be used from several threads."""
 
     def __init__(
-        self, url: str, *, api_key: str | None = None, token: str | Token | None = None, ca_file: str | None = None, timeout: float = 30,
+        self,
+        url: str,
+        *,
+        api_key: str | None = None,
+        token: str | Token | None = None,
+        ca_file: str | None = None,
+        timeout: float = 30,
     ) -> None:
         self._endpoint = Endpoint(url, ca_file=ca_file, timeout=timeout)
         self._api_key = (api_key or "").strip()
-        self._bearer = _text(token or "")
+        self._bearer = _token_text(token or "")
         self._renew_at = 0.0
         self._minting = threading.Lock()
         self.accounts = Objects(self, "account")
@@ -86,21 +96,39 @@ class Client:
         self.api_keys = Objects(self, "api-key")
 
     def evaluate(
-        self, token: str | Token | None, action: str, resource: str, *, principal: str = "", context: Mapping[str, object] | None = None,
-        audience: str = "", explain: bool = False, **more: str,
+        self,
+        token: str | Token | None,
+        action: str,
+        resource: str,
+        *,
+        principal: str = "",
+        context: Mapping[str, object] | None = None,
+        audience: str = "",
+        explain: bool = False,
+        **more: str,
     ) -> Decision:
-        """Asks about a token, or with None about a principal. more takes attestation_token, proof, proof_method and proof_url."""
-        body = _question(token, principal, context, audience, explain, more)
+        """Asks about a token, or with None about a principal.
+
+        more takes attestation_token, proof, proof_method and proof_url.
+        """
+        body = _evaluate_request(token, principal, context, audience, explain, more)
         body.update(action=action, resource=resource)
         return _decision(self._call("POST", "/authz/evaluate", body).json())
 
     def evaluate_batch(
-        self, token: str | Token | None, requests: Iterable[tuple[str, str]], *, principal: str = "",
-        context: Mapping[str, object] | None = None, audience: str = "", explain: bool = False, **more: str,
+        self,
+        token: str | Token | None,
+        requests: Iterable[tuple[str, str]],
+        *,
+        principal: str = "",
+        context: Mapping[str, object] | None = None,
+        audience: str = "",
+        explain: bool = False,
+        **more: str,
     ) -> list[Decision]:
         """Asks about pairs of an action and a resource, and answers in their order."""
         accesses = [{"action": action, "resource": resource} for action, resource in requests]
-        body = _question(token, principal, context, audience, explain, more)
+        body = _evaluate_request(token, principal, context, audience, explain, more)
         body["requests"] = accesses
         results = self._call("POST", "/authz/evaluate-batch", body).json("results")["results"]
         if not isinstance(results, list) or len(results) != len(accesses):
@@ -109,68 +137,94 @@ class Client:
 
     def login(self, username: str, password: str, totp: str = "") -> Token:
         """Signs a person in. The client's later calls are theirs."""
-        token = _token(self._endpoint.call("POST", "/auth/login", {"username": username, "password": password, "totp": totp}))
-        self._api_key, self._bearer = "", token.access_token
+        body = {"username": username, "password": password, "totp": totp}
+        token = _token(self._endpoint.call("POST", "/auth/login", body))
+        self._api_key = ""
+        self._bearer = token.access_token
         return token
 
     def mint(self, audience: str = "iam", scopes: Sequence[str] = ("iam",), ttl_seconds: int = 0) -> Token:
         """Exchanges the client's API key for a token."""
-        body = {"aud": audience, "scopes": [scopes] if isinstance(scopes, str) else list(scopes), "ttl_seconds": ttl_seconds}
-        return _token(self._endpoint.call("POST", "/token", body, _bearing(self._api_key)))
+        scope_list = [scopes] if isinstance(scopes, str) else list(scopes)
+        body = {"aud": audience, "scopes": scope_list, "ttl_seconds": ttl_seconds}
+        return _token(self._endpoint.call("POST", "/token", body, _with_bearer(self._api_key)))
 
     def validate(self, token: str | Token) -> dict[str, Any]:
-        """Returns what a token says. Raises Unauthenticated if it does not stand now, or is not the caller's to see."""
-        about = self._about("/oauth/introspect", token).json("active")
-        if about["active"] is not True:
+        """Returns a token's claims. Raises Unauthenticated if it is not valid, or is not the caller's to see."""
+        claims = self._post_token_form("/oauth/introspect", token).json("active")
+        if claims["active"] is not True:
             raise Unauthenticated("the token does not stand, or is not yours to see", code="invalid_token")
-        return about
+        return claims
 
     def renew(self, token: str | Token | None = None) -> Token:
-        """Ends a token, by default the client's own, and returns a new one like it."""
-        old = _text(token) if token is not None else self._own()
-        new = _token(self._endpoint.call("POST", "/auth/renew", headers=_bearing(old)))
+        """Revokes a token, by default the client's own, and returns a new one like it."""
+        old = _token_text(token) if token is not None else self._own_token()
+        new = _token(self._endpoint.call("POST", "/auth/renew", headers=_with_bearer(old)))
         if old == self._bearer:
             self._bearer = new.access_token
         return new
 
     def revoke(self, token: str | Token) -> None:
-        """Ends a token."""
-        self._about("/oauth/revoke", token)
+        """Revokes a token."""
+        self._post_token_form("/oauth/revoke", token)
 
-    def _about(self, path: str, token: str | Token) -> Answer:
-        form = urllib.parse.urlencode({"token": _text(token)}).encode()
+    def _post_token_form(self, path: str, token: str | Token) -> Answer:
+        """Sends a token to an OAuth route. A client with no credential authenticates with that token itself."""
+        form = urllib.parse.urlencode({"token": _token_text(token)}).encode()
         if self._api_key or self._bearer:
             return self._call("POST", path, form, _FORM)
-        return self._endpoint.call("POST", path, form, {**_FORM, **_bearing(_text(token))})
+        return self._endpoint.call("POST", path, form, _with_bearer(_token_text(token), _FORM))
 
-    def _own(self, refused: str = "") -> str:
+    def _own_token(self, refused: str = "") -> str:
+        """With an API key, it mints a new one if there is none, it was refused, or half of its life has passed."""
         with self._minting:
-            if self._api_key and (self._bearer == refused or time.monotonic() >= self._renew_at):
+            stale = self._bearer == refused or time.monotonic() >= self._renew_at
+            if self._api_key and stale:
                 token = self.mint()
-                self._bearer, self._renew_at = token.access_token, time.monotonic() + token.expires_in / 2
+                self._bearer = token.access_token
+                self._renew_at = time.monotonic() + token.expires_in / 2
             return self._bearer
 
     def _call(self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None) -> Answer:
-        bearer = self._own()
+        """Calls with the client's own token. If that is refused and there is an API key, it tries a new one, once."""
+        bearer = self._own_token()
         try:
-            return self._endpoint.call(method, path, body, {**(headers or {}), **_bearing(bearer)})
+            return self._endpoint.call(method, path, body, _with_bearer(bearer, headers))
         except Unauthenticated as refusal:
             if not self._api_key or refusal.code != "unauthenticated":
                 raise
-        return self._endpoint.call(method, path, body, {**(headers or {}), **_bearing(self._own(refused=bearer))})
+        bearer = self._own_token(refused=bearer)
+        return self._endpoint.call(method, path, body, _with_bearer(bearer, headers))
 
 
-def _bearing(credential: str) -> dict[str, str]:
-    return {"Authorization": "Bearer " + credential} if credential else {}
+def _with_bearer(credential: str, headers: Mapping[str, str] | None = None) -> dict[str, str]:
+    """Returns the headers, with Authorization unless the credential is empty."""
+    combined = dict(headers or {})
+    if credential:
+        combined["Authorization"] = "Bearer " + credential
+    return combined
 
 
-def _question(
-    token: str | Token | None, principal: str, context: Mapping[str, object] | None, audience: str, explain: bool, more: Mapping[str, str],
+def _evaluate_request(
+    token: str | Token | None,
+    principal: str,
+    context: Mapping[str, object] | None,
+    audience: str,
+    explain: bool,
+    more: Mapping[str, str],
 ) -> dict[str, object]:
-    if unknown := set(more) - {"attestation_token", "proof", "proof_method", "proof_url"}:
+    # The server ignores unknown fields, so a misspelt proof would otherwise go unnoticed.
+    unknown = set(more) - {"attestation_token", "proof", "proof_method", "proof_url"}
+    if unknown:
         raise InvalidRequest(f"unknown argument {min(unknown)!r}")
-    subject = {"token": _text(token or ""), "principal_id": principal}
-    return {**subject, "context": dict(context or {}), "audience": audience, "explain": explain, **more}
+    return {
+        "token": _token_text(token or ""),
+        "principal_id": principal,
+        "context": dict(context or {}),
+        "audience": audience,
+        "explain": explain,
+        **more,
+    }
 
 
 class Objects:
@@ -179,44 +233,56 @@ class Objects:
     def __init__(self, client: Client, kind: str) -> None:
         self._client = client
         self._path = f"/{kind}s"
-        self._member = kind.replace("-", "_")
+        self._field = kind.replace("-", "_")
 
     def create(self, fields: Mapping[str, object]) -> Saved:
         """Adds one."""
         answer = self._client._call("POST", self._path, dict(fields))
-        given = answer.json(self._member)
-        return Saved(given[self._member], answer.etag, tuple(given.get("warnings", ())), given.get("secret", ""))
+        given = answer.json(self._field)
+        return Saved(
+            object=given[self._field],
+            etag=answer.etag,
+            warnings=tuple(given.get("warnings", ())),
+            secret=given.get("secret", ""),
+        )
 
     def get(self, id: str) -> Saved:
         """Reads one."""
-        return _saved(self._one("GET", id, None, ""))
+        return _saved(self._call_object("GET", id, None, ""))
 
     def update(self, id: str, changes: Mapping[str, object], *, etag: str = "") -> Saved:
-        """Changes the fields that are given; None removes one. With an etag, raises Conflict if someone else was first."""
-        return _saved(self._one("PATCH", id, dict(changes), etag))
+        """Changes the fields that are given; None removes one.
+
+        With an etag, raises Conflict if someone else has changed the object since.
+        """
+        return _saved(self._call_object("PATCH", id, dict(changes), etag))
 
     def replace(self, id: str, fields: Mapping[str, object], *, etag: str = "") -> Saved:
         """Puts another in its place."""
-        return _saved(self._one("PUT", id, dict(fields), etag))
+        return _saved(self._call_object("PUT", id, dict(fields), etag))
 
     def delete(self, id: str, *, etag: str = "") -> None:
         """Removes one that nothing uses."""
-        self._one("DELETE", id, None, etag)
+        self._call_object("DELETE", id, None, etag)
 
     def list(self, **filters: str | int | bool) -> Iterator[dict[str, Any]]:
         """Yields all that match, such as account_id="acme", a page at a time."""
         query = {name: str(value).lower() if isinstance(value, bool) else value for name, value in filters.items()}
+        list_field = self._field + "s"
         while True:
-            page = self._client._call("GET", f"{self._path}?{urllib.parse.urlencode(query)}").json(self._member + "s", "next_page_token")
-            yield from page[self._member + "s"]
+            answer = self._client._call("GET", f"{self._path}?{urllib.parse.urlencode(query)}")
+            page = answer.json(list_field, "next_page_token")
+            yield from page[list_field]
             if not page["next_page_token"]:
                 return
             query["page_token"] = page["next_page_token"]
 
-    def _one(self, method: str, id: str, body: object, etag: str) -> Answer:
+    def _call_object(self, method: str, id: str, body: object, etag: str) -> Answer:
         if not id:
             raise InvalidRequest("the id is empty")
-        return self._client._call(method, f"{self._path}/{urllib.parse.quote(id, safe='')}", body, {"If-Match": etag} if etag else None)
+        path = self._path + "/" + urllib.parse.quote(id, safe="")
+        headers = {"If-Match": etag} if etag else None
+        return self._client._call(method, path, body, headers)
 
 
 def _saved(answer: Answer) -> Saved:

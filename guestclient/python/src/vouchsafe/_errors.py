@@ -3,14 +3,26 @@
 import re
 from typing import Any
 
+# A JWT or an API key, which no message may show.
 _CREDENTIAL = re.compile(r"eyJ[\w-]*(\.[\w-]*)*|vsk_\w+")
 
 
 class VouchsafeError(Exception):
     """The base of all. code is the server's, such as "trust_denied", or empty."""
 
-    def __init__(self, message: str, *, code: str = "", decision_id: str = "", risks: tuple[str, ...] = (), retry_after: int = 0) -> None:
-        super().__init__(_CREDENTIAL.sub("[redacted]", message) + (f" (decision {decision_id})" if decision_id else ""))
+    def __init__(
+        self,
+        message: str,
+        *,
+        code: str = "",
+        decision_id: str = "",
+        risks: tuple[str, ...] = (),
+        retry_after: int = 0,
+    ) -> None:
+        text = _CREDENTIAL.sub("[redacted]", message)
+        if decision_id:
+            text += f" (decision {decision_id})"
+        super().__init__(text)
         self.code = code
         self.decision_id = decision_id
         self.risks = risks
@@ -22,7 +34,7 @@ class InvalidRequest(VouchsafeError):
 
 
 class Unauthenticated(VouchsafeError):
-    """A credential, a token or a proof does not stand."""
+    """A credential, a token or a proof is not valid."""
 
 
 class Refused(VouchsafeError):
@@ -58,20 +70,42 @@ class AttestationError(VouchsafeError):
 
 
 _BY_STATUS: dict[int, type[VouchsafeError]] = {
-    400: InvalidRequest, 401: Unauthenticated, 403: Forbidden, 404: NotFound, 405: InvalidRequest,
-    409: Conflict, 412: Conflict, 413: InvalidRequest, 429: RateLimited,
+    400: InvalidRequest,
+    401: Unauthenticated,
+    403: Forbidden,
+    404: NotFound,
+    405: InvalidRequest,
+    409: Conflict,
+    412: Conflict,
+    413: InvalidRequest,
+    429: RateLimited,
 }
-_REFUSALS = ("attestation_invalid", "risk_not_accepted", "trust_denied")
+_ASSUME_ROLE_REFUSALS = ("attestation_invalid", "risk_not_accepted", "trust_denied")
+
+
+def _error_class(status: int, code: str) -> type[VouchsafeError]:
+    if code == "forbidden":
+        return Forbidden
+    if code in _ASSUME_ROLE_REFUSALS:
+        return Refused
+    if code == "guardrail_denied" and status == 401:
+        return Refused
+    if status in _BY_STATUS:
+        return _BY_STATUS[status]
+    return Unavailable if status >= 500 else BadAnswer
 
 
 def refusal(status: int, body: dict[str, Any]) -> VouchsafeError:
     """Reads an error of Vouchsafe, of its OAuth routes, or of a key broker."""
-    code, risks, wait = str(body.get("code", "")), body.get("risks"), body.get("retry_after")
-    kind = Refused if code in _REFUSALS or (code, status) == ("guardrail_denied", 401) else _BY_STATUS.get(status)
-    if kind is None or code == "forbidden":
-        kind = Forbidden if code == "forbidden" else Unavailable if status >= 500 else BadAnswer
-    message = body.get("error_description") or body.get("error") or body.get("detail") or f"the answer has the status {status}"
-    return kind(
-        str(message), code=code, decision_id=str(body.get("decision_id", "")),
-        risks=tuple(risks) if isinstance(risks, list) else (), retry_after=wait if isinstance(wait, int) else 0,
+    code = str(body.get("code", ""))
+    message = body.get("error_description") or body.get("error") or body.get("detail")
+    risks = body.get("risks")
+    retry_after = body.get("retry_after")
+    error_class = _error_class(status, code)
+    return error_class(
+        str(message or f"the answer has the status {status}"),
+        code=code,
+        decision_id=str(body.get("decision_id", "")),
+        risks=tuple(risks) if isinstance(risks, list) else (),
+        retry_after=retry_after if isinstance(retry_after, int) else 0,
     )

@@ -1,4 +1,7 @@
-"""HTTP with limits on time and size. It follows no redirect and uses no proxy, so a credential goes only where it was sent."""
+"""HTTP with limits on time and size.
+
+It follows no redirect and uses no proxy, so a credential goes only where it was sent.
+"""
 
 import http.client
 import json
@@ -12,7 +15,7 @@ from typing import Any
 
 from ._errors import BadAnswer, InvalidRequest, Unavailable, refusal
 
-_MAX_ANSWER = 64 << 20
+_MAX_ANSWER_BYTES = 64 << 20
 
 
 @dataclass(frozen=True)
@@ -21,7 +24,7 @@ class Answer:
     etag: str = ""
 
     def json(self, *required: str) -> dict[str, Any]:
-        """Returns the body as an object that has some members."""
+        """Returns the body as a JSON object, which must have the required fields."""
         decoded = decode(self.body)
         if not decoded or any(name not in decoded for name in required):
             raise BadAnswer("the answer is not as Vouchsafe gives it")
@@ -29,7 +32,7 @@ class Answer:
 
 
 def decode(text: bytes) -> dict[str, Any]:
-    """Returns an empty object for whatever is none."""
+    """Returns the JSON object in the text, or an empty one if the text is anything else."""
     try:
         decoded = json.loads(text)
     except (ValueError, RecursionError):
@@ -48,17 +51,37 @@ class _UnixConnection(http.client.HTTPConnection):
         self.sock.connect(self._path)
 
 
+def _is_server_url(parts: urllib.parse.SplitResult) -> bool:
+    """Refuses a user name too, because error messages show the URL. Raises ValueError for a malformed port."""
+    if parts.scheme not in ("http", "https") or not parts.hostname or parts.port == 0:
+        return False
+    return not parts.query and parts.username is None
+
+
+def _encode_body(body: object) -> bytes | None:
+    if body is None or isinstance(body, bytes):
+        return body
+    try:
+        return json.dumps(body, allow_nan=False).encode()
+    except (TypeError, ValueError) as cause:
+        raise InvalidRequest(f"the request is not JSON: {cause}") from None
+
+
 class Endpoint:
     """One server. It may be used from several threads."""
 
-    def __init__(self, url: str, *, ca_file: str | None = None, timeout: float = 30, unix_socket: str | None = None) -> None:
+    def __init__(
+        self, url: str, *, ca_file: str | None = None, timeout: float = 30, unix_socket: str | None = None
+    ) -> None:
         try:
             self._parts = urllib.parse.urlsplit(url.strip().rstrip("/"))
-            usable = self._parts.scheme in ("http", "https") and self._parts.hostname and self._parts.port != 0
+            usable = _is_server_url(self._parts)
         except ValueError:
             usable = False
-        if not usable or self._parts.query or self._parts.username is not None or timeout <= 0:
-            raise InvalidRequest("the URL must be like https://host:port, with or without a path, and the time limit above zero")
+        if not usable or timeout <= 0:
+            raise InvalidRequest(
+                "the URL must be like https://host:port, with or without a path, and the time limit above zero"
+            )
         try:
             self._tls = ssl.create_default_context(cafile=ca_file) if self._parts.scheme == "https" else None
         except OSError as cause:
@@ -77,12 +100,10 @@ class Endpoint:
     def call(self, method: str, path: str, body: object = None, headers: Mapping[str, str] | None = None) -> Answer:
         """Sends bytes as they are, and anything else but None as JSON. Raises for any answer but a success."""
         sent = {"Content-Type": "application/json", **(headers or {})}
+        # This prevents header injection. http.client would refuse too, but its error would show the credential.
         if not all(value.isascii() and value.isprintable() for value in sent.values()):
             raise InvalidRequest("a credential or an ETag holds a character that no header can")
-        try:
-            data = body if body is None or isinstance(body, bytes) else json.dumps(body, allow_nan=False).encode()
-        except (TypeError, ValueError) as cause:
-            raise InvalidRequest(f"the request is not JSON: {cause}") from None
+        data = _encode_body(body)
         try:
             status, answer = self._exchange(method, self._parts.path + path, data, sent)
         except (OSError, http.client.HTTPException) as cause:
@@ -92,12 +113,13 @@ class Endpoint:
         return answer
 
     def _exchange(self, method: str, path: str, data: bytes | None, headers: Mapping[str, str]) -> tuple[int, Answer]:
-        connection, late = self._connection(), threading.Event()
+        connection = self._connection()
         connection.connect()
         sock = connection.sock
+        timed_out = threading.Event()
 
         def give_up() -> None:
-            late.set()
+            timed_out.set()
             try:
                 socket.socket.shutdown(sock, socket.SHUT_RDWR)
             except OSError:
@@ -110,14 +132,15 @@ class Endpoint:
         try:
             connection.request(method, path, data, headers)
             with connection.getresponse() as response:
-                content = response.read(_MAX_ANSWER + 1)
-                if len(content) > _MAX_ANSWER:
+                content = response.read(_MAX_ANSWER_BYTES + 1)
+                if len(content) > _MAX_ANSWER_BYTES:
                     raise BadAnswer("the answer is larger than 64 MiB")
-                if response.length or late.is_set():
+                # response.length is what the peer has promised and not sent.
+                if response.length or timed_out.is_set():
                     raise ConnectionError("the answer was cut short")
                 return response.status, Answer(content, response.getheader("ETag") or "")
         except (OSError, http.client.HTTPException):
-            if late.is_set():
+            if timed_out.is_set():
                 raise TimeoutError("timed out") from None
             raise
         finally:
