@@ -26,15 +26,17 @@ type Agent struct {
 func (a Agent) url() string { return strings.TrimRight(cmp.Or(a.URL, "http://127.0.0.1:8006"), "/") }
 
 func (a Agent) get(ctx context.Context, path string) ([]byte, error) {
-	switch answer, err := exchange(ctx, nil, http.MethodGet, a.url()+path, nil); {
-	case err != nil:
+	answer, err := callLocal(ctx, nil, http.MethodGet, a.url()+path, nil)
+	if err != nil {
 		return nil, err
-	case answer.Status == http.StatusNotFound:
-		return nil, errors.New("guest-components does not serve /aa; start api-server-rest with --features all")
-	case answer.Status != http.StatusOK:
-		return nil, unhelpful("guest-components", answer)
-	default:
+	}
+	switch answer.Status {
+	case http.StatusOK:
 		return answer.Body, nil
+	case http.StatusNotFound:
+		return nil, errors.New("guest-components does not serve /aa; start api-server-rest with --features all")
+	default:
+		return nil, statusError("guest-components", answer)
 	}
 }
 
@@ -45,15 +47,19 @@ func (a Agent) Attest(ctx context.Context, binding envelope.Binding) (envelope.E
 	if err != nil {
 		return envelope.Envelope{}, err
 	}
-	e, err := envelope.Wrap(evidence)
+	wrapped, err := envelope.Wrap(evidence)
 	if err != nil {
-		return e, fmt.Errorf("the answer of guest-components: %w", err)
+		return envelope.Envelope{}, fmt.Errorf("the answer of guest-components: %w", err)
 	}
+	if wrapped.TEE != envelope.TDX || a.EventLog {
+		return wrapped, nil
+	}
+	// Leave out the event log. Evidence that cannot be read is sent as it is, for the server to judge.
 	var tdx envelope.TDXEvidence
-	if e.TEE == envelope.TDX && !a.EventLog && strictjson.Unmarshal(evidence, &tdx) == nil {
+	if err := strictjson.Unmarshal(evidence, &tdx); err == nil {
 		return envelope.New(envelope.TDX, envelope.TDXEvidence{Quote: tdx.Quote})
 	}
-	return e, nil
+	return wrapped, nil
 }
 
 // Token implements [TokenSource]. The agent takes no nonce, but hands over the token's key.
@@ -66,7 +72,8 @@ func (a Agent) Token(ctx context.Context, _ []string) (string, crypto.Signer, er
 		Token string `json:"token"`
 		Key   string `json:"tee_keypair"`
 	}
-	if strictjson.Unmarshal(body, &answer) != nil || answer.Token == "" {
+	err = strictjson.Unmarshal(body, &answer)
+	if err != nil || answer.Token == "" {
 		return "", nil, errors.New("the answer of guest-components has no token")
 	}
 	key, err := jose.ParsePrivatePEM([]byte(answer.Key))

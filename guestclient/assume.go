@@ -14,27 +14,57 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// assume must be called with attests held.
-func (c *Client) assume(ctx context.Context) (*session, error) {
+// assumeRole attests, and exchanges the result for a role token. The caller has locked [Client.attesting].
+func (c *Client) assumeRole(ctx context.Context) (*session, error) {
 	var challenge api.Challenge
-	if err := c.sts.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/sts/challenge", Into: &challenge}); err != nil {
+	call := apiclient.Call{Method: http.MethodPost, Path: "/sts/challenge", Into: &challenge}
+	if err := c.sts.Do(ctx, call); err != nil {
 		return nil, err
 	}
-	s := &session{key: c.key, skew: challenge.ExpiresAt.Add(-api.ChallengeLife).Sub(c.config.Now())}
-	attestationToken, err := c.attest(ctx, challenge.Nonce, s)
+	serverTime := challenge.ExpiresAt.Add(-api.ChallengeLife)
+	skew := serverTime.Sub(c.config.Now())
+
+	attestationToken, key, err := c.attest(ctx, challenge.Nonce)
 	if err != nil {
 		return nil, err
 	}
-	asked := c.config.Now()
+	requestedAt := c.config.Now()
+	answer, err := c.requestRoleToken(ctx, attestationToken, key, requestedAt.Add(skew))
+	if err != nil {
+		return nil, err
+	}
+	life, err := lifetime(answer.Token)
+	if err != nil {
+		return nil, fmt.Errorf("the role token cannot be read: %w", err)
+	}
+	return &session{
+		token:      answer.Token,
+		key:        key,
+		needsProof: answer.TokenType == "DPoP",
+		renewAt:    requestedAt.Add(renewAfter(life)),
+		expiresAt:  requestedAt.Add(life),
+		skew:       skew,
+	}, nil
+}
+
+// requestRoleToken calls assume-role. If that needs a proof, key signs one that is dated serverTime.
+func (c *Client) requestRoleToken(
+	ctx context.Context, attestationToken string, key *jose.PrivateKey, serverTime time.Time,
+) (*api.Session, error) {
+	request := api.AssumeRoleRequest{
+		PrincipalID:              c.config.PrincipalID,
+		RoleID:                   c.config.RoleID,
+		AttestationToken:         attestationToken,
+		RequestedDurationSeconds: secondsRoundedUp(c.config.Duration),
+		Audience:                 c.config.Audience,
+		SessionName:              c.config.SessionName,
+		Context:                  c.config.Context,
+	}
 	var answer api.Session
-	call := apiclient.Call{Method: http.MethodPost, Path: "/sts/assume-role", Into: &answer, Body: api.AssumeRoleRequest{
-		PrincipalID: c.config.PrincipalID, RoleID: c.config.RoleID, AttestationToken: attestationToken,
-		RequestedDurationSeconds: uint64(max(c.config.Duration+time.Second-1, 0) / time.Second),
-		Audience:                 c.config.Audience, SessionName: c.config.SessionName, Context: c.config.Context,
-	}}
-	// An issuer's token shows that it is ours, and not a replay, only with a proof.
-	if c.proves || c.config.TokenSource != nil {
-		proof, err := s.key.Prove(call.Method, c.sts.URL(call.Path), "", asked.Add(s.skew))
+	call := apiclient.Call{Method: http.MethodPost, Path: "/sts/assume-role", Body: request, Into: &answer}
+	// Only a proof shows that an attestation service's token is ours, and not a replay.
+	if c.roleRequiresProof || c.config.TokenSource != nil {
+		proof, err := key.Prove(call.Method, c.sts.URL(call.Path), "", serverTime)
 		if err != nil {
 			return nil, err
 		}
@@ -43,12 +73,12 @@ func (c *Client) assume(ctx context.Context) (*session, error) {
 	if err := c.sts.Do(ctx, call); err != nil {
 		return nil, err
 	}
-	life, err := lifetime(answer.Token)
-	if err != nil {
-		return nil, fmt.Errorf("the role token cannot be read: %w", err)
-	}
-	s.token, s.needsProof, s.renewAt, s.expiresAt = answer.Token, answer.TokenType == "DPoP", asked.Add(renewAfter(life)), asked.Add(life)
-	return s, nil
+	return &answer, nil
+}
+
+// secondsRoundedUp returns zero for a negative duration.
+func secondsRoundedUp(d time.Duration) uint64 {
+	return uint64(max(d+time.Second-1, 0) / time.Second)
 }
 
 // renewAfter is 70 to 80% of a token's life, so that a fleet which booted together does not renew together.
@@ -56,31 +86,56 @@ func renewAfter(life time.Duration) time.Duration {
 	return time.Duration(float64(life) * (0.7 + rand.Float64()/10))
 }
 
-// lifetime leaves out the second that the server's rounding may have taken.
+// lifetime returns how long a token lasts, less the second that the server's rounding may have taken.
 func lifetime(token string) (time.Duration, error) {
 	var claims jose.Registered
-	err := jose.PeekClaims(token, &claims)
-	return claims.ExpiresAt.Sub(claims.IssuedAt.Time) - time.Second, err
+	if err := jose.PeekClaims(token, &claims); err != nil {
+		return 0, err
+	}
+	return claims.ExpiresAt.Sub(claims.IssuedAt.Time) - time.Second, nil
 }
 
-// attest returns an attestation token that binds the nonce and the session's key, or replaces that key with its own.
-func (c *Client) attest(ctx context.Context, nonce string, s *session) (token string, err error) {
+// attest returns an attestation token, and the key that it binds.
+func (c *Client) attest(ctx context.Context, nonce string) (string, *jose.PrivateKey, error) {
 	if c.config.Attester == nil && c.config.TokenSource == nil {
-		if c.config.Attester, c.config.TokenSource, err = Detect(ctx, Sources{}); err != nil {
-			return "", err
-		}
-	}
-	if c.config.TokenSource != nil {
-		token, key, err := c.config.TokenSource.Token(ctx, []string{nonce, s.key.Public.Thumbprint()})
-		if err == nil && key != nil {
-			s.key, err = jose.NewPrivateKey(key)
-		}
+		attester, source, err := Detect(ctx, Sources{})
 		if err != nil {
-			return "", fmt.Errorf("getting an attestation service's token: %w", err)
+			return "", nil, err
 		}
-		return token, nil
+		c.config.Attester = attester
+		c.config.TokenSource = source
 	}
-	runtimeData, err := strictjson.Marshal(envelope.RuntimeData{Nonce: &nonce, TEEPubKey: s.key.Public.ForEncryption().JWK()})
+	if c.config.TokenSource == nil {
+		token, err := c.evidenceToken(ctx, nonce)
+		return token, c.key, err
+	}
+	token, key, err := c.serviceToken(ctx, nonce)
+	if err != nil {
+		return "", nil, fmt.Errorf("getting an attestation service's token: %w", err)
+	}
+	return token, key, nil
+}
+
+// serviceToken returns an attestation service's token. It binds the client's key, unless the source has its own.
+func (c *Client) serviceToken(ctx context.Context, nonce string) (string, *jose.PrivateKey, error) {
+	token, signer, err := c.config.TokenSource.Token(ctx, []string{nonce, c.key.Public.Thumbprint()})
+	if err != nil {
+		return "", nil, err
+	}
+	if signer == nil {
+		return token, c.key, nil
+	}
+	key, err := jose.NewPrivateKey(signer)
+	if err != nil {
+		return "", nil, err
+	}
+	return token, key, nil
+}
+
+// evidenceToken returns evidence from the TEE that binds the nonce and the client's key.
+func (c *Client) evidenceToken(ctx context.Context, nonce string) (string, error) {
+	publicKey := c.key.Public.ForEncryption().JWK()
+	runtimeData, err := strictjson.Marshal(envelope.RuntimeData{Nonce: &nonce, TEEPubKey: publicKey})
 	if err != nil {
 		return "", err
 	}

@@ -27,8 +27,14 @@ func (c ConfidentialSpace) socket() string {
 
 // Token implements [TokenSource].
 func (c ConfidentialSpace) Token(ctx context.Context, nonces []string) (string, crypto.Signer, error) {
+	tokenType := "OIDC"
+	if c.PKI {
+		tokenType = "PKI"
+	}
 	body, err := strictjson.Marshal(map[string]any{
-		"audience": cmp.Or(c.Audience, "vouchsafe"), "nonces": nonces, "token_type": map[bool]string{false: "OIDC", true: "PKI"}[c.PKI],
+		"audience":   cmp.Or(c.Audience, "vouchsafe"),
+		"nonces":     nonces,
+		"token_type": tokenType,
 	})
 	if err != nil {
 		return "", nil, err
@@ -36,9 +42,12 @@ func (c ConfidentialSpace) Token(ctx context.Context, nonces []string) (string, 
 	transport := &http.Transport{DialContext: func(ctx context.Context, _, _ string) (net.Conn, error) {
 		return new(net.Dialer).DialContext(ctx, "unix", c.socket())
 	}}
-	answer, err := exchange(ctx, transport, http.MethodPost, "http://localhost/v1/token", bytes.NewReader(body))
-	if err == nil && answer.Status != http.StatusOK {
-		err = unhelpful("the Confidential Space launcher", answer)
+	answer, err := callLocal(ctx, transport, http.MethodPost, "http://localhost/v1/token", bytes.NewReader(body))
+	if err != nil {
+		return "", nil, err
 	}
-	return string(bytes.TrimSpace(answer.Body)), nil, err
+	if answer.Status != http.StatusOK {
+		return "", nil, statusError("the Confidential Space launcher", answer)
+	}
+	return string(bytes.TrimSpace(answer.Body)), nil, nil
 }

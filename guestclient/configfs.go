@@ -31,36 +31,37 @@ func (c ConfigFS) open() (configfsi.Client, error) {
 }
 
 // Attest implements [Attester].
-func (c ConfigFS) Attest(_ context.Context, binding envelope.Binding) (e envelope.Envelope, err error) {
+func (c ConfigFS) Attest(_ context.Context, binding envelope.Binding) (_ envelope.Envelope, err error) {
 	client, err := c.open()
 	if err != nil {
-		return e, fmt.Errorf("configfs-tsm: %w", err)
+		return envelope.Envelope{}, fmt.Errorf("configfs-tsm: %w", err)
 	}
 	r, err := report.CreateOpenReport(client)
 	if err != nil {
-		return e, fmt.Errorf("configfs-tsm (it takes root): %w", err)
+		return envelope.Envelope{}, fmt.Errorf("configfs-tsm (it takes root): %w", err)
 	}
 	defer func() { err = errors.Join(err, r.Destroy()) }()
 	data := binding.ReportData()
 	r.InBlob = data[:]
 	if err := r.WriteOption("inblob", r.InBlob); err != nil {
-		return e, err
+		return envelope.Envelope{}, err
 	}
-	provider, err := r.ReadOption("provider")
+	option, err := r.ReadOption("provider")
 	if err != nil {
-		return e, err
+		return envelope.Envelope{}, err
 	}
-	switch strings.TrimSpace(string(provider)) {
+	provider := strings.TrimSpace(string(option))
+	switch provider {
 	case "tdx_guest":
-		return c.tdx(r)
+		return c.tdxEvidence(r)
 	case "sev_guest":
-		return snp(r)
+		return snpEvidence(r)
 	default:
-		return e, fmt.Errorf("the configfs-tsm provider %q is neither TDX nor SNP", strings.TrimSpace(string(provider)))
+		return envelope.Envelope{}, fmt.Errorf("the configfs-tsm provider %q is neither TDX nor SNP", provider)
 	}
 }
 
-func (c ConfigFS) tdx(r *report.OpenReport) (envelope.Envelope, error) {
+func (c ConfigFS) tdxEvidence(r *report.OpenReport) (envelope.Envelope, error) {
 	answer, err := r.Get()
 	if err != nil {
 		return envelope.Envelope{}, err
@@ -70,20 +71,22 @@ func (c ConfigFS) tdx(r *report.OpenReport) (envelope.Envelope, error) {
 	}
 	evidence := envelope.TDXEvidence{Quote: answer.OutBlob}
 	if c.EventLog != "" {
-		if evidence.EventLog, err = os.ReadFile(c.EventLog); err != nil {
+		evidence.EventLog, err = os.ReadFile(c.EventLog)
+		if err != nil {
 			return envelope.Envelope{}, err
 		}
 	}
 	return envelope.New(envelope.TDX, evidence)
 }
 
-func snp(r *report.OpenReport) (envelope.Envelope, error) {
+func snpEvidence(r *report.OpenReport) (envelope.Envelope, error) {
 	// Under an SVSM the guest may not ask for VMPL 0, which is the default.
 	floor, err := r.PrivilegeLevelFloor()
 	if err != nil {
 		return envelope.Envelope{}, err
 	}
-	r.Privilege, r.GetAuxBlob = &report.Privilege{Level: floor}, true
+	r.Privilege = &report.Privilege{Level: floor}
+	r.GetAuxBlob = true
 	answer, err := r.Get()
 	if err != nil {
 		return envelope.Envelope{}, err

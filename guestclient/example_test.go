@@ -26,7 +26,12 @@ func broker(vouchsafeURL string) (http.Handler, error) {
 }
 
 func modelKey(ctx context.Context, vouchsafeURL, brokerURL string, tee guestclient.Attester) ([]byte, error) {
-	guest, err := guestclient.New(guestclient.Config{URL: vouchsafeURL, PrincipalID: "vm", RoleID: "reader", Attester: tee})
+	guest, err := guestclient.New(guestclient.Config{
+		URL:         vouchsafeURL,
+		PrincipalID: "vm",
+		RoleID:      "reader",
+		Attester:    tee,
+	})
 	if err != nil {
 		return nil, err
 	}

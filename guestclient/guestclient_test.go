@@ -19,32 +19,51 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A tee counts attestations, and can be held up.
-type tee struct {
+// A countingTEE counts attestations.
+type countingTEE struct {
 	guestclient.Attester
 
 	count atomic.Int32
-	hold  func()
+	// during, if set, runs in the middle of each attestation.
+	during func()
 }
 
-func (t *tee) Attest(ctx context.Context, binding envelope.Binding) (envelope.Envelope, error) {
-	if t.count.Add(1); t.hold != nil {
-		t.hold()
+func (t *countingTEE) Attest(ctx context.Context, binding envelope.Binding) (envelope.Envelope, error) {
+	t.count.Add(1)
+	if t.during != nil {
+		t.during()
 	}
 	return t.Attester.Attest(ctx, binding)
 }
 
-func newGuest(s *Server) (*guestclient.Client, *tee) {
-	hardware := &tee{Attester: Must(s.Simulator.Launch(Healthy))}
-	aYearBehind := func() time.Time { return s.Clock.Now().AddDate(-1, 0, 0) } // a guest's clock is the host's word
-	return Must(guestclient.New(guestclient.Config{URL: s.URL, PrincipalID: "vm", RoleID: "reader", Attester: hardware, Now: aYearBehind})), hardware
+// readerConfig is for the role that [Server.Tenant] makes. It has no source of attestations yet.
+func readerConfig(s *Server) guestclient.Config {
+	return guestclient.Config{URL: s.URL, PrincipalID: "vm", RoleID: "reader"}
+}
+
+// newGuest returns a client whose clock is a year behind, because the host controls a guest's clock.
+func newGuest(s *Server) (*guestclient.Client, *countingTEE) {
+	hardware := &countingTEE{Attester: Must(s.Simulator.Launch(Healthy))}
+	config := readerConfig(s)
+	config.Attester = hardware
+	config.Now = func() time.Time { return s.Clock.Now().AddDate(-1, 0, 0) }
+	return Must(guestclient.New(config)), hardware
 }
 
 func TestCallersShareOneAttestationUntilRenewal(t *testing.T) {
 	s := Start(t).Tenant()
 	client, hardware := newGuest(s)
-	for round, wait := range []time.Duration{0, 629 * time.Second, 92 * time.Second, 2 * time.Hour} {
-		s.Clock.Advance(wait)
+	for _, round := range []struct {
+		name         string
+		wait         time.Duration
+		attestations int32
+	}{
+		{name: "at first", attestations: 1},
+		{name: "before 70% of the token's life", wait: 629 * time.Second, attestations: 1},
+		{name: "after 80% of its life", wait: 92 * time.Second, attestations: 2},
+		{name: "after it has expired", wait: 2 * time.Hour, attestations: 3},
+	} {
+		s.Clock.Advance(round.wait)
 		var wg sync.WaitGroup
 		tokens := make([]string, 16)
 		for i := range tokens {
@@ -54,13 +73,13 @@ func TestCallersShareOneAttestationUntilRenewal(t *testing.T) {
 		for _, token := range tokens {
 			s.Evaluate(token).Allowed()
 		}
-		if want := int32(max(round, 1)); hardware.count.Load() != want {
-			t.Errorf("round %d: %d attestations, want %d", round, hardware.count.Load(), want)
+		if got := hardware.count.Load(); got != round.attestations {
+			t.Errorf("%s: %d attestations, want %d", round.name, got, round.attestations)
 		}
 	}
 }
 
-func TestAnOutageIsRiddenOutButARefusalIsNot(t *testing.T) {
+func TestTheOldTokenIsUsedDuringAnOutageButNotAfterARefusal(t *testing.T) {
 	s := Start(t).Tenant()
 	patient, _ := newGuest(s)
 	refused, _ := newGuest(s)
@@ -74,7 +93,7 @@ func TestAnOutageIsRiddenOutButARefusalIsNot(t *testing.T) {
 	}
 	s.Close()
 	if token, err := patient.Token(t.Context()); err != nil || token != old {
-		t.Errorf("during an outage: %v", err)
+		t.Errorf("during an outage, want the old token: %v", err)
 	}
 	s.Clock.Advance(100 * time.Second)
 	_, err := patient.Token(t.Context())
@@ -83,29 +102,35 @@ func TestAnOutageIsRiddenOutButARefusalIsNot(t *testing.T) {
 
 func TestAWaitingCallerCanGiveUp(t *testing.T) {
 	client, hardware := newGuest(Start(t).Tenant())
-	hardware.hold = func() {
+	hardware.during = func() {
 		ended, cancel := context.WithCancel(t.Context())
 		cancel()
 		if _, err := client.Token(ended); !errors.Is(err, context.Canceled) {
-			t.Errorf("got %v", err)
+			t.Errorf("a caller whose context has ended got %v", err)
 		}
 	}
-	if Must(client.Token(t.Context())); hardware.count.Load() != 1 {
-		t.Errorf("%d attestations", hardware.count.Load())
+	Must(client.Token(t.Context()))
+	if got := hardware.count.Load(); got != 1 {
+		t.Errorf("%d attestations, want 1", got)
 	}
 }
 
-func TestResource(t *testing.T) {
+func TestResourceAttestsAgainIfRefusedAndTakesOnlyAJWE(t *testing.T) {
 	s := Start(t).Tenant()
 	store := http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) { fmt.Fprint(w, r.URL.Path) })
-	broker := httptest.NewServer(Must(kbshook.NewClient(kbshook.Config{URL: s.URL})).Middleware(store, kbshook.MiddlewareOptions{}))
+	authorizer := Must(kbshook.NewClient(kbshook.Config{URL: s.URL}))
+	broker := httptest.NewServer(authorizer.Middleware(store, kbshook.MiddlewareOptions{}))
 	defer broker.Close()
 	client, hardware := newGuest(s)
-	for attestations := range int32(2) {
-		if got, err := client.Resource(t.Context(), broker.URL, "acme/key/model"); string(got) != "/kbs/v0/resource/acme/key/model" || hardware.count.Load() != attestations+1 {
-			t.Fatalf("got %q, %v, after %d attestations", got, err, hardware.count.Load())
+	for _, attestations := range []int32{1, 2} {
+		got, err := client.Resource(t.Context(), broker.URL, "acme/key/model")
+		if string(got) != "/kbs/v0/resource/acme/key/model" {
+			t.Fatalf("got %q, %v, want the resource", got, err)
 		}
-		s.Admin("DELETE", "/principals/vm", nil) // ends the cached token
+		if hardware.count.Load() != attestations {
+			t.Fatalf("%d attestations, want %d", hardware.count.Load(), attestations)
+		}
+		s.Admin("DELETE", "/principals/vm", nil) // makes the cached token invalid
 		s.Create("principals", Object{"id": "vm", "account_id": "acme", "principal_type": "runtime"})
 	}
 	_, err := client.Resource(t.Context(), broker.URL, "rival/key/model")

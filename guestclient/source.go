@@ -1,7 +1,6 @@
 package guestclient
 
 import (
-	"cmp"
 	"context"
 	"crypto"
 	"fmt"
@@ -35,7 +34,10 @@ type Sources struct {
 	Agent             Agent
 }
 
-// Detect returns the first of the sources that this guest has. Of Agent it takes evidence.
+// agentProbeTimeout is how long [Detect] waits for guest-components to answer.
+const agentProbeTimeout = 5 * time.Second
+
+// Detect returns the first of the sources that this guest has. It returns Agent as an [Attester].
 func Detect(ctx context.Context, s Sources) (Attester, TokenSource, error) {
 	if _, err := s.ConfigFS.open(); err == nil {
 		return s.ConfigFS, nil, nil
@@ -43,26 +45,32 @@ func Detect(ctx context.Context, s Sources) (Attester, TokenSource, error) {
 	if _, err := os.Stat(s.ConfidentialSpace.socket()); err == nil {
 		return nil, s.ConfidentialSpace, nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Second)
+	ctx, cancel := context.WithTimeout(ctx, agentProbeTimeout)
 	defer cancel()
-	if _, err := exchange(ctx, nil, http.MethodGet, s.Agent.url()+"/", nil); err == nil {
+	if _, err := callLocal(ctx, nil, http.MethodGet, s.Agent.url()+"/", nil); err == nil {
 		return s.Agent, nil, nil
 	}
-	return nil, nil, fmt.Errorf("this machine has no way to attest: no configfs-tsm (Linux 6.7 or later, in a TEE), no Confidential Space launcher at %s, and no guest-components at %s",
+	return nil, nil, fmt.Errorf("this machine has no way to attest: no configfs-tsm (Linux 6.7 or later, in a TEE), "+
+		"no Confidential Space launcher at %s, and no guest-components at %s",
 		s.ConfidentialSpace.socket(), s.Agent.url())
 }
 
-// exchange calls a service inside the guest, so never through a proxy.
-func exchange(ctx context.Context, transport *http.Transport, method, url string, body io.Reader) (apiclient.Answer, error) {
+// callLocal calls a service inside the guest. It never uses an HTTP proxy. transport may be nil.
+func callLocal(
+	ctx context.Context, transport *http.Transport, method, url string, body io.Reader,
+) (apiclient.Answer, error) {
 	req, err := http.NewRequestWithContext(ctx, method, url, body)
 	if err != nil {
 		return apiclient.Answer{}, err
 	}
 	req.Header.Set("Content-Type", "application/json")
 	req.Close = true
-	return apiclient.Exchange(apiclient.Bounded(&http.Client{Transport: cmp.Or(transport, new(http.Transport))}), req)
+	if transport == nil {
+		transport = new(http.Transport)
+	}
+	return apiclient.Exchange(apiclient.Bounded(&http.Client{Transport: transport}), req)
 }
 
-func unhelpful(service string, answer apiclient.Answer) error {
+func statusError(service string, answer apiclient.Answer) error {
 	return fmt.Errorf("%s answered %d: %.300q", service, answer.Status, strings.TrimSpace(string(answer.Body)))
 }
