@@ -40,12 +40,14 @@ func build(tb testing.TB, name, pkg string) string {
 	if _, err := os.Stat(path); err == nil {
 		return path
 	}
-	own := fmt.Sprint(path, ".", os.Getpid()) // other packages' tests may be building it too
-	cmd := exec.CommandContext(tb.Context(), "go", "-C", filepath.Join(root, ".ci", "etcd"), "build", "-o", own, pkg)
+	// Other packages' tests may be building it too, so it gets its name only when it is complete.
+	partial := fmt.Sprint(path, ".", os.Getpid())
+	module := filepath.Join(root, ".ci", "etcd")
+	cmd := exec.CommandContext(tb.Context(), "go", "-C", module, "build", "-o", partial, pkg)
 	if out, err := cmd.CombinedOutput(); err != nil {
 		tb.Fatalf("building %s: %v\n%s", name, err, out)
 	}
-	testkit.NoError(tb, os.Rename(own, path))
+	testkit.NoError(tb, os.Rename(partial, path))
 	return path
 }
 
@@ -110,16 +112,25 @@ func (c Cluster) URLs() (urls []string) {
 
 // Leader returns the member that says it leads, or else the first.
 func (c Cluster) Leader() *Member {
-	client := http.Client{Timeout: 500 * time.Millisecond}
 	for _, m := range c {
-		if answer, err := client.Do(testkit.Must(http.NewRequestWithContext(context.Background(), http.MethodGet, m.URL+"/metrics", nil))); err == nil {
-			text, _ := io.ReadAll(answer.Body) // what is cut short names no leader
-			if answer.Body.Close(); strings.Contains(string(text), "\netcd_server_is_leader 1") {
-				return m
-			}
+		if m.isLeader() {
+			return m
 		}
 	}
 	return c[0]
+}
+
+// isLeader is false for a member that does not answer in time, such as a frozen one.
+func (m *Member) isLeader() bool {
+	req := testkit.Must(http.NewRequestWithContext(context.Background(), http.MethodGet, m.URL+"/metrics", nil))
+	client := http.Client{Timeout: 500 * time.Millisecond}
+	answer, err := client.Do(req)
+	if err != nil {
+		return false
+	}
+	defer answer.Body.Close()
+	metrics, _ := io.ReadAll(answer.Body) // the part that arrived may be enough
+	return strings.Contains(string(metrics), "\netcd_server_is_leader 1")
 }
 
 // Start runs the member on its data, with any further flags.

@@ -85,7 +85,7 @@ func (c Cluster) replaceData(tb testing.TB, fill func(*Member)) {
 	c.awaitListening(tb)
 }
 
-// restoreTool returns etcdutl, or the etcdctl that stands beside the etcd that TEST_ETCD names.
+// restoreTool returns etcdutl, or the etcdctl beside the etcd that TEST_ETCD names.
 func restoreTool(tb testing.TB) string {
 	if path := os.Getenv("TEST_ETCD"); path != "" {
 		return filepath.Join(filepath.Dir(path), "etcdctl")

@@ -16,7 +16,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// A Guest knows nothing of Vouchsafe.
+// maxTries is how often a guest asks for a resource while the answer is 401.
+const maxTries = 3
+
+// A Guest speaks the protocol of a KBS, and knows nothing of Vouchsafe.
 type Guest struct {
 	// Base is the URL of its KBS, and Token what that gave it last.
 	Base, Token string
@@ -25,46 +28,57 @@ type Guest struct {
 	// Handshakes counts its attestations.
 	Handshakes int
 
-	tb    testing.TB
-	tee   *simulator.Guest
-	key   *jose.PrivateKey
-	jar   *http.Client
-	plain *http.Client
+	tb             testing.TB
+	tee            *simulator.Guest
+	key            *jose.PrivateKey
+	withCookies    *http.Client
+	withoutCookies *http.Client
 }
 
 // NewGuest returns a guest that has not attested.
 func NewGuest(tb testing.TB, base string, tee *simulator.Guest) *Guest {
 	return &Guest{
-		Base: base, tb: tb, tee: tee, key: testkit.Must(jose.GenerateKey(jose.ES256)),
-		jar: &http.Client{Jar: testkit.Must(cookiejar.New(nil))}, plain: new(http.Client),
+		Base:           base,
+		tb:             tb,
+		tee:            tee,
+		key:            testkit.Must(jose.GenerateKey(jose.ES256)),
+		withCookies:    &http.Client{Jar: testkit.Must(cookiejar.New(nil))},
+		withoutCookies: new(http.Client),
 	}
 }
 
-func (g *Guest) send(client *http.Client, method, path string, body any, header http.Header) apiclient.Answer {
-	var content []byte
-	if body != nil {
-		content = testkit.Must(json.Marshal(body))
-	}
-	req := testkit.Must(http.NewRequestWithContext(g.tb.Context(), method, g.Base+"/kbs/v0/"+path, bytes.NewReader(content)))
+func (g *Guest) send(client *http.Client, method, route string, body []byte, header http.Header) apiclient.Answer {
+	url := g.Base + "/kbs/v0/" + route
+	req := testkit.Must(http.NewRequestWithContext(g.tb.Context(), method, url, bytes.NewReader(body)))
 	req.Header = header
 	return testkit.Must(apiclient.Exchange(client, req))
+}
+
+// A handshakeAnswer has the nonce after "auth", and the token after "attest".
+type handshakeAnswer struct{ Nonce, Token string }
+
+func (g *Guest) postHandshake(route string, body object) handshakeAnswer {
+	g.tb.Helper()
+	got := g.send(g.withCookies, http.MethodPost, route, testkit.Must(json.Marshal(body)), http.Header{})
+	var answer handshakeAnswer
+	err := json.Unmarshal(got.Body, &answer)
+	if got.Status != http.StatusOK || err != nil {
+		g.tb.Fatalf("%s: %d %s", route, got.Status, got.Body)
+	}
+	return answer
 }
 
 // Attest does the handshake.
 func (g *Guest) Attest() {
 	g.tb.Helper()
-	post := func(path string, body any) (answer struct{ Nonce, Token string }) {
-		if got := g.send(g.jar, http.MethodPost, path, body, http.Header{}); got.Status != http.StatusOK || json.Unmarshal(got.Body, &answer) != nil {
-			g.tb.Fatalf("%s: %d %s", path, got.Status, got.Body)
-		}
-		return answer
-	}
-	nonce, key := post("auth", object{"version": "0.4.0", "tee": "tdx", "extra-params": ""}).Nonce, g.key.Public.ForEncryption().JWK()
-	binding := testkit.Must(envelope.Bind(testkit.Must(json.Marshal(object{"additional-evidence": "", "nonce": nonce, "tee-pubkey": key}))))
+	nonce := g.postHandshake("auth", object{"version": protocolVersion, "tee": "tdx", "extra-params": ""}).Nonce
+	key := g.key.Public.ForEncryption().JWK()
+	bound := testkit.Must(json.Marshal(object{"additional-evidence": "", "nonce": nonce, "tee-pubkey": key}))
+	evidence := testkit.Must(g.tee.Attest(g.tb.Context(), testkit.Must(envelope.Bind(bound)))).Evidence
 	g.Handshakes++
-	g.Token = post("attest", object{
+	g.Token = g.postHandshake("attest", object{
 		"runtime-data": object{"nonce": nonce, "tee-pubkey": key},
-		"tee-evidence": object{"primary_evidence": testkit.Must(g.tee.Attest(g.tb.Context(), binding)).Evidence, "additional_evidence": ""},
+		"tee-evidence": object{"primary_evidence": evidence, "additional_evidence": ""},
 	}).Token
 }
 
@@ -75,22 +89,31 @@ func (g *Guest) Get(name string) string {
 		if g.Token == "" || try > 1 {
 			g.Attest()
 		}
-		client, header := g.plain, http.Header{"Authorization": {"Bearer " + g.Token}}
-		if g.Cookie {
-			client, header = g.jar, http.Header{}
-		} else if g.Gateway {
-			header = http.Header{"Authorization": {"Bearer the-gateways-key"}, "Attestation": {g.Token}}
+		answer := g.requestResource(name)
+		if answer.Status == http.StatusOK {
+			return string(testkit.Must(g.key.Decrypt(answer.Body)))
 		}
 		var refusal struct{ Type, Detail string }
-		switch answer := g.send(client, http.MethodGet, "resource/"+name, nil, header); {
-		case answer.Status == http.StatusOK:
-			return string(testkit.Must(g.key.Decrypt(answer.Body)))
-		case json.Unmarshal(answer.Body, &refusal) != nil || refusal.Type == "":
+		err := json.Unmarshal(answer.Body, &refusal)
+		if err != nil || refusal.Type == "" {
 			g.tb.Fatalf("%d, and not in the form of a KBS: %s", answer.Status, answer.Body)
-		case answer.Status != http.StatusUnauthorized || try == 3:
+		}
+		if answer.Status != http.StatusUnauthorized || try == maxTries {
 			return fmt.Sprint(answer.Status, " ", refusal.Detail)
 		}
 	}
+}
+
+func (g *Guest) requestResource(name string) apiclient.Answer {
+	route := "resource/" + name
+	if g.Cookie {
+		return g.send(g.withCookies, http.MethodGet, route, nil, http.Header{})
+	}
+	header := http.Header{"Authorization": {"Bearer " + g.Token}}
+	if g.Gateway {
+		header = http.Header{"Authorization": {"Bearer the-gateways-key"}, "Attestation": {g.Token}}
+	}
+	return g.send(g.withoutCookies, http.MethodGet, route, nil, header)
 }
 
 // Want fails the test unless [Guest.Get] says each of the given things.

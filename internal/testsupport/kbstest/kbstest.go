@@ -17,6 +17,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyset"
@@ -24,6 +25,14 @@ import (
 )
 
 type object = map[string]any
+
+const (
+	protocolVersion = "0.4.0"
+	sessionCookie   = "kbs-session-id"
+	tokenLife       = 5 * time.Minute
+	// leewaySeconds is how long after its expiry a KBS still accepts a token.
+	leewaySeconds = 60
+)
 
 // A KBS has an attestation service built in. Set its fields before the first request.
 type KBS struct {
@@ -43,17 +52,24 @@ type KBS struct {
 
 	mu       sync.Mutex
 	nonces   map[string]string // by cookie
-	tokens   map[string]string
+	tokens   map[string]string // by cookie
 	last     *http.Request
 	requests int
 }
 
 // Start returns a KBS that has every resource whose tag begins with "model". The content is its name.
 func Start(tb testing.TB, service testkit.TokenIssuer, config attestation.Config) *KBS {
-	k := &KBS{service: service, verifier: testkit.Must(attestation.NewVerifier(config)), now: config.Now, nonces: map[string]string{}, tokens: map[string]string{}}
+	k := &KBS{
+		service:  service,
+		verifier: testkit.Must(attestation.NewVerifier(config)),
+		now:      config.Now,
+		nonces:   map[string]string{},
+		tokens:   map[string]string{},
+	}
 	server := httptest.NewServer(k)
 	tb.Cleanup(server.Close)
-	k.URL, k.Trusted = server.URL, service.KeySet()
+	k.URL = server.URL
+	k.Trusted = service.KeySet()
 	return k
 }
 
@@ -64,25 +80,32 @@ func (k *KBS) Last() (*http.Request, int) {
 	return k.last, k.requests
 }
 
-func (k *KBS) fail(w http.ResponseWriter, name string, anolisStatus int) {
-	if !k.OpenAnolis && anolisStatus != http.StatusNotFound {
-		anolisStatus = http.StatusUnauthorized
+// fail answers with an error. Only OpenAnolis uses the given status: a stock KBS has 401 for all but a 404.
+func (k *KBS) fail(w http.ResponseWriter, name string, status int) {
+	if !k.OpenAnolis && status != http.StatusNotFound {
+		status = http.StatusUnauthorized
 	}
-	w.WriteHeader(anolisStatus)
-	_ = json.NewEncoder(w).Encode(object{"type": "https://github.com/confidential-containers/kbs/errors/" + name, "detail": "the KBS refuses"})
+	w.WriteHeader(status)
+	_ = json.NewEncoder(w).Encode(object{
+		"type":   "https://github.com/confidential-containers/kbs/errors/" + name,
+		"detail": "the KBS refuses",
+	})
 }
 
 func (k *KBS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	cookie := ""
-	if c, err := r.Cookie("kbs-session-id"); err == nil {
+	if c, err := r.Cookie(sessionCookie); err == nil {
 		cookie = c.Value
 	}
 	k.mu.Lock()
-	k.last, k.requests = r, k.requests+1
-	nonce, token := k.nonces[cookie], k.tokens[cookie]
+	k.last = r
+	k.requests++
+	nonce := k.nonces[cookie]
+	token := k.tokens[cookie]
 	k.mu.Unlock()
 	body, _ := io.ReadAll(r.Body)
-	switch route := r.Method + " " + r.URL.Path; {
+	route := r.Method + " " + r.URL.Path
+	switch {
 	case route == "POST /kbs/v0/auth":
 		k.auth(w, body)
 	case route == "POST /kbs/v0/attest":
@@ -96,15 +119,17 @@ func (k *KBS) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 func (k *KBS) auth(w http.ResponseWriter, body []byte) {
 	var request struct{ Version, TEE string }
-	if json.Unmarshal(body, &request) != nil || request.Version != "0.4.0" || request.TEE != "tdx" {
+	err := json.Unmarshal(body, &request)
+	if err != nil || request.Version != protocolVersion || request.TEE != "tdx" {
 		k.fail(w, "AttestationError", http.StatusBadGateway)
 		return
 	}
-	cookie, nonce := rand.Text(), rand.Text()
+	cookie := rand.Text()
+	nonce := rand.Text()
 	k.mu.Lock()
 	k.nonces[cookie] = nonce
 	k.mu.Unlock()
-	http.SetCookie(w, &http.Cookie{Name: "kbs-session-id", Value: cookie})
+	http.SetCookie(w, &http.Cookie{Name: sessionCookie, Value: cookie})
 	_ = json.NewEncoder(w).Encode(object{"nonce": nonce, "extra-params": ""})
 }
 
@@ -116,28 +141,40 @@ func (k *KBS) attest(w http.ResponseWriter, r *http.Request, body []byte, cookie
 			Additional string          `json:"additional_evidence"`
 		} `json:"tee-evidence"`
 	}
-	if json.Unmarshal(body, &request) != nil || nonce == "" || request.RuntimeData["nonce"] != nonce {
+	err := json.Unmarshal(body, &request)
+	if err != nil || nonce == "" || request.RuntimeData["nonce"] != nonce {
 		k.fail(w, "AttestationError", http.StatusBadGateway)
 		return
 	}
 	request.RuntimeData["additional-evidence"] = request.Evidence.Additional
-	evidence := envelope.Envelope{TEE: envelope.TDX, Evidence: request.Evidence.Primary, RuntimeData: testkit.Must(json.Marshal(request.RuntimeData))}
+	evidence := envelope.Envelope{
+		TEE:         envelope.TDX,
+		Evidence:    request.Evidence.Primary,
+		RuntimeData: testkit.Must(json.Marshal(request.RuntimeData)),
+	}
 	result, err := k.verifier.Verify(r.Context(), testkit.Must(evidence.Token()), attestation.Caller{})
 	if err != nil {
 		k.fail(w, "AttestationError", http.StatusBadGateway)
 		return
 	}
-	const tdx = "submods/cpu0/ear.veraison.annotated-evidence/tdx/"
-	claims := testkit.Set(testkit.EAR(k.now(), request.RuntimeData), tdx+"quote/body/mr_td", result.Env.Measurement)
-	testkit.Set(claims, tdx+"quote/body/td_attributes", result.Env.TDX.TDAttributes)
-	if !k.SmallTokens {
-		testkit.Set(claims, tdx+"uefi_event_logs", []string{strings.Repeat("an event of the boot; ", 1700)})
-	}
-	token := k.service.Sign(testkit.Set(claims, "exp", k.now().Add(5*time.Minute).Unix()))
+	token := k.issueToken(result.Env, request.RuntimeData)
 	k.mu.Lock()
 	k.tokens[cookie] = token
 	k.mu.Unlock()
 	_ = json.NewEncoder(w).Encode(object{"token": token})
+}
+
+// issueToken returns the attestation service's verdict on a guest.
+func (k *KBS) issueToken(guest *env.Env, runtimeData object) string {
+	const tdx = "submods/cpu0/ear.veraison.annotated-evidence/tdx/"
+	claims := testkit.EAR(k.now(), runtimeData)
+	claims["exp"] = k.now().Add(tokenLife).Unix()
+	testkit.Set(claims, tdx+"quote/body/mr_td", guest.Measurement)
+	testkit.Set(claims, tdx+"quote/body/td_attributes", guest.TDX.TDAttributes)
+	if !k.SmallTokens {
+		testkit.Set(claims, tdx+"uefi_event_logs", []string{strings.Repeat("an event of the boot; ", 1700)})
+	}
+	return k.service.Sign(claims)
 }
 
 var resourceName = regexp.MustCompile(`^([\w-][\w.-]*/){2}model[\w.-]*$`)
@@ -149,7 +186,7 @@ func (k *KBS) resource(w http.ResponseWriter, r *http.Request, token string) {
 	if token == "" {
 		token = strings.TrimPrefix(r.Header.Get("Authorization"), "Bearer ")
 	}
-	claims, key := k.open(token)
+	claims, key := k.verifyToken(token)
 	name := strings.TrimPrefix(r.URL.Path, "/kbs/v0/resource/")
 	data := object{"plugin": "resource", "resource-path": strings.Split(name, "/"), "query": object{}}
 	if k.OpenAnolis {
@@ -167,27 +204,44 @@ func (k *KBS) resource(w http.ResponseWriter, r *http.Request, token string) {
 	}
 }
 
-// open returns no key for a token that a KBS would refuse.
-func (k *KBS) open(token string) (claims object, key *jose.PublicKey) {
+// verifyToken returns the claims and the guest's key. It returns no key for a token that a KBS would refuse.
+func (k *KBS) verifyToken(token string) (claims object, key *jose.PublicKey) {
 	parsed, err := jose.ParseJWS(token)
 	if err != nil || parsed.Header.KeyID == "" || parsed.Header.Key != nil {
 		return nil, nil
 	}
 	payload, err := testkit.Must(keyset.Parse(k.Trusted)).Verify(parsed, k.now())
-	if err != nil || json.Unmarshal(payload, &claims) != nil || claims["aud"] != nil {
+	if err != nil {
 		return nil, nil
 	}
-	if expiry, _ := claims["exp"].(float64); int64(expiry)+60 < k.now().Unix() {
+	if err := json.Unmarshal(payload, &claims); err != nil {
 		return nil, nil
 	}
-	for _, path := range []string{"customized_claims/runtime_data", "submods/cpu0/ear.veraison.annotated-evidence/runtime_data_claims"} {
-		found := claims
+	// Older KBSs refuse any token that has an audience.
+	if claims["aud"] != nil {
+		return nil, nil
+	}
+	expiry, _ := claims["exp"].(float64)
+	if int64(expiry)+leewaySeconds < k.now().Unix() {
+		return nil, nil
+	}
+	return claims, teeKey(claims)
+}
+
+// teeKey looks for the guest's key where a KBS does. It returns nil if there is none with an algorithm.
+func teeKey(claims object) *jose.PublicKey {
+	for _, path := range []string{
+		"customized_claims/runtime_data",
+		"submods/cpu0/ear.veraison.annotated-evidence/runtime_data_claims",
+	} {
+		runtimeData := claims
 		for name := range strings.SplitSeq(path, "/") {
-			found, _ = found[name].(object)
+			runtimeData, _ = runtimeData[name].(object)
 		}
-		if key, err := jose.ParseJWK(testkit.Must(json.Marshal(found["tee-pubkey"]))); err == nil && key.Algorithm != "" {
-			return claims, key
+		key, err := jose.ParseJWK(testkit.Must(json.Marshal(runtimeData["tee-pubkey"])))
+		if err == nil && key.Algorithm != "" {
+			return key
 		}
 	}
-	return nil, nil
+	return nil
 }

@@ -20,7 +20,7 @@ func ForExample() (s *Server, stop func()) {
 	}
 }
 
-// An example has the methods of a test that this package calls.
+// An example has the methods of a test that this package calls. It can fail only by a panic.
 type example struct {
 	testing.TB
 	cleanups []func()

@@ -5,6 +5,22 @@ import (
 	"strings"
 )
 
+// Tenant makes the account "acme", its runtime principal "vm", and the role
+// "reader", which lets a [Healthy] guest do anything in the account.
+func (s *Server) Tenant() *Server {
+	s.tb.Helper()
+	s.Create("accounts", Object{"id": "acme"})
+	s.Create("principals", Object{"id": "vm", "account_id": "acme", "principal_type": "runtime"})
+	s.Create("roles", Object{
+		"id":            "reader",
+		"account_id":    "acme",
+		"trust_policy":  Pin,
+		"access_policy": "true",
+		"accept_risks":  []string{"simulated"},
+	})
+	return s
+}
+
 // A User is a principal with an API key.
 type User struct {
 	ID, Key string
@@ -19,7 +35,8 @@ func (s *Server) User(id, account string, bindings ...string) *User {
 	s.tb.Helper()
 	u := &User{ID: id, server: s, scopes: []string{"iam", "kbs:GetKey", "secret:Get"}}
 	s.Create("principals", Object{"id": id, "account_id": account, "principal_type": "service"})
-	u.Key, _ = s.Create("api-keys", Object{"id": id + "-key", "principal_id": id, "scopes": u.scopes}).Body["secret"].(string)
+	key := s.Create("api-keys", Object{"id": id + "-key", "principal_id": id, "scopes": u.scopes})
+	u.Key, _ = key.Body["secret"].(string)
 	for _, b := range bindings {
 		role, scope, _ := strings.Cut(b, " ")
 		s.Create("bindings", Object{"id": id + "-" + role, "principal_id": id, "role_id": role, "scope": scope})
@@ -30,14 +47,19 @@ func (s *Server) User(id, account string, bindings ...string) *User {
 // Token returns a new token of the user.
 func (u *User) Token() string {
 	u.server.tb.Helper()
-	return u.server.Call(http.MethodPost, "/token", Object{"aud": "iam", "scopes": u.scopes}, u.Key).Text("access_token")
+	request := Object{"aud": "iam", "scopes": u.scopes}
+	return u.server.Call(http.MethodPost, "/token", request, u.Key).Text("access_token")
 }
 
 // Do makes a request, such as "GET /roles", as the user.
 func (u *User) Do(request string, body ...any) Answer {
 	u.server.tb.Helper()
 	method, path, _ := strings.Cut(request, " ")
-	return u.server.Call(method, path, append(body, nil)[0], u.Token(), "Content-Type", "application/json")
+	var content any
+	if len(body) > 0 {
+		content = body[0]
+	}
+	return u.server.Call(method, path, content, u.Token(), "Content-Type", "application/json")
 }
 
 // GetKey asks whether the user may get a key.
@@ -46,12 +68,12 @@ func (u *User) GetKey(resource string) Answer {
 	return u.server.Evaluate(u.Token(), Object{"resource": resource, "audience": "iam"})
 }
 
-// IDs returns those in a list, with spaces between them.
+// IDs returns the ids of the objects in a list, with spaces between them.
 func (a Answer) IDs() string {
 	a.tb.Helper()
 	var ids []string
-	for _, member := range a.Want(http.StatusOK).Body {
-		objects, _ := member.([]any)
+	for _, field := range a.Want(http.StatusOK).Body {
+		objects, _ := field.([]any)
 		for _, o := range objects {
 			ids = append(ids, o.(Object)["id"].(string))
 		}
@@ -64,7 +86,7 @@ func Allow(actions ...string) Object {
 	return Object{"statements": []Object{{"sid": "Some", "effect": "Allow", "actions": actions}}}
 }
 
-// Deny returns a policy that denies some actions when an expression holds.
+// Deny returns a policy that denies some actions when an expression is true.
 func Deny(when string, actions ...string) Object {
 	return Object{"statements": []Object{{"effect": "Deny", "actions": actions, "when": when}}}
 }

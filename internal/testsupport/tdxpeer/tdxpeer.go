@@ -19,16 +19,29 @@ import (
 
 // A Library has a root, and what Intel's service would answer.
 type Library struct {
-	Root                                                        *x509.Certificate
-	TCBInfo, QEIdentity, PCKCRL, RootCRL, SignerChain, PCKChain []byte
+	Root        *x509.Certificate
+	TCBInfo     []byte
+	QEIdentity  []byte
+	PCKCRL      []byte
+	RootCRL     []byte
+	SignerChain []byte
+	PCKChain    []byte
 }
 
 // Simulated trusts a simulator, given one of its quotes.
 func Simulated(s *simulator.Simulator, quote []byte) Library {
 	root, _ := pem.Decode(s.Roots()[0])
 	_, issuers, _ := bytes.Cut(quote, []byte("-----END CERTIFICATE-----\n"))
-	c := s.Collateral()
-	return Library{testkit.Must(x509.ParseCertificate(root.Bytes)), c[0], c[1], c[4], c[3], c[2], bytes.TrimRight(issuers, "\x00")}
+	collateral := s.Collateral()
+	return Library{
+		Root:        testkit.Must(x509.ParseCertificate(root.Bytes)),
+		TCBInfo:     collateral[0],
+		QEIdentity:  collateral[1],
+		SignerChain: collateral[2],
+		RootCRL:     collateral[3],
+		PCKCRL:      collateral[4],
+		PCKChain:    bytes.TrimRight(issuers, "\x00"),
+	}
 }
 
 // Get is the library's getter.
@@ -51,7 +64,10 @@ func (l Library) Verify(quote []byte, at time.Time) error {
 	roots := x509.NewCertPool()
 	roots.AddCert(l.Root)
 	return verify.RawTdxQuote(quote, &verify.Options{
-		GetCollateral: true, CheckRevocations: true, Getter: l, TrustedRoots: roots,
-		Now: &verify.TimeSet{PckCertChain: at, TcbInfo: at, QeIdentity: at, PckCrl: at, RootCaCrl: at},
+		GetCollateral:    true,
+		CheckRevocations: true,
+		Getter:           l,
+		TrustedRoots:     roots,
+		Now:              &verify.TimeSet{PckCertChain: at, TcbInfo: at, QeIdentity: at, PckCrl: at, RootCaCrl: at},
 	})
 }

@@ -27,36 +27,53 @@ type CA struct {
 
 // NewCA returns one with a new key.
 func NewCA(tb testing.TB) *CA {
-	ca := &CA{tb: tb}
-	ca.File, _ = ca.issue(&x509.Certificate{Subject: pkix.Name{CommonName: "test CA"}, IsCA: true, BasicConstraintsValid: true, KeyUsage: x509.KeyUsageCertSign})
+	key := newKey()
+	template := &x509.Certificate{
+		Subject:               pkix.Name{CommonName: "test CA"},
+		IsCA:                  true,
+		BasicConstraintsValid: true,
+		KeyUsage:              x509.KeyUsageCertSign,
+	}
+	ca := &CA{key: key, tb: tb}
+	der := ca.sign(template, template, key.Public())
+	ca.Cert = Must(x509.ParseCertificate(der))
+	ca.File, _ = ca.writeFiles(der, key)
 	return ca
 }
 
 // Issue makes a certificate for a server or a client, whose name is an IP address or a URI.
 func (ca *CA) Issue(name string, dnsNames ...string) (certFile, keyFile string) {
-	template := &x509.Certificate{Subject: pkix.Name{CommonName: "leaf"}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth}}
-	template.DNSNames = dnsNames
+	template := &x509.Certificate{
+		Subject:     pkix.Name{CommonName: "leaf"},
+		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
+		DNSNames:    dnsNames,
+	}
 	if ip := net.ParseIP(name); ip != nil {
 		template.IPAddresses = []net.IP{ip}
 	} else {
 		template.URIs = []*url.URL{Must(url.Parse(name))}
 	}
-	return ca.issue(template)
+	key := newKey()
+	return ca.writeFiles(ca.sign(template, ca.Cert, key.Public()), key)
 }
 
-func (ca *CA) issue(template *x509.Certificate) (certFile, keyFile string) {
-	key, dir := Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)), ca.tb.TempDir()
-	template.NotBefore, template.NotAfter = time.Unix(0, 0), time.Date(2100, 1, 1, 0, 0, 0, 0, time.UTC)
-	parent := ca.Cert
-	if parent == nil {
-		parent, ca.key = template, key
+func newKey() crypto.Signer { return Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader)) }
+
+// sign returns a certificate that is valid from 1970 to 2100, so at any time that a test's clock shows.
+func (ca *CA) sign(template, parent *x509.Certificate, public crypto.PublicKey) []byte {
+	template.NotBefore = time.Unix(0, 0)
+	template.NotAfter = time.Date(2100, 1, 1, 0, 0, 0, 0, time.UTC)
+	return Must(x509.CreateCertificate(rand.Reader, template, parent, public, ca.key))
+}
+
+func (ca *CA) writeFiles(cert []byte, key crypto.Signer) (certFile, keyFile string) {
+	dir := ca.tb.TempDir()
+	write := func(name, blockType string, der []byte) string {
+		path := filepath.Join(dir, name)
+		NoError(ca.tb, os.WriteFile(path, pem.EncodeToMemory(&pem.Block{Type: blockType, Bytes: der}), 0o600))
+		return path
 	}
-	der := Must(x509.CreateCertificate(rand.Reader, template, parent, key.Public(), ca.key))
-	if ca.Cert == nil {
-		ca.Cert = Must(x509.ParseCertificate(der))
-	}
-	certFile, keyFile = filepath.Join(dir, "cert.pem"), filepath.Join(dir, "key.pem")
-	NoError(ca.tb, os.WriteFile(certFile, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der}), 0o600))
-	NoError(ca.tb, os.WriteFile(keyFile, pem.EncodeToMemory(&pem.Block{Type: "PRIVATE KEY", Bytes: Must(x509.MarshalPKCS8PrivateKey(key))}), 0o600))
+	certFile = write("cert.pem", "CERTIFICATE", cert)
+	keyFile = write("key.pem", "PRIVATE KEY", Must(x509.MarshalPKCS8PrivateKey(key)))
 	return certFile, keyFile
 }

@@ -1,6 +1,7 @@
 package testkit
 
 import (
+	"encoding/binary"
 	"encoding/json"
 	"flag"
 	"reflect"
@@ -13,39 +14,54 @@ import (
 )
 
 // Property checks so many generated cases, the same ones each time. -rapid.seed and -rapid.checks choose others.
-func Property(t *testing.T, cases int, holds func(*rapid.T)) {
-	for name, value := range map[string]string{"rapid.seed": "1", "rapid.checks": strconv.Itoa(cases), "rapid.nofailfile": "true"} {
-		given := false
-		if flag.Visit(func(f *flag.Flag) { given = given || f.Name == name }); !given {
-			NoError(t, flag.Lookup(name).Value.Set(value))
-		}
+func Property(t *testing.T, cases int, check func(*rapid.T)) {
+	defaults := map[string]string{"rapid.seed": "1", "rapid.checks": strconv.Itoa(cases), "rapid.nofailfile": "true"}
+	// A flag on the command line wins over its default.
+	flag.Visit(func(given *flag.Flag) { delete(defaults, given.Name) })
+	for name, value := range defaults {
+		// Unlike flag.Set, this does not make the flag count as given in the next call.
+		NoError(t, flag.Lookup(name).Value.Set(value))
 	}
-	rapid.Check(t, holds)
+	rapid.Check(t, check)
 }
 
-// Edited lets a fuzzer change what each of its processes has signed with keys of its own. An edit is two bytes
-// of position, one of how many bytes go there (255: all the rest), one of how many come, and those.
+const (
+	editHeaderSize = 4
+	// removeTheRest, as the number of bytes that an edit removes, cuts the data off.
+	removeTheRest = 255
+)
+
+// Edited applies a fuzzer's edits to a copy of the original. A fuzzer cannot be given signed data itself,
+// because each of its processes signs with keys of its own.
+//
+// An edit is two bytes of position, one of how many bytes to remove there (255: all the rest),
+// one of how many to insert, and then those bytes.
 func Edited(original, edits []byte) []byte {
 	data := slices.Clone(original)
-	for len(edits) >= 4 {
-		at := (int(edits[0])<<8 | int(edits[1])) % (len(data) + 1)
-		end, next := min(at+int(edits[2]), len(data)), min(4+int(edits[3]), len(edits))
-		if edits[2] == 255 {
+	for len(edits) >= editHeaderSize {
+		start := int(binary.BigEndian.Uint16(edits)) % (len(data) + 1)
+		removed := int(edits[2])
+		end := min(start+removed, len(data))
+		if removed == removeTheRest {
 			end = len(data)
 		}
-		data, edits = slices.Replace(data, at, end, edits[4:next]...), edits[next:]
+		inserted := int(edits[3])
+		nextEdit := min(editHeaderSize+inserted, len(edits))
+		data = slices.Replace(data, start, end, edits[editHeaderSize:nextEdit]...)
+		edits = edits[nextEdit:]
 	}
 	return data
 }
 
-// SeedEdits gives a fuzz target of a number and of edits, for each of so many originals, no edit and some along its length.
+// SeedEdits seeds a fuzz target that takes the number of an original and the edits for [Edited].
+// Each original gets no edit, changes of one byte along its length, and a truncation.
 func SeedEdits(f *testing.F, originals int) {
 	for n := range uint8(originals) {
 		f.Add(n, []byte(nil))
 		for at := 1; at < 4096; at = at*3 + 1 {
 			f.Add(n, []byte{byte(at >> 8), byte(at), 1, 1, '1'})
 		}
-		f.Add(n, []byte{0, 100, 255, 0})
+		f.Add(n, []byte{0, 100, removeTheRest, 0})
 	}
 }
 

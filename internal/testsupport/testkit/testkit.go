@@ -1,4 +1,6 @@
-// Package testkit holds what the tests of several packages share.
+// Package testkit has the helpers that the tests of several packages share.
+//
+// A test that lacks a program or a sample is skipped, but fails under CI=true, so that CI never skips unnoticed.
 package testkit
 
 import (
@@ -35,7 +37,7 @@ func Shared(tb testing.TB, path ...string) string {
 	tb.Helper()
 	dir := filepath.Join(Root(tb), "..", "shared", filepath.Join(path...))
 	if _, err := os.Stat(dir); err != nil {
-		lacks(tb, "the real samples, which are not beside this checkout")
+		skipOrFail(tb, "the real samples, which are not beside this checkout")
 	}
 	return dir
 }
@@ -55,7 +57,7 @@ func Needs(tb testing.TB, programs ...string) {
 	Slow(tb)
 	for _, program := range programs {
 		if _, err := exec.LookPath(program); err != nil {
-			lacks(tb, program+", which is not installed")
+			skipOrFail(tb, program+", which is not installed")
 		}
 	}
 }
@@ -64,12 +66,12 @@ func Needs(tb testing.TB, programs ...string) {
 func NeedsSuccess(tb testing.TB, command ...string) {
 	tb.Helper()
 	Slow(tb)
-	if exec.CommandContext(tb.Context(), command[0], command[1:]...).Run() != nil {
-		lacks(tb, strings.Join(command, " "))
+	if err := exec.CommandContext(tb.Context(), command[0], command[1:]...).Run(); err != nil {
+		skipOrFail(tb, strings.Join(command, " "))
 	}
 }
 
-func lacks(tb testing.TB, what string) {
+func skipOrFail(tb testing.TB, what string) {
 	tb.Helper()
 	if os.Getenv("CI") == "true" {
 		tb.Fatal("this test needs " + what)
@@ -77,26 +79,41 @@ func lacks(tb testing.TB, what string) {
 	tb.Skip("this test needs " + what)
 }
 
-var ports atomic.Int64
+// The ports that [FreeAddress] tries.
+const (
+	firstPort = 10_000
+	portCount = 20_000
+	// portsPerProcess spreads the test processes that run at once over that range.
+	portsPerProcess = 997
+)
+
+var portsTried atomic.Int64
 
 // FreeAddress returns a loopback address on which nothing listened a moment ago. Its port is below
 // those that the kernel hands out, so that it is still free when a process is started again.
 func FreeAddress(tb testing.TB) string {
 	for {
-		address := fmt.Sprint("127.0.0.1:", 10_000+(int64(os.Getpid())*997+ports.Add(1))%20_000)
-		if listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", address); err == nil && listener.Close() == nil {
+		offset := int64(os.Getpid())*portsPerProcess + portsTried.Add(1)
+		address := fmt.Sprint("127.0.0.1:", firstPort+offset%portCount)
+		listener, err := new(net.ListenConfig).Listen(tb.Context(), "tcp", address)
+		if err != nil {
+			continue
+		}
+		if err := listener.Close(); err == nil {
 			return address
 		}
 	}
 }
 
 // Eventually waits for something that another process does.
-func Eventually(tb testing.TB, what string, holds func() bool) {
+func Eventually(tb testing.TB, what string, condition func() bool) {
 	tb.Helper()
-	for deadline := time.Now().Add(time.Minute); !holds(); time.Sleep(10 * time.Millisecond) {
+	deadline := time.Now().Add(time.Minute)
+	for !condition() {
 		if time.Now().After(deadline) {
 			tb.Fatal("gave up waiting until " + what)
 		}
+		time.Sleep(10 * time.Millisecond)
 	}
 }
 
@@ -110,7 +127,7 @@ func Listens(tb testing.TB, address string) bool {
 func NeedsFile(tb testing.TB, path string) string {
 	tb.Helper()
 	if _, err := os.Stat(filepath.Join(Root(tb), path)); err != nil {
-		lacks(tb, path+", which .ci/run installs")
+		skipOrFail(tb, path+", which .ci/run installs")
 	}
 	return filepath.Join(Root(tb), path)
 }
