@@ -1,4 +1,5 @@
-// Package kubernetes holds deploy/kubernetes.yaml against Kubernetes' own types, in a module of its own because they are large.
+// Package kubernetes checks deploy/kubernetes.yaml against Kubernetes' own types.
+// It is a module of its own because those are large.
 package kubernetes
 
 import (
@@ -13,6 +14,22 @@ import (
 	"sigs.k8s.io/yaml"
 )
 
+// emptyObject returns a value to decode a manifest into, or nil for a kind that is not expected.
+func emptyObject(head meta.TypeMeta) any {
+	switch head.APIVersion + " " + head.Kind {
+	case "v1 ConfigMap":
+		return new(core.ConfigMap)
+	case "v1 Service":
+		return new(core.Service)
+	case "apps/v1 StatefulSet":
+		return new(apps.StatefulSet)
+	case "policy/v1 PodDisruptionBudget":
+		return new(policy.PodDisruptionBudget)
+	default:
+		return nil
+	}
+}
+
 func TestManifestsHaveOnlyKnownFields(t *testing.T) {
 	text, err := os.ReadFile("../../deploy/kubernetes.yaml")
 	if err != nil {
@@ -23,10 +40,12 @@ func TestManifestsHaveOnlyKnownFields(t *testing.T) {
 		if err := yaml.Unmarshal([]byte(document), &head); err != nil {
 			t.Fatal(err)
 		}
-		into := map[string]any{
-			"v1 ConfigMap": new(core.ConfigMap), "v1 Service": new(core.Service), "apps/v1 StatefulSet": new(apps.StatefulSet), "policy/v1 PodDisruptionBudget": new(policy.PodDisruptionBudget),
-		}[head.APIVersion+" "+head.Kind]
-		if err := yaml.UnmarshalStrict([]byte(document), into); err != nil || into == nil {
+		object := emptyObject(head)
+		if object == nil {
+			t.Errorf("%s %s is not an expected kind", head.APIVersion, head.Kind)
+			continue
+		}
+		if err := yaml.UnmarshalStrict([]byte(document), object); err != nil {
 			t.Errorf("%s: %v", head.Kind, err)
 		}
 	}
