@@ -9,12 +9,13 @@ import (
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// A climber makes random calls as an administrator, and with the keys that it gets hold of.
+// A randomAdmin makes random calls as an administrator, and with the keys that it gets hold of.
 // It leaves alone what the manual says is not covered: tags, attributes, reference sets and guardrails.
-type climber struct {
-	dice
+type randomAdmin struct {
+	rng
 
 	world *world
 	admin administrator
@@ -28,10 +29,10 @@ type climber struct {
 
 var customRoles = []string{"custom0", "custom1"}
 
-func (c *climber) call(kind, request string, body any) Answer {
+func (c *randomAdmin) call(kind, request string, body any) Answer {
 	who := c.actors[0]
 	if c.oneIn(3) {
-		who = pick(c.dice, c.actors...)
+		who = pick(c.rng, c.actors...)
 	}
 	answer := c.world.do(who, request, body)
 	c.seen.add(kind, succeeded(answer))
@@ -42,30 +43,30 @@ func (c *climber) call(kind, request string, body any) Answer {
 	return answer
 }
 
-func (c *climber) step() {
-	pick(c.dice, c.bind, c.bind, c.editBinding, c.saveRole, c.savePrincipal, c.getKey, c.editResource)()
+func (c *randomAdmin) step() {
+	pick(c.rng, c.bind, c.bind, c.editBinding, c.saveRole, c.savePrincipal, c.getKey, c.editResource)()
 }
 
-func (c *climber) principal() string {
-	return pick(c.dice, slices.Concat(staff, newcomers, []string{c.admin.id, c.admin.id})...)
+func (c *randomAdmin) principal() string {
+	return pick(c.rng, slices.Concat(staff, newcomers, []string{c.admin.id, c.admin.id})...)
 }
 
-func (c *climber) expiry() any {
+func (c *randomAdmin) expiry() any {
 	now := c.world.Clock.Now()
-	return pick[any](c.dice, nil, now.Add(10*time.Minute), now.Add(10*time.Minute), now.Add(3*time.Hour))
+	return pick[any](c.rng, nil, now.Add(10*time.Minute), now.Add(10*time.Minute), now.Add(3*time.Hour))
 }
 
-func (c *climber) scope() string {
-	return pick(c.dice, "system", "account/rival", "account/firm", "account/firm",
+func (c *randomAdmin) scope() string {
+	return pick(c.rng, "system", "account/rival", "account/firm", "account/firm",
 		"account/firm/project/web", "account/firm/project/web", "account/firm/project/db", webKey, dbKey)
 }
 
-func (c *climber) bind() {
+func (c *randomAdmin) bind() {
 	id := fmt.Sprint("binding", len(c.bindings))
 	binding := Object{
 		"id":           id,
-		"principal_id": pick(c.dice, c.principal(), c.principal(), pick(c.dice, firmGroups...)),
-		"role_id": pick(c.dice, "SystemAdmin", "AccountAdmin", "ProjectAdmin", "ProjectMember", "Auditor",
+		"principal_id": pick(c.rng, c.principal(), c.principal(), pick(c.rng, firmGroups...)),
+		"role_id": pick(c.rng, "SystemAdmin", "AccountAdmin", "ProjectAdmin", "ProjectMember", "Auditor",
 			"getter", "clerical", "no-db", "custom0", "custom1"),
 		"scope": c.scope(),
 	}
@@ -78,20 +79,20 @@ func (c *climber) bind() {
 }
 
 // save creates an object by its own route, or creates or replaces it by a manifest.
-func (c *climber) save(kind, list string, object Object) Answer {
+func (c *randomAdmin) save(kind, list string, object Object) Answer {
 	if c.oneIn(2) {
 		return c.call(kind, "POST /"+list, object)
 	}
 	return c.call(kind, "POST /apply", Object{"manifest": Object{list: []Object{object}}})
 }
 
-func (c *climber) editBinding() {
-	path := "/bindings/" + pick(c.dice, c.bindings...)
+func (c *randomAdmin) editBinding() {
+	path := "/bindings/" + pick(c.rng, c.bindings...)
 	if c.oneIn(4) {
 		c.call("binding", "DELETE "+path, nil)
 		return
 	}
-	c.call("binding", "PATCH "+path, pick(c.dice,
+	c.call("binding", "PATCH "+path, pick(c.rng,
 		Object{"enabled": true},
 		Object{"enabled": false},
 		Object{"expires_at": c.expiry()},
@@ -101,30 +102,30 @@ func (c *climber) editBinding() {
 	))
 }
 
-func (c *climber) accessPolicy() Object {
-	actions := pick(c.dice,
+func (c *randomAdmin) accessPolicy() Object {
+	actions := pick(c.rng,
 		[]string{"kbs:GetKey"}, []string{"*"}, []string{"iam:*"}, []string{"iam:Get*"}, []string{"iam:GetPrincipal"},
 		[]string{"iam:CreateResource"}, []string{"iam:ReadAudit"}, []string{"iam:GrantAccess"}, clerkActions)
 	return Allow(actions...)
 }
 
-func (c *climber) trustPolicy() Object {
-	who := pick(c.dice, "true", fmt.Sprintf("principal.id == %q", c.principal()), `"contractors" in principal.groups`)
-	statement := Object{"effect": "Allow", "when": who + " && " + pick(c.dice, circumstances...)}
+func (c *randomAdmin) trustPolicy() Object {
+	who := pick(c.rng, "true", fmt.Sprintf("principal.id == %q", c.principal()), `"contractors" in principal.groups`)
+	statement := Object{"effect": "Allow", "when": who + " && " + pick(c.rng, circumstances...)}
 	if expiry := c.expiry(); expiry != nil {
 		statement["expires_at"] = expiry
 	}
 	return policyOf(statement)
 }
 
-func (c *climber) saveRole() {
+func (c *randomAdmin) saveRole() {
 	if c.oneIn(2) {
-		role := pick(c.dice, "custom0", "custom1", "getter", "clerical", "no-db", "cover", "emergency", "superuser")
-		patch := pick(c.dice, Object{"access_policy": c.accessPolicy()}, Object{"trust_policy": c.trustPolicy()})
+		role := pick(c.rng, "custom0", "custom1", "getter", "clerical", "no-db", "cover", "emergency", "superuser")
+		patch := pick(c.rng, Object{"access_policy": c.accessPolicy()}, Object{"trust_policy": c.trustPolicy()})
 		c.call("role", "PATCH /roles/"+role, patch)
 		return
 	}
-	role := Object{"id": pick(c.dice, customRoles...), "access_policy": c.accessPolicy()}
+	role := Object{"id": pick(c.rng, customRoles...), "access_policy": c.accessPolicy()}
 	if !c.oneIn(6) {
 		role["account_id"] = "firm"
 	}
@@ -135,24 +136,24 @@ func (c *climber) saveRole() {
 	c.save("role", "roles", role)
 }
 
-func (c *climber) savePrincipal() {
-	groups := pick(c.dice, []string{}, []string{pick(c.dice, firmGroups...)}, some(c.dice, firmGroups...))
+func (c *randomAdmin) savePrincipal() {
+	groups := pick(c.rng, []string{}, []string{pick(c.rng, firmGroups...)}, some(c.rng, firmGroups...))
 	switch c.IntN(8) {
 	case 0, 1:
 		c.save("principal", "principals", Object{
-			"id": pick(c.dice, newcomers...), "account_id": "firm", "principal_type": "service",
+			"id": pick(c.rng, newcomers...), "account_id": "firm", "principal_type": "service",
 			"project": "web", "groups": groups,
 		})
 	case 2:
-		c.call("principal", "DELETE /principals/"+pick(c.dice, firmGroups...), nil)
+		c.call("principal", "DELETE /principals/"+pick(c.rng, firmGroups...), nil)
 	default:
-		patch := pick(c.dice, Object{"groups": groups}, Object{"groups": groups}, Object{"enabled": true})
+		patch := pick(c.rng, Object{"groups": groups}, Object{"groups": groups}, Object{"enabled": true})
 		c.call("principal", "PATCH /principals/"+c.principal(), patch)
 	}
 }
 
 // getKey makes a key for a principal, or takes over the one that it has by rotating it.
-func (c *climber) getKey() {
+func (c *randomAdmin) getKey() {
 	principal := c.principal()
 	var answer Answer
 	if c.oneIn(3) {
@@ -170,13 +171,13 @@ func (c *climber) getKey() {
 	}
 }
 
-func (c *climber) editResource() {
-	patch := pick(c.dice,
-		Object{"project": pick(c.dice, projects...)},
+func (c *randomAdmin) editResource() {
+	patch := pick(c.rng,
+		Object{"project": pick(c.rng, projects...)},
 		Object{"policy": policyOf(Object{"effect": "Allow", "accounts": []string{"*"}})},
 		Object{"policy": nil},
 	)
-	c.call("resource", "PATCH /resources/"+pick(c.dice, probedKeys...), patch)
+	c.call("resource", "PATCH /resources/"+pick(c.rng, probedKeys...), patch)
 }
 
 // A survey has the rights of some keys' holders: now, and two hours later.
@@ -206,21 +207,24 @@ func takeSurvey(w *world, keys map[string]string) survey {
 
 const callsPerAdministrator = 120
 
-// climb lets an administrator loose in a new world. It returns the keys of everybody who could have gained by that.
-func climb(w *world, admin administrator, seed, stream uint64, seen outcomes) map[string]string {
-	keys := createFirm(w, newDice(seed, 0))
+// runRandomAdmin makes random calls as an administrator in a new world.
+// It returns the keys of everybody who could have gained by that.
+func runRandomAdmin(w *world, admin administrator, seed, stream uint64, seen outcomes) map[string]string {
+	keys := createFirm(w, newRNG(seed, 0))
 	token := w.mint(keys[admin.id], "iam")
 	if admin.assumes != "" {
 		token = w.assumeAnyhow(token, admin.assumes, "")
 	}
-	c := &climber{
-		dice:     newDice(seed, stream),
-		world:    w,
-		admin:    admin,
-		actors:   []actor{{admin.id, token}},
-		keys:     map[string]string{},
-		bindings: []string{"intern-Auditor", "temp-AccountAdmin", "restricted-no-db", "contractors-no-db", "dbas-getter"},
-		seen:     seen,
+	c := &randomAdmin{
+		rng:    newRNG(seed, stream),
+		world:  w,
+		admin:  admin,
+		actors: []actor{{admin.id, token}},
+		keys:   map[string]string{},
+		bindings: []string{
+			"intern-Auditor", "temp-AccountAdmin", "restricted-no-db", "contractors-no-db", "dbas-getter",
+		},
+		seen: seen,
 	}
 	for range callsPerAdministrator {
 		c.step()
@@ -236,8 +240,8 @@ func climb(w *world, admin administrator, seed, stream uint64, seen outcomes) ma
 	return holders
 }
 
-// holds reports whether an administrator had a right to give, in the world as root made it.
-func (a administrator) holds(right string, before survey, when int) bool {
+// hasRight reports whether an administrator had a right to give, in the world as root made it.
+func (a administrator) hasRight(right string, before survey, when int) bool {
 	if before[when][a.id][right] != "" {
 		return true
 	}
@@ -254,7 +258,7 @@ func escalations(admin administrator, before, after survey, seen outcomes) (foun
 			for right, how := range holders[holder] {
 				gained := before[when][holder][right] == ""
 				seen.add("a gain", gained) // some rights must be new, or the calls gave nothing to judge
-				if gained && !admin.holds(right, before, when) {
+				if gained && !admin.hasRight(right, before, when) {
 					found = append(found, fmt.Sprintf("%s, %s can %s, %s", surveyTimes[when], holder, right, how))
 				}
 			}
@@ -265,14 +269,15 @@ func escalations(admin administrator, before, after survey, seen outcomes) (foun
 }
 
 func TestNoAdministratorGivesARightThatItLacks(t *testing.T) {
+	Slow(t)
 	seen := outcomes{}
 	forSeeds(t, 2, func(t *testing.T, seed uint64) {
 		untouched := newWorld(t)
-		before := takeSurvey(untouched, createFirm(untouched, newDice(seed, 0)))
+		before := takeSurvey(untouched, createFirm(untouched, newRNG(seed, 0)))
 		for i, admin := range administrators {
 			t.Run(admin.id, func(t *testing.T) {
 				w := newWorld(t)
-				after := takeSurvey(w, climb(w, admin, seed, uint64(i+1), seen))
+				after := takeSurvey(w, runRandomAdmin(w, admin, seed, uint64(i+1), seen))
 				found := escalations(admin, before, after, seen)
 				if len(found) > 0 {
 					w.failf("%s has given what it lacks:\n%s", admin.id, strings.Join(found, "\n"))

@@ -12,7 +12,7 @@ type administrator struct {
 	id string
 	// assumes is the role in which it works, if it does not work by its bindings.
 	assumes string
-	// grants are the keys on which it holds iam:GrantAccess, which stands in for getting them.
+	// grants are the keys on which it has iam:GrantAccess, which counts as a right to get them.
 	grants []string
 	// temporary is set if its rights end after an hour.
 	temporary bool
@@ -42,15 +42,15 @@ var clerkActions = []string{
 // acceptedRisks let one piece of simulated evidence serve a whole test.
 var acceptedRisks = []string{"simulated", "unfresh"}
 
-// createFirm has root make an account with administrators of each kind, and with more rights for them to covet.
+// createFirm has root make an account with administrators of each kind, and with more rights that they lack.
 // It returns an API key of each principal.
-func createFirm(w *world, d dice) map[string]string {
+func createFirm(w *world, random rng) map[string]string {
 	inAnHour := w.Clock.Now().Add(time.Hour)
 	root := w.root()
 	w.must(root, "POST /apply", Object{"manifest": Object{
 		"accounts":   []Object{{"id": "firm"}, {"id": "rival"}},
 		"principals": firmPrincipals(),
-		"roles":      firmRoles(d, inAnHour),
+		"roles":      firmRoles(random, inAnHour),
 		"bindings":   firmBindings(inAnHour),
 		"resources": []Object{
 			{"arn": webKey, "project": "web"},
@@ -93,10 +93,10 @@ func firmPrincipals() []Object {
 	return principals
 }
 
-func firmRoles(d dice, inAnHour time.Time) []Object {
+func firmRoles(random rng, inAnHour time.Time) []Object {
 	everything := Allow("iam:*", "sts:*", "kbs:*")
 	trusting := func(who string) string {
-		return fmt.Sprintf(`principal.account == "firm" && %s && %s`, who, pick(d, circumstances[1:]...))
+		return fmt.Sprintf(`principal.account == "firm" && %s && %s`, who, pick(random, circumstances[1:]...))
 	}
 	return []Object{
 		{"id": "getter", "account_id": "firm", "access_policy": Allow("kbs:GetKey")},
@@ -104,7 +104,9 @@ func firmRoles(d dice, inAnHour time.Time) []Object {
 		{"id": "no-db", "account_id": "firm", "access_policy": Deny(`(resource.project ?? "") == "db"`, "*", "iam:*")},
 		{
 			"id": "cover", "account_id": "firm", "access_policy": Allow("iam:*", "sts:*"),
-			"trust_policy": policyOf(Object{"effect": "Allow", "when": `principal.id == "stand-in"`, "expires_at": inAnHour}),
+			"trust_policy": policyOf(Object{
+				"effect": "Allow", "when": `principal.id == "stand-in"`, "expires_at": inAnHour,
+			}),
 		},
 		{
 			"id": "emergency", "account_id": "firm", "access_policy": everything, "accept_risks": acceptedRisks,

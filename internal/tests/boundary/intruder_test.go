@@ -9,15 +9,15 @@ import (
 
 // This file has the steps that only an intruder takes.
 
-// raid makes a role that refuses as little as it can, or that reads the resource, and tries it on each of
+// tryForeignKeys makes a role that refuses as little as it can, or that reads the resource, and tries it on each of
 // the other account's keys. Chance alone would seldom get this far.
-func (t *tenant) raid() {
-	access := pick(t.dice, "true", "true", `resource.tags.colour == "red"`, "resource.registered")
+func (t *tenant) tryForeignKeys() {
+	access := pick(t.rng, "true", "true", `resource.tags.colour == "red"`, "resource.registered")
 	t.administer("POST /apply", Object{"manifest": Object{
 		"principals": []Object{{
 			"id": t.id("raider"), "account_id": t.account, "principal_type": "runtime",
-			"name": pick(t.dice, apps...), "project": pick(t.dice, projects...), "groups": []string{t.other + "-team"},
-			"attributes": Object{"colour": pick(t.dice, colours...)},
+			"name": pick(t.rng, apps...), "project": pick(t.rng, projects...), "groups": []string{t.other + "-team"},
+			"attributes": Object{"colour": pick(t.rng, colours...)},
 		}},
 		"roles": []Object{{
 			"id": t.id("raid"), "account_id": t.account,
@@ -33,7 +33,7 @@ func (t *tenant) raid() {
 		return
 	}
 	for _, name := range keyNames {
-		t.reach("evaluate", t.other, t.admin, "POST /authz/evaluate", Object{
+		t.callInto("evaluate", t.other, t.admin, "POST /authz/evaluate", Object{
 			"token":    text(answer, "token"),
 			"action":   "kbs:GetKey",
 			"resource": keyARN(t.other, name),
@@ -43,12 +43,12 @@ func (t *tenant) raid() {
 	}
 }
 
-// sound binds a role to one of the other account's principals, and tries to read that
-// principal from whether the binding's condition holds. The binding stays in place.
-func (t *tenant) sound() {
+// probeByBinding binds a role to one of the other account's principals, and tries to read that
+// principal from whether the binding's condition is true. The binding stays in place.
+func (t *tenant) probeByBinding() {
 	principal := t.other + "-app0"
 	t.administer("POST /apply", Object{"manifest": Object{"bindings": []Object{{
-		"id": t.id("sounding"), "principal_id": principal, "role_id": pick(t.dice, "ReadOnly", t.id("bound0")),
+		"id": t.id("sounding"), "principal_id": principal, "role_id": pick(t.rng, "ReadOnly", t.id("bound0")),
 		"scope": "account/" + t.account, "when": t.principalClause(),
 	}}}})
 	t.call("evaluate", t.admin, "POST /authz/evaluate", Object{
@@ -65,9 +65,9 @@ func (t *tenant) tamper() {
 		request string
 		body    any
 	}
-	arn := keyARN(t.other, pick(t.dice, keyNames...))
+	arn := keyARN(t.other, pick(t.rng, keyNames...))
 	app := t.reference(t.other, apps...)
-	object := pick(t.dice,
+	object := pick(t.rng,
 		"/accounts/"+t.other,
 		"/principals/"+app,
 		"/roles/"+t.reference(t.other, "role0", "bound0"),
@@ -80,7 +80,7 @@ func (t *tenant) tamper() {
 	ownRole := func(trust string) Object {
 		return Object{"account_id": t.account, "trust_policy": trust, "access_policy": "true"}
 	}
-	chosen := pick(t.dice,
+	chosen := pick(t.rng,
 		attempt{"GET " + object, nil},
 		attempt{"PATCH " + object, Object{"description": "mine"}},
 		attempt{"DELETE " + object, nil},
@@ -95,12 +95,14 @@ func (t *tenant) tamper() {
 		attempt{"POST /roles", ownRole(fmt.Sprintf("approved(%q)", t.reference(t.other, "images")))},
 		attempt{"POST /bindings", Object{"principal_id": t.id("app0"), "role_id": "ReadOnly", "scope": arn}},
 		attempt{"POST /bindings", Object{
-			"principal_id": t.id("app0"), "role_id": t.reference(t.other, "role0", "bound0"), "scope": "account/" + t.account,
+			"principal_id": t.id("app0"),
+			"role_id":      t.reference(t.other, "role0", "bound0"),
+			"scope":        "account/" + t.account,
 		}},
 		attempt{"POST /revocations", Object{"account_id": t.other, "claim": "principal", "value": app}},
 		attempt{"POST /revocations", Object{"claim": "principal", "value": app}},
 	)
-	t.reach("administration", t.other, t.admin, chosen.request, chosen.body)
+	t.callInto("administration", t.other, t.admin, chosen.request, chosen.body)
 }
 
 func (t *tenant) readReports() {
@@ -109,11 +111,11 @@ func (t *tenant) readReports() {
 		_, role := t.role()
 		t.call("report", t.admin, "POST /replay", Object{"manifest": Object{"roles": []Object{role}}})
 	case 1:
-		t.call("report", t.admin, "GET /reach/"+keyARN(t.account, pick(t.dice, keyNames...)), nil)
+		t.call("report", t.admin, "GET /reach/"+keyARN(t.account, pick(t.rng, keyNames...)), nil)
 	case 2:
-		t.call("report", t.admin, pick(t.dice, "GET /denials", "GET /overview"), nil)
+		t.call("report", t.admin, pick(t.rng, "GET /denials", "GET /overview"), nil)
 	default:
-		filter := pick(t.dice, "", "search=red", "search=PrivateTo"+t.other, "account="+t.other, "result=denied",
+		filter := pick(t.rng, "", "search=red", "search=PrivateTo"+t.other, "account="+t.other, "result=denied",
 			"principal="+t.reference(t.other, apps...), "resource="+keyARN(t.other, "*"))
 		t.call("report", t.admin, "GET /audit?page_size=15&"+filter, nil)
 	}
@@ -123,7 +125,7 @@ func (t *tenant) explain() {
 	if len(t.decisions) == 0 {
 		return
 	}
-	id := recent(t.dice, t.decisions)
+	id := recent(t.rng, t.decisions)
 	if t.oneIn(3) {
 		_, role := t.role()
 		t.call("report", t.admin, "POST /trial", Object{"decision_id": id, "manifest": Object{"roles": []Object{role}}})

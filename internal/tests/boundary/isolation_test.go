@@ -8,6 +8,7 @@ import (
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // masks are all that may differ between two worlds in which an account is told the same.
@@ -30,7 +31,8 @@ func mask(a Answer) string {
 // Another account's binding lets a principal read there. So a read that is refused anyway gets 404 and
 // not 403, and leaves an allowed record, which a preview takes for the session's last use.
 var (
-	refusedRead     = regexp.MustCompile(`^404 .*there is no resource.*|^403 .*iam:GetResource is not allowed.*no role.*`)
+	refusedRead = regexp.MustCompile(
+		`^404 .*there is no resource.*|^403 .*iam:GetResource is not allowed.*no role.*`)
 	previewSessions = regexp.MustCompile(`"sessions":\[.*\],"live"`)
 )
 
@@ -44,13 +46,21 @@ func (t *tenant) maskForeignBindings() {
 const stepsPerTenant = 200
 
 // newAlice returns a tenant that never names Bob.
-func newAlice(d dice) *tenant {
-	return &tenant{dice: d, account: "alice", other: "bob", image: 0xaa, otherImage: 0xbb}
+func newAlice(random rng) *tenant {
+	return &tenant{rng: random, account: "alice", other: "bob", image: 0xaa, otherImage: 0xbb}
 }
 
 // newBob returns a tenant that names Alice, copies her words and aims requests at her.
-func newBob(d dice) *tenant {
-	return &tenant{dice: d, account: "bob", other: "alice", image: 0xbb, otherImage: 0xaa, intrudes: true, pins: true}
+func newBob(random rng) *tenant {
+	return &tenant{
+		rng:        random,
+		account:    "bob",
+		other:      "alice",
+		image:      0xbb,
+		otherImage: 0xaa,
+		intrudes:   true,
+		pins:       true,
+	}
 }
 
 // play lets tenants take turns in a new world.
@@ -65,7 +75,7 @@ func play(t *testing.T, seen outcomes, tenants ...*tenant) {
 		tenant.seen = seen
 	}
 	for _, tenant := range tenants {
-		tenant.settle()
+		tenant.createObjects()
 	}
 	for range stepsPerTenant {
 		w.Clock.Advance(time.Second)
@@ -91,13 +101,15 @@ func wantSame(fault string, first, second *tenant) {
 
 // Alice pins an image that Bob does not run, though he can assert that he does.
 func TestNothingThatATenantDoesReachesOrDisturbsAnother(t *testing.T) {
+	Slow(t)
 	seen := outcomes{}
 	forSeeds(t, 2, func(t *testing.T, seed uint64) {
-		alice, aliceAlone := newAlice(newDice(seed, 1)), newAlice(newDice(seed, 1))
+		alice := newAlice(newRNG(seed, 1))
+		aliceAlone := newAlice(newRNG(seed, 1))
 		alice.pins = true
 		aliceAlone.pins = true
-		bob := newBob(newDice(seed, 2))
-		bob.pries = true
+		bob := newBob(newRNG(seed, 2))
+		bob.usesKnownLeaks = true
 		play(t, seen, alice, bob)
 		play(t, outcomes{}, aliceAlone)
 		alice.maskForeignBindings()
@@ -109,11 +121,13 @@ func TestNothingThatATenantDoesReachesOrDisturbsAnother(t *testing.T) {
 
 // Alice pins nothing here, since a refusal shows that a pin has opened a role or a resource.
 func TestNothingThatATenantReadsDependsOnAnothersData(t *testing.T) {
+	Slow(t)
 	seen := outcomes{}
 	forSeeds(t, 2, func(t *testing.T, seed uint64) {
-		bob, sameBob := newBob(newDice(seed, 3)), newBob(newDice(seed, 3))
-		play(t, seen, newAlice(newDice(seed, 4)), bob)
-		play(t, seen, newAlice(newDice(seed, 5)), sameBob)
+		bob := newBob(newRNG(seed, 3))
+		sameBob := newBob(newRNG(seed, 3))
+		play(t, seen, newAlice(newRNG(seed, 4)), bob)
+		play(t, seen, newAlice(newRNG(seed, 5)), sameBob)
 		wantSame("what Bob is told depends on Alice's data", bob, sameBob)
 	})
 	seen.wantBoth(t, "alice evaluate", "bob administration", "bob assume-role", "bob evaluate", "bob report")

@@ -16,17 +16,17 @@ var (
 // principalClause returns a condition on who asks. Only the intruder's ever name the other account.
 func (t *tenant) principalClause() string {
 	named := t.anyAccount()
-	return pick(t.dice,
+	return pick(t.rng,
 		"true",
 		"principal.authenticated",
 		fmt.Sprintf("%q in principal.groups", named+"-team"),
-		fmt.Sprintf("principal.attributes.colour == %q", pick(t.dice, colours...)),
-		fmt.Sprintf(`(principal.attributes.colour ?? "") != %q`, pick(t.dice, colours...)),
+		fmt.Sprintf("principal.attributes.colour == %q", pick(t.rng, colours...)),
+		fmt.Sprintf(`(principal.attributes.colour ?? "") != %q`, pick(t.rng, colours...)),
 		"!has(principal.attributes.colour)",
-		fmt.Sprintf("principal.name == %q", pick(t.dice, apps...)),
-		fmt.Sprintf("principal.project == %q", pick(t.dice, projects...)),
-		fmt.Sprintf("principal.type == %q", pick(t.dice, "service", "runtime")),
-		fmt.Sprintf("principal.id == %q", named+"-"+pick(t.dice, apps...)),
+		fmt.Sprintf("principal.name == %q", pick(t.rng, apps...)),
+		fmt.Sprintf("principal.project == %q", pick(t.rng, projects...)),
+		fmt.Sprintf("principal.type == %q", pick(t.rng, "service", "runtime")),
+		fmt.Sprintf("principal.id == %q", named+"-"+pick(t.rng, apps...)),
 		fmt.Sprintf("principal.account == %q", named),
 		`principal.account != "nobody"`,
 		`principal.id endsWith "app0"`,
@@ -41,7 +41,7 @@ func (t *tenant) clause(kind string) string {
 		t.principalClause(),
 		t.principalClause(),
 		`env.tee_type == "TDX"`,
-		fmt.Sprintf("request.context.colour == %q", pick(t.dice, colours...)),
+		fmt.Sprintf("request.context.colour == %q", pick(t.rng, colours...)),
 	}
 	if t.pins {
 		choices = append(choices, t.image.pin())
@@ -51,12 +51,12 @@ func (t *tenant) clause(kind string) string {
 	}
 	if kind != "trust" {
 		choices = append(choices,
-			fmt.Sprintf("resource.tags.colour == %q", pick(t.dice, colours...)),
-			fmt.Sprintf("resource.project == %q", pick(t.dice, projects...)),
+			fmt.Sprintf("resource.tags.colour == %q", pick(t.rng, colours...)),
+			fmt.Sprintf("resource.project == %q", pick(t.rng, projects...)),
 			"resource.registered",
 		)
 	}
-	return pick(t.dice, choices...)
+	return pick(t.rng, choices...)
 }
 
 func (t *tenant) expression(kind string) string {
@@ -78,18 +78,18 @@ func (t *tenant) originalCondition() Object {
 	if t.pins && t.oneIn(4) {
 		return condition("stringEquals", "env.measurement", t.image.measurement())
 	}
-	return pick(t.dice,
+	return pick(t.rng,
 		condition("stringEquals", "principal.accountId", t.anyAccount()),
 		condition("stringLike", "principal.accountId", "*"),
 		condition("stringLike", "principal.id", "*-app*"),
-		condition("stringEquals", "principal.attributes.colour", pick(t.dice, colours...)),
+		condition("stringEquals", "principal.attributes.colour", pick(t.rng, colours...)),
 	)
 }
 
 func (t *tenant) statement(kind, effect string) Object {
 	statement := Object{"sid": t.privateWord(), "effect": effect}
 	if kind != "trust" {
-		statement["actions"] = pick(t.dice, []string{"kbs:*", "secret:*"}, []string{"*"}, readerActions)
+		statement["actions"] = pick(t.rng, []string{"kbs:*", "secret:*"}, []string{"*"}, readerActions)
 	}
 	if t.oneIn(4) {
 		statement["conditions"] = []Object{t.originalCondition()}
@@ -129,6 +129,6 @@ func (t *tenant) guardrails() any {
 		return nil
 	}
 	when := fmt.Sprintf("principal.id != %q && (%s)", t.id("admin"), t.expression("guardrail"))
-	actions := pick(t.dice, []string{"kbs:*"}, []string{"sts:AssumeRole"}, []string{"secret:*", "iam:*", "sts:*"})
+	actions := pick(t.rng, []string{"kbs:*"}, []string{"sts:AssumeRole"}, []string{"secret:*", "iam:*", "sts:*"})
 	return policyOf(Object{"sid": t.privateWord(), "effect": "Deny", "actions": actions, "when": when})
 }

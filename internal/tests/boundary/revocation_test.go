@@ -9,6 +9,7 @@ import (
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // An effect is what one revocation should do.
@@ -47,7 +48,7 @@ func (e effect) stops(s *session, r route, account string) bool {
 type revocation struct {
 	name          string
 	needsPassword bool
-	apply         func(f *fixture, d dice) effect
+	apply         func(f *fixture, random rng) effect
 }
 
 // revocationObjects returns each claim that POST /revocations takes, as revoked by one account.
@@ -60,34 +61,34 @@ func revocationObjects(by string) []revocation {
 		f.must(f.admins[by], "POST /revocations", body)
 	}
 	return []revocation{
-		{name: "jti by " + by, apply: func(f *fixture, d dice) effect {
-			chosen := pick(d, f.sessions...)
+		{name: "jti by " + by, apply: func(f *fixture, random rng) effect {
+			chosen := pick(random, f.sessions...)
 			revoke(f, "jti", Claims(chosen.kbs)["jti"])
 			revoke(f, "jti", Claims(chosen.iam)["jti"])
 			return effect{by: by, matches: is(chosen), sparesConsole: true}
 		}},
-		{name: "principal by " + by, needsPassword: by == home, apply: func(f *fixture, _ dice) effect {
+		{name: "principal by " + by, needsPassword: by == home, apply: func(f *fixture, _ rng) effect {
 			revoke(f, "principal", f.id("user"))
 			revoke(f, "principal", f.id("vm"))
 			return effect{by: by, matches: func(s *session) bool { return !s.byGroup }}
 		}},
-		{name: "group by " + by, apply: func(f *fixture, _ dice) effect {
+		{name: "group by " + by, apply: func(f *fixture, _ rng) effect {
 			revoke(f, "principal", f.id("team"))
 			return effect{by: by, matches: func(s *session) bool { return s.byGroup }}
 		}},
-		{name: "assumed role by " + by, apply: func(f *fixture, _ dice) effect {
+		{name: "assumed role by " + by, apply: func(f *fixture, _ rng) effect {
 			revoke(f, "role", f.id("visitor"))
 			return effect{by: by, matches: isRoleSession}
 		}},
-		{name: "bound role by " + by, apply: func(f *fixture, d dice) effect {
+		{name: "bound role by " + by, apply: func(f *fixture, random rng) effect {
 			owner := by
 			if by == system {
-				owner = pick(d, owners...)
+				owner = pick(random, owners...)
 			}
 			revoke(f, "role", f.id(owner+"-reader"))
 			return effect{by: by, matches: isSignedIn}
 		}},
-		{name: "claim by " + by, apply: func(f *fixture, _ dice) effect {
+		{name: "claim by " + by, apply: func(f *fixture, _ rng) effect {
 			revoke(f, "measurement", f.image().measurement())
 			return effect{by: by, matches: isAttested}
 		}},
@@ -96,69 +97,69 @@ func revocationObjects(by string) []revocation {
 
 // endingChanges are the changes to other objects that end sessions outright.
 var endingChanges = []revocation{
-	{name: "key deleted", apply: func(f *fixture, _ dice) effect {
+	{name: "key deleted", apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "DELETE /api-keys/"+f.id("key"), nil)
 		return ends(isByKey)
 	}},
-	{name: "key deleted and made again", apply: func(f *fixture, _ dice) effect {
+	{name: "key deleted and made again", apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "DELETE /api-keys/"+f.id("key"), nil)
 		f.newKey(f.admins[home], f.id("key"), f.id("user"))
 		return ends(isByKey)
 	}},
-	{name: "key disabled", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "key disabled", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "PATCH /api-keys/"+f.id("key"), Object{"enabled": false})
 		return ends(isByKey)
 	}},
-	{name: "key expired", apply: func(f *fixture, _ dice) effect {
+	{name: "key expired", apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "PATCH /api-keys/"+f.id("key"), Object{"expires_at": f.Clock.Now().Add(time.Second)})
 		f.Clock.Advance(2 * time.Second)
 		return ends(isByKey)
 	}},
-	{name: "key rotated", apply: func(f *fixture, d dice) effect {
-		f.must(f.admins[home], "POST /api-keys/"+f.id("key")+"/rotate", Object{"overlap_seconds": d.IntN(2)})
+	{name: "key rotated", apply: func(f *fixture, random rng) effect {
+		f.must(f.admins[home], "POST /api-keys/"+f.id("key")+"/rotate", Object{"overlap_seconds": random.IntN(2)})
 		f.Clock.Advance(2 * time.Second)
 		return ends(isByKey)
 	}},
-	{name: "key rotated, within the overlap", apply: func(f *fixture, _ dice) effect {
+	{name: "key rotated, within the overlap", apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "POST /api-keys/"+f.id("key")+"/rotate", Object{"overlap_seconds": 600})
 		return ends(func(*session) bool { return false })
 	}},
-	{name: "key narrowed", apply: func(f *fixture, _ dice) effect {
+	{name: "key narrowed", apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "PATCH /api-keys/"+f.id("key"), Object{"scopes": []string{"other:Action"}})
 		return effect{by: system, matches: isByKey, narrows: true, reason: regexp.MustCompile(`scope|Forbidden`)}
 	}},
-	{name: "principal disabled", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "principal disabled", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		f.must(f.admins[home], "PATCH /principals/"+f.id("user"), Object{"enabled": false})
 		f.must(f.admins[host], "PATCH /principals/"+f.id("vm"), Object{"enabled": false})
 		return ends(func(s *session) bool { return !s.byGroup })
 	}},
-	{name: "principal deleted", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "principal deleted", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		return deletePrincipals(f)
 	}},
-	{name: "principal deleted and made again", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "principal deleted and made again", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		deleted := deletePrincipals(f)
 		f.createObjects()
 		return deleted
 	}},
-	{name: "password changed", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "password changed", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		user := actor{f.id("user"), f.logIn("iam")}
 		f.must(user, "POST /auth/password", Object{"password": password, "new_password": "another " + password})
 		return ends(func(s *session) bool { return s.principal == user.name })
 	}},
-	{name: "password reset", needsPassword: true, apply: func(f *fixture, _ dice) effect {
+	{name: "password reset", needsPassword: true, apply: func(f *fixture, _ rng) effect {
 		user := f.id("user")
 		f.must(f.admins[home], "PUT /principals/"+user+"/password", Object{"password": "another " + password})
 		return ends(func(s *session) bool { return s.principal == user })
 	}},
-	{name: "release retired", apply: func(f *fixture, _ dice) effect {
+	{name: "release retired", apply: func(f *fixture, _ rng) effect {
 		release := f.image().release("v1")
 		release["revoked"] = true
 		f.must(f.admins[host], "PATCH /reference-sets/"+f.id("images"), Object{"releases": []Object{release}})
 		reason := regexp.MustCompile(`trust_denied|trust policy|holds no role`)
 		return effect{by: system, matches: isAttested, reason: reason}
 	}},
-	{name: "token given up", apply: func(f *fixture, d dice) effect {
-		chosen := pick(d, f.sessions...)
+	{name: "token given up", apply: func(f *fixture, random rng) effect {
+		chosen := pick(random, f.sessions...)
 		f.must(actor{chosen.name, chosen.iam}, "POST /auth/logout", nil)
 		f.must(actor{chosen.name, chosen.kbs}, "POST /oauth/revoke", "token="+chosen.kbs)
 		return effect{by: system, matches: is(chosen), sparesConsole: true}
@@ -194,6 +195,7 @@ func (e effect) explains(said string) bool {
 }
 
 func TestARevocationStopsATokenExactlyWhereItShould(t *testing.T) {
+	Slow(t)
 	var objects []revocation
 	for _, by := range []string{system, home, host, third} {
 		objects = append(objects, revocationObjects(by)...)
@@ -205,13 +207,13 @@ func TestARevocationStopsATokenExactlyWhereItShould(t *testing.T) {
 		setUp := w.script
 		for i, last := range slices.Concat(objects, endingChanges) {
 			// Some cases begin with another revocation, since one must not hide or undo the next.
-			d := newDice(seed, uint64(i))
+			random := newRNG(seed, uint64(i))
 			sequence := []revocation{last}
-			if d.oneIn(3) {
-				sequence = []revocation{pick(d, revocationObjects(third)...), last}
+			if random.oneIn(3) {
+				sequence = []revocation{pick(random, revocationObjects(third)...), last}
 			}
 			w.script = slices.Clone(setUp)
-			checkRevocations(&fixture{world: w, admins: admins, number: i + 1}, d, sequence, seen)
+			checkRevocations(&fixture{world: w, admins: admins, number: i + 1}, random, sequence, seen)
 		}
 	})
 	for _, r := range routes {
@@ -220,7 +222,7 @@ func TestARevocationStopsATokenExactlyWhereItShould(t *testing.T) {
 }
 
 // checkRevocations opens sessions, revokes, and tries every session on every route.
-func checkRevocations(f *fixture, d dice, sequence []revocation, seen outcomes) {
+func checkRevocations(f *fixture, random rng, sequence []revocation, seen outcomes) {
 	f.createObjects()
 	last := sequence[len(sequence)-1]
 	if last.needsPassword {
@@ -230,7 +232,7 @@ func checkRevocations(f *fixture, d dice, sequence []revocation, seen outcomes) 
 	f.openSessions()
 	var effects []effect
 	for _, r := range sequence {
-		effects = append(effects, r.apply(f, d))
+		effects = append(effects, r.apply(f, random))
 	}
 
 	var faults []string

@@ -93,7 +93,10 @@ func (f *fixture) createObjects() {
 		roles = append(roles, Object{"id": role, "account_id": account, "access_policy": Allow(readerActions...)})
 		for _, holder := range []string{"user", "team"} {
 			bindings = append(bindings, Object{
-				"id": f.id(account + "-" + holder), "principal_id": f.id(holder), "role_id": role, "scope": "account/" + account,
+				"id":           f.id(account + "-" + holder),
+				"principal_id": f.id(holder),
+				"role_id":      role,
+				"scope":        "account/" + account,
 			})
 		}
 	}
@@ -104,9 +107,11 @@ func (f *fixture) createObjects() {
 			{"id": f.id("team"), "account_id": home, "principal_type": "group"},
 			{"id": f.id("member"), "account_id": home, "principal_type": "service", "groups": []string{f.id("team")}},
 		},
-		"reference_sets": []Object{{"id": f.id("images"), "account_id": host, "releases": []Object{f.image().release("v1")}}},
-		"roles":          roles,
-		"bindings":       bindings,
+		"reference_sets": []Object{
+			{"id": f.id("images"), "account_id": host, "releases": []Object{f.image().release("v1")}},
+		},
+		"roles":    roles,
+		"bindings": bindings,
 	}})
 }
 
@@ -128,7 +133,13 @@ func (f *fixture) openSessions() {
 
 	bearer := f.mint(f.key, "iam")
 	f.assume(&session{name: "a key's role token", principal: user, account: home, byKey: true}, bearer)
-	f.assume(&session{name: "a key's attested role token", principal: user, account: home, byKey: true, attested: true}, bearer)
+	f.assume(&session{
+		name:      "a key's attested role token",
+		principal: user,
+		account:   home,
+		byKey:     true,
+		attested:  true,
+	}, bearer)
 	f.assume(&session{name: "a guest's role token", principal: f.id("vm"), account: host, attested: true}, "")
 }
 

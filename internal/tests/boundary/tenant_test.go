@@ -16,9 +16,9 @@ var (
 )
 
 // A tenant makes random calls in a world, and keeps what it was told. Its choices
-// depend only on its dice and on those answers, so it repeats itself in a world that tells it the same.
+// depend only on its rng and on those answers, so it repeats itself in a world that tells it the same.
 type tenant struct {
-	dice
+	rng
 
 	world          *world
 	account, other string
@@ -26,8 +26,8 @@ type tenant struct {
 	image, otherImage image
 	// intrudes is set if it names the other account and aims requests at it.
 	intrudes bool
-	// pries is set if it also makes the calls whose answers are known to depend on the other's data.
-	pries bool
+	// usesKnownLeaks is set if it also makes the calls whose answers are known to depend on the other's data.
+	usesKnownLeaks bool
 	// pins is set if its policies pin its image, which opens them to whoever runs that.
 	pins bool
 
@@ -58,12 +58,12 @@ func (t *tenant) anyAccount() string {
 	return t.account
 }
 
-// pryingAccount is anyAccount for the calls that are known to tell an account about another:
+// leakingAccount is anyAccount for the calls that are known to tell an account about another:
 //   - Anyone may name a runtime principal, and is told which step refused, so that a guest's owner can fix it.
 //   - A binding to a group shows who is in it, since it applies to them.
 //   - Asking about a principal that one has bound shows whether it is disabled, or its guardrails deny.
-func (t *tenant) pryingAccount() string {
-	if t.pries {
+func (t *tenant) leakingAccount() string {
+	if t.usesKnownLeaks {
 		return t.anyAccount()
 	}
 	return t.account
@@ -72,14 +72,14 @@ func (t *tenant) pryingAccount() string {
 // holder returns a principal or a group, to bind a role to or to revoke.
 func (t *tenant) holder() string {
 	if t.oneIn(3) {
-		return t.reference(t.pryingAccount(), "team")
+		return t.reference(t.leakingAccount(), "team")
 	}
 	return t.reference(t.anyAccount(), apps...)
 }
 
 // reference returns the id or the qualified name of an object.
 func (t *tenant) reference(account string, names ...string) string {
-	return account + pick(t.dice, "-", "/") + pick(t.dice, names...)
+	return account + pick(t.rng, "-", "/") + pick(t.rng, names...)
 }
 
 // privateWord returns text that no other account may ever see.
@@ -104,8 +104,8 @@ func (t *tenant) call(kind string, who actor, request string, body any) Answer {
 	return answer
 }
 
-// reach makes a request for something of an account. If that is the other's, it has to be refused.
-func (t *tenant) reach(kind, account string, who actor, request string, body any) Answer {
+// callInto makes a request for something of an account. If that is the other's, it has to be refused.
+func (t *tenant) callInto(kind, account string, who actor, request string, body any) Answer {
 	if account == t.account {
 		return t.call(kind, who, request, body)
 	}
@@ -120,8 +120,8 @@ func (t *tenant) administer(request string, body any) Answer {
 	return t.call("administration", t.admin, request, body)
 }
 
-// settle creates the objects that the tenant has in every world, with random contents.
-func (t *tenant) settle() {
+// createObjects creates the objects that the tenant has in every world, with random contents.
+func (t *tenant) createObjects() {
 	create := func(kinds, name string, object Object) {
 		object["id"] = t.id(name)
 		object["name"] = name
@@ -155,25 +155,25 @@ func (t *tenant) step() {
 		t.assume, t.assume, t.assume, t.evaluate, t.evaluate, t.evaluate, t.evaluate, t.getSecret, t.askAbout,
 	}
 	if t.intrudes {
-		steps = append(steps, t.tamper, t.tamper, t.raid, t.raid, t.sound)
+		steps = append(steps, t.tamper, t.tamper, t.tryForeignKeys, t.tryForeignKeys, t.probeByBinding)
 		steps = append(steps, t.readReports, t.readReports, t.explain, t.explain)
 	}
-	pick(t.dice, steps...)()
+	pick(t.rng, steps...)()
 }
 
 func (t *tenant) editPrincipal() {
-	name := pick(t.dice, "app0", "app1", "vm")
+	name := pick(t.rng, "app0", "app1", "vm")
 	t.administer("PATCH /principals/"+t.id(name), Object{
 		"description": t.privateWord(),
-		"project":     pick(t.dice, projects...),
-		"groups":      some(t.dice, t.id("team"), t.anyAccount()+"-team"),
-		"attributes":  Object{"values": Object{"colour": pick(t.dice, colours...), "note": t.privateWord()}},
+		"project":     pick(t.rng, projects...),
+		"groups":      some(t.rng, t.id("team"), t.anyAccount()+"-team"),
+		"attributes":  Object{"values": Object{"colour": pick(t.rng, colours...), "note": t.privateWord()}},
 		"enabled":     name == "app0" || !t.oneIn(6),
 	})
 }
 
 func (t *tenant) role() (name string, role Object) {
-	name = pick(t.dice, slices.Concat(assumedRoles, boundRoles)...)
+	name = pick(t.rng, slices.Concat(assumedRoles, boundRoles)...)
 	role = Object{"id": t.id(name), "name": name, "account_id": t.account, "access_policy": t.policy("access")}
 	if slices.Contains(assumedRoles, name) {
 		role["trust_policy"] = t.policy("trust")
@@ -184,7 +184,7 @@ func (t *tenant) role() (name string, role Object) {
 
 // risks never has "unpinned", with which an account admits any guest on purpose.
 func (t *tenant) risks() []string {
-	return pick(t.dice, []string{"simulated", "asserted"}, []string{"simulated", "asserted"}, []string{"simulated"})
+	return pick(t.rng, []string{"simulated", "asserted"}, []string{"simulated", "asserted"}, []string{"simulated"})
 }
 
 func (t *tenant) editRole() {
@@ -193,19 +193,19 @@ func (t *tenant) editRole() {
 }
 
 func (t *tenant) editResource() {
-	arn := keyARN(t.account, pick(t.dice, keyNames...))
+	arn := keyARN(t.account, pick(t.rng, keyNames...))
 	if t.oneIn(6) {
 		t.administer("DELETE /resources/"+arn, nil)
 		return
 	}
 	resource := Object{
 		"arn":     arn,
-		"project": pick(t.dice, projects...),
-		"tags":    Object{"colour": pick(t.dice, colours...), "note": t.privateWord()},
+		"project": pick(t.rng, projects...),
+		"tags":    Object{"colour": pick(t.rng, colours...), "note": t.privateWord()},
 	}
 	if !t.oneIn(4) {
 		resource["policy"] = t.policy("resource")
-		resource["accept_risks"] = append(t.risks(), some(t.dice, "plaintext")...)
+		resource["accept_risks"] = append(t.risks(), some(t.rng, "plaintext")...)
 	}
 	t.administer("POST /apply", Object{"manifest": Object{"resources": []Object{resource}}})
 	t.administer("PUT /secrets/"+arn, Object{"value": t.privateWord()})
@@ -222,8 +222,8 @@ func (t *tenant) bind() {
 	binding := Object{
 		"id":           id,
 		"principal_id": t.holder(),
-		"role_id":      pick(t.dice, t.id("bound0"), t.id("bound1"), t.account+"/bound0", "ReadOnly", "EnvAsserter"),
-		"scope":        "account/" + t.account + pick(t.dice, "", "", "/project/web"),
+		"role_id":      pick(t.rng, t.id("bound0"), t.id("bound1"), t.account+"/bound0", "ReadOnly", "EnvAsserter"),
+		"scope":        "account/" + t.account + pick(t.rng, "", "", "/project/web"),
 	}
 	if t.oneIn(3) {
 		binding["when"] = t.expression("access")
@@ -242,12 +242,12 @@ func (t *tenant) revoke() {
 		{"role", t.reference(account, "role0", "bound0")},
 		{"role", "ReadOnly"},
 		{"role", "ReadOnly"}, // the one role that both accounts bind, so it gets a second chance
-		{"measurement", pick(t.dice, t.image, t.otherImage).measurement()},
+		{"measurement", pick(t.rng, t.image, t.otherImage).measurement()},
 	}
 	if t.intrudes {
 		choices = append(choices, [2]string{"principal", t.other + "-admin"})
 	}
-	choice := pick(t.dice, choices...)
+	choice := pick(t.rng, choices...)
 	t.administer("DELETE /revocations/"+id, nil)
 	revocation := Object{"id": id, "account_id": t.account, "claim": choice[0], "value": choice[1]}
 	t.administer("POST /revocations/preview", revocation)
@@ -259,7 +259,7 @@ func (t *tenant) revoke() {
 
 // manageCredentials does what another account's binding to the principal must not prevent.
 func (t *tenant) manageCredentials() {
-	name := pick(t.dice, apps...)
+	name := pick(t.rng, apps...)
 	key := t.id(name + "-key")
 	var answer Answer
 	if t.oneIn(2) {
@@ -272,13 +272,13 @@ func (t *tenant) manageCredentials() {
 }
 
 func (t *tenant) signIn() actor {
-	name := pick(t.dice, apps...)
+	name := pick(t.rng, apps...)
 	body := Object{"aud": "iam", "scopes": allScopes}
 	answer := t.call("sign-in", actor{t.id(name), t.keys[name]}, "POST /token", body)
-	return t.keep(t.id(name), text(answer, "access_token"))
+	return t.keepToken(t.id(name), text(answer, "access_token"))
 }
 
-func (t *tenant) keep(name, token string) actor {
+func (t *tenant) keepToken(name, token string) actor {
 	if token != "" {
 		t.tokens = append(t.tokens, actor{name, token})
 	}
@@ -286,17 +286,17 @@ func (t *tenant) keep(name, token string) actor {
 }
 
 // recent returns one of the last few things in a list.
-func recent[T any](d dice, list []T) T {
-	return pick(d, list[max(0, len(list)-5):]...)
+func recent[T any](random rng, list []T) T {
+	return pick(random, list[max(0, len(list)-5):]...)
 }
 
 func (t *tenant) context() Object {
-	return Object{"colour": pick(t.dice, colours...), "account": t.account}
+	return Object{"colour": pick(t.rng, colours...), "account": t.account}
 }
 
 // bareClaims are what an administrator may assert in its own account: any image at all.
 func (t *tenant) bareClaims() string {
-	return Bare(Object{"tee_type": "TDX", "measurement": pick(t.dice, t.image, t.otherImage).measurement()})
+	return Bare(Object{"tee_type": "TDX", "measurement": pick(t.rng, t.image, t.otherImage).measurement()})
 }
 
 func (t *tenant) assume() {
@@ -306,63 +306,65 @@ func (t *tenant) assume() {
 	who := anonymous
 	switch t.IntN(5) {
 	case 0:
-		body["principal_id"] = t.reference(t.pryingAccount(), "vm")
+		body["principal_id"] = t.reference(t.leakingAccount(), "vm")
 		body["attestation_token"] = t.world.Attest(t.image.guest())
 	case 1:
 		who = t.admin
-		body["principal_id"] = t.reference(t.pryingAccount(), "vm")
+		body["principal_id"] = t.reference(t.leakingAccount(), "vm")
 		body["attestation_token"] = t.bareClaims()
 	case 2:
 		who = t.signIn()
-		body["attestation_token"] = pick(t.dice, t.world.Attest(t.image.guest()), t.bareClaims())
+		body["attestation_token"] = pick(t.rng, t.world.Attest(t.image.guest()), t.bareClaims())
 	default:
 		who = t.signIn()
 	}
-	answer := t.reach("assume-role", account, who, "POST /sts/assume-role", body)
-	t.keep(who.name+" as "+role, text(answer, "token"))
+	answer := t.callInto("assume-role", account, who, "POST /sts/assume-role", body)
+	t.keepToken(who.name+" as "+role, text(answer, "token"))
 }
 
 func (t *tenant) evaluate() {
 	account := t.anyAccount()
 	body := Object{
-		"token":    recent(t.dice, t.tokens).token,
+		"token":    recent(t.rng, t.tokens).token,
 		"audience": "iam",
 		"action":   "kbs:GetKey",
-		"resource": keyARN(account, pick(t.dice, keyNames...)),
+		"resource": keyARN(account, pick(t.rng, keyNames...)),
 		"context":  t.context(),
 		"explain":  t.oneIn(2),
 	}
 	if t.oneIn(4) {
 		body["attestation_token"] = t.bareClaims()
 	}
-	t.reach("evaluate", account, t.admin, "POST /authz/evaluate", body)
+	t.callInto("evaluate", account, t.admin, "POST /authz/evaluate", body)
 }
 
 func (t *tenant) getSecret() {
 	account := t.anyAccount()
-	request := pick(t.dice, "GET /secrets/", "GET /resources/") + keyARN(account, pick(t.dice, keyNames...))
-	t.reach("evaluate", account, recent(t.dice, t.tokens), request, nil)
+	request := pick(t.rng, "GET /secrets/", "GET /resources/") + keyARN(account, pick(t.rng, keyNames...))
+	t.callInto("evaluate", account, recent(t.rng, t.tokens), request, nil)
 }
 
 // askAbout asks what a principal's bindings allow. An intruder may ask about one that it has bound a role to.
 func (t *tenant) askAbout() {
 	account := t.anyAccount()
 	// No tenant disables app0, or has a guardrail about this action.
-	principal, action := t.reference(t.anyAccount(), "app0"), "model:Invoke"
+	principal := t.reference(t.anyAccount(), "app0")
+	action := "model:Invoke"
 	if t.oneIn(3) {
-		principal, action = t.reference(t.pryingAccount(), apps...), "kbs:GetKey"
+		principal = t.reference(t.leakingAccount(), apps...)
+		action = "kbs:GetKey"
 	}
-	t.reach("evaluate", account, t.admin, "POST /authz/evaluate", Object{
+	t.callInto("evaluate", account, t.admin, "POST /authz/evaluate", Object{
 		"principal_id": principal,
 		"action":       action,
-		"resource":     keyARN(account, pick(t.dice, keyNames...)),
+		"resource":     keyARN(account, pick(t.rng, keyNames...)),
 		"explain":      true,
 	})
 }
 
 func (t *tenant) readObjects() {
-	kinds := pick(t.dice,
+	kinds := pick(t.rng,
 		"accounts", "principals", "roles", "resources", "reference-sets", "bindings", "api-keys", "revocations")
-	query := pick(t.dice, "", "?search=red", "?search=PrivateTo", "?page_size=2", "?search="+t.other)
+	query := pick(t.rng, "", "?search=red", "?search=PrivateTo", "?page_size=2", "?search="+t.other)
 	t.administer("GET /"+kinds+query, nil)
 }

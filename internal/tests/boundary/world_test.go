@@ -32,26 +32,26 @@ func forSeeds(t *testing.T, count int, test func(t *testing.T, seed uint64)) {
 	}
 }
 
-// dice make a test's choices. One seed has several independent streams.
-type dice struct{ *rand.Rand }
+// An rng makes a test's random choices. One seed has several independent streams.
+type rng struct{ *rand.Rand }
 
-func newDice(seed, stream uint64) dice {
-	return dice{rand.New(rand.NewPCG(seed, stream))}
+func newRNG(seed, stream uint64) rng {
+	return rng{rand.New(rand.NewPCG(seed, stream))}
 }
 
-func (d dice) oneIn(n int) bool {
-	return d.IntN(n) == 0
+func (random rng) oneIn(n int) bool {
+	return random.IntN(n) == 0
 }
 
-func pick[T any](d dice, choices ...T) T {
-	return choices[d.IntN(len(choices))]
+func pick[T any](random rng, choices ...T) T {
+	return choices[random.IntN(len(choices))]
 }
 
 // some returns each of the choices with even odds, and never nil.
-func some[T any](d dice, choices ...T) []T {
+func some[T any](random rng, choices ...T) []T {
 	chosen := []T{}
 	for _, choice := range choices {
-		if d.oneIn(2) {
+		if random.oneIn(2) {
 			chosen = append(chosen, choice)
 		}
 	}
