@@ -38,6 +38,7 @@ func publicPackages(t *testing.T, dir string) []string {
 func isInternal(path string) bool { return strings.Contains(path+"/", "/internal/") }
 
 func TestTheGoAPIIsKept(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	apidiff := NeedsFile(t, "bin/apidiff")
 	root := workingTree(t)
@@ -59,6 +60,7 @@ func TestTheGoAPIIsKept(t *testing.T) {
 }
 
 func TestTheRPCsAreKept(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	buf := NeedsFile(t, ".ci/node/node_modules/.bin/buf")
 	Needs(t, "node")

@@ -28,7 +28,7 @@ func breaks(released, current surface) []string {
 		facts, exists := current.facts[name]
 		if !exists {
 			// One line is enough for a route and all its fields, or a command and all its flags.
-			if !slices.ContainsFunc(gone, func(whole string) bool { return isPartOf(name, whole) }) {
+			if !slices.ContainsFunc(gone, func(parent string) bool { return isPartOf(name, parent) }) {
 				found = append(found, name+" is gone")
 				gone = append(gone, name)
 			}
@@ -48,8 +48,8 @@ func breaks(released, current surface) []string {
 	return found
 }
 
-func isPartOf(name, whole string) bool {
-	rest, found := strings.CutPrefix(name, whole)
+func isPartOf(name, parent string) bool {
+	rest, found := strings.CutPrefix(name, parent)
 	return found && strings.IndexAny(rest, " .[") == 0
 }
 
@@ -86,6 +86,7 @@ func describe(t *testing.T, dir string) description {
 }
 
 func TestCommandsSettingsAndRoutesAreKept(t *testing.T) {
+	Slow(t)
 	t.Parallel()
 	current := describe(t, workingTree(t))
 
