@@ -27,27 +27,41 @@ type browser struct {
 
 func newBrowser(t *testing.T) *browser {
 	Needs(t, "chromium")
-	options := append(chromedp.DefaultExecAllocatorOptions[:], chromedp.ExecPath(Must(exec.LookPath("chromium"))), chromedp.DisableGPU, chromedp.WindowSize(1280, 800),
-		chromedp.Flag("disable-quic", true), chromedp.Flag("disable-component-update", true), chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"))
+	options := append(chromedp.DefaultExecAllocatorOptions[:],
+		chromedp.ExecPath(Must(exec.LookPath("chromium"))),
+		chromedp.DisableGPU,
+		chromedp.WindowSize(1280, 800),
+		// The browser must reach nothing but the test's own servers.
+		chromedp.Flag("disable-quic", true),
+		chromedp.Flag("disable-component-update", true),
+		chromedp.Flag("host-resolver-rules", "MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"),
+	)
 	if os.Geteuid() == 0 {
 		options = append(options, chromedp.NoSandbox)
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), 4*time.Minute)
 	ctx, closeProcess := chromedp.NewExecAllocator(ctx, options...)
 	ctx, closeTab := chromedp.NewContext(ctx)
-	messages, done := chromedp.Console(ctx), make(chan struct{})
+	messages := chromedp.Console(ctx)
+	done := make(chan struct{})
 	go func() {
 		defer close(done)
 		for message, err := range messages {
 			if err != nil {
 				return
-			} else if message.IsException() || message.Type == "error" {
+			}
+			if message.IsException() || message.Type == "error" {
 				t.Errorf("the browser's console says: %v", message)
 			}
 		}
 	}()
-	t.Cleanup(func() { closeTab(); closeProcess(); cancel(); <-done })
-	return &browser{t, ctx}
+	t.Cleanup(func() {
+		closeTab()
+		closeProcess()
+		cancel()
+		<-done
+	})
+	return &browser{t: t, ctx: ctx}
 }
 
 func (b *browser) do(steps ...chromedp.Action[chromedp.Void]) {
@@ -73,14 +87,20 @@ func (b *browser) open(url string) *browser {
 	return b
 }
 
+// markTargetScript marks the element to click, and says whether there is one.
+const markTargetScript = `(target => {
+	const clickable = [...document.querySelectorAll("main a, main button, .side a, .side button")];
+	const isSelector = /^[#.]/.test(target);
+	const element = isSelector ? document.querySelector(target) : clickable.find(e => e.innerText?.trim() === target);
+	element?.setAttribute("data-target", "");
+	element?.scrollIntoView({block: "center"});
+	return String(!!element);
+})(%q)`
+
 // follow clicks what a selector finds, or else the link or button with that text, and waits for the next page.
 func (b *browser) follow(target string) *browser {
 	b.t.Helper()
-	found := b.eval(fmt.Sprintf(`(t => {
-		const e = /^[#.]/.test(t) ? document.querySelector(t) : [...document.querySelectorAll("main a, main button, .side a, .side button")].find(e => e.innerText?.trim() === t);
-		e?.setAttribute("data-target", ""); e?.scrollIntoView({block: "center"});
-		return String(!!e);
-	})(%q)`, target))
+	found := b.eval(fmt.Sprintf(markTargetScript, target))
 	if found != "true" {
 		b.t.Fatalf("there is no %q on a page that says:\n%s", target, b.text("body"))
 	}
@@ -91,16 +111,24 @@ func (b *browser) follow(target string) *browser {
 	return b
 }
 
+// fillScript sets one field. For checkboxes, the value lists those to check, with commas between them.
+const fillScript = `((name, value) => {
+	const inputs = [...document.querySelectorAll("[name=" + name + "]:not([type=hidden])")];
+	const first = inputs[0];
+	if (first.type === "checkbox") {
+		inputs.forEach(box => box.checked = value.split(",").includes(box.value));
+	} else {
+		first.value = value;
+	}
+	first.dispatchEvent(new Event("input", {bubbles: true}));
+	return "";
+})(%q, %q)`
+
 // fill takes names and values in turn, and sets each as pasting would.
 func (b *browser) fill(fields ...string) *browser {
 	b.t.Helper()
 	for i := 0; i < len(fields); i += 2 {
-		b.eval(fmt.Sprintf(`((name, value) => {
-			const all = [...document.querySelectorAll("[name=" + name + "]:not([type=hidden])")], e = all[0];
-			if (e.type === "checkbox") all.forEach(box => box.checked = value.split(",").includes(box.value)); else e.value = value;
-			e.dispatchEvent(new Event("input", {bubbles: true}));
-			return "";
-		})(%q, %q)`, fields[i], fields[i+1]))
+		b.eval(fmt.Sprintf(fillScript, fields[i], fields[i+1]))
 	}
 	return b
 }
@@ -108,34 +136,63 @@ func (b *browser) fill(fields ...string) *browser {
 // sees waits until the page says each of some things. One that begins with ! it must not say.
 func (b *browser) sees(texts ...string) *browser {
 	b.t.Helper()
-	for _, want := range texts {
-		text, absent := strings.CutPrefix(want, "!")
-		for deadline := time.Now().Add(15 * time.Second); strings.Contains(b.text("body"), text) == absent; time.Sleep(20 * time.Millisecond) {
-			if absent || time.Now().After(deadline) {
-				b.t.Fatalf("want %q on a page that says:\n%s", want, b.text("body"))
-			}
+	for _, text := range texts {
+		unwanted, negated := strings.CutPrefix(text, "!")
+		if !negated {
+			b.waitFor(text)
+			continue
+		}
+		if page := b.text("body"); strings.Contains(page, unwanted) {
+			b.t.Fatalf("want no %q on a page that says:\n%s", unwanted, page)
 		}
 	}
 	return b
 }
 
-// looks checks that the page fits 400 pixels, that all its fields have labels, and that no markup has got in. It may take pictures.
-func (b *browser) looks(name string) *browser {
+func (b *browser) waitFor(text string) {
+	b.t.Helper()
+	deadline := time.Now().Add(15 * time.Second)
+	for !strings.Contains(b.text("body"), text) {
+		if time.Now().After(deadline) {
+			b.t.Fatalf("want %q on a page that says:\n%s", text, b.text("body"))
+		}
+		time.Sleep(20 * time.Millisecond)
+	}
+}
+
+// pageFaultScript says what is wrong with a page, or "".
+const pageFaultScript = `(() => {
+	if (document.documentElement.scrollWidth > innerWidth) return "it is too wide";
+	const fields = [...document.querySelectorAll("input:not([type=hidden]), select, textarea")];
+	if (fields.some(e => !e.labels.length)) return "a field has no label";
+	if (document.querySelector("main :is(img[src=x], i, script, [onerror])")) return "markup has got in";
+	return "";
+})()`
+
+// checkPage checks that the page fits 400 pixels, that all its fields have labels, and that no markup has got in.
+// With -screenshots it saves pictures of the page too.
+func (b *browser) checkPage(name string) {
 	b.t.Helper()
 	for _, screen := range []struct {
 		width  int64
 		scheme string
-	}{{400, "dark"}, {1280, "light"}} {
+	}{
+		{width: 400, scheme: "dark"},
+		{width: 1280, scheme: "light"},
+	} {
 		b.do(chromedp.EmulateViewport(screen.width, 700))
-		if fault := b.eval(`document.documentElement.scrollWidth > innerWidth ? "it is too wide" :
-			[...document.querySelectorAll("input:not([type=hidden]), select, textarea")].some(e => !e.labels.length) ? "a field has no label" :
-			document.querySelector("main :is(img[src=x], i, script, [onerror])") ? "markup has got in" : ""`); fault != "" {
+		if fault := b.eval(pageFaultScript); fault != "" {
 			b.t.Errorf("%s at %d pixels: %s", name, screen.width, fault)
 		}
 		if *screenshots != "" {
-			Must(chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: screen.scheme}}}))
-			NoError(b.t, os.WriteFile(filepath.Join(*screenshots, name+"-"+screen.scheme+".png"), Must(chromedp.Run(b.ctx, chromedp.FullScreenshot(100))), 0o600))
+			b.screenshot(name, screen.scheme)
 		}
 	}
-	return b
+}
+
+func (b *browser) screenshot(name, scheme string) {
+	features := []*emulation.MediaFeature{{Name: "prefers-color-scheme", Value: scheme}}
+	Must(chromedp.Call(b.ctx, emulation.SetEmulatedMedia, emulation.SetEmulatedMediaParams{Features: features}))
+	picture := Must(chromedp.Run(b.ctx, chromedp.FullScreenshot(100)))
+	NoError(b.t, os.WriteFile(filepath.Join(*screenshots, name+"-"+scheme+".png"), picture, 0o600))
 }

@@ -1,6 +1,7 @@
 package e2e
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"net/http"
@@ -17,58 +18,82 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
+// acknowledged has what a server has confirmed to its clients.
+type acknowledged struct {
+	mu        sync.Mutex
+	accounts  []string
+	decisions []string
+}
+
+// createAndDecide creates an account and asks for a decision. It reports whether both were answered.
+func (a *acknowledged) createAndDecide(ctx context.Context, client *apiclient.Client, token, id string) bool {
+	errCreate := client.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/accounts", Body: object{"id": id}})
+	var decision api.Decision
+	errDecide := client.Do(ctx, apiclient.Call{
+		Method: http.MethodPost,
+		Path:   "/authz/evaluate",
+		Body:   getKeyRequest(token, id),
+		Into:   &decision,
+	})
+	a.mu.Lock()
+	defer a.mu.Unlock()
+	if errCreate == nil {
+		a.accounts = append(a.accounts, id)
+	}
+	if errDecide == nil {
+		a.decisions = append(a.decisions, decision.DecisionID)
+	}
+	return errCreate == nil && errDecide == nil
+}
+
+// interrupt starts a server, and signals it while several clients write. Each round lets them get further.
+func (a *acknowledged) interrupt(t *testing.T, dataDir string, round int, signal syscall.Signal) {
+	const writers, writesEach = 4, 200
+	p := Must(serve(dataDir))
+	client := Must(apiclient.New(p.url, nil, p.rootKey))
+	token := Must(client.Mint(t.Context(), api.TokenRequest{Audience: "kbs", Scopes: []string{"iam"}})).AccessToken
+	answered := make(chan bool, writers*writesEach)
+	var writing sync.WaitGroup
+	for writer := range writers {
+		writing.Go(func() {
+			for i := range writesEach {
+				answered <- a.createAndDecide(t.Context(), client, token, fmt.Sprintf("a%d-%d-%d", round, writer, i))
+			}
+		})
+	}
+	for range 20 + 7*round {
+		if !<-answered {
+			t.Error("a request failed before the signal")
+		}
+	}
+	err := p.end(signal)
+	if signal == syscall.SIGTERM && err != nil {
+		t.Errorf("a graceful stop: %v", err)
+	}
+	writing.Wait()
+}
+
 func TestASignalLosesNothingThatWasAcknowledged(t *testing.T) {
 	t.Parallel()
 	data := filepath.Join(t.TempDir(), "data")
-	var mu sync.Mutex
-	var accounts, decisions []string
+	var acked acknowledged
 	for round, signal := range []syscall.Signal{syscall.SIGKILL, syscall.SIGKILL, syscall.SIGTERM, syscall.SIGKILL} {
-		p := Must(serve(data))
-		client := Must(apiclient.New(p.url, nil, p.rootKey))
-		token := Must(client.Mint(t.Context(), api.TokenRequest{Audience: "kbs", Scopes: []string{"iam"}})).AccessToken
-		busy := make(chan bool, 1000)
-		var writers sync.WaitGroup
-		for writer := range 4 {
-			writers.Go(func() {
-				for i := range 200 {
-					id := fmt.Sprintf("a%d-%d-%d", round, writer, i)
-					var decision api.Decision
-					errCreate := client.Do(t.Context(), apiclient.Call{Method: http.MethodPost, Path: "/accounts", Body: map[string]string{"id": id}})
-					errDecide := client.Do(t.Context(), apiclient.Call{Method: http.MethodPost, Path: "/authz/evaluate", Into: &decision,
-						Body: api.EvaluateRequest{Token: token, Action: "kbs:GetKey", Resource: id}})
-					mu.Lock()
-					if errCreate == nil {
-						accounts = append(accounts, id)
-					}
-					if errDecide == nil {
-						decisions = append(decisions, decision.DecisionID)
-					}
-					mu.Unlock()
-					busy <- errCreate == nil && errDecide == nil
-				}
-			})
-		}
-		for range 20 + 7*round {
-			if !<-busy {
-				t.Error("a request failed before the signal")
-			}
-		}
-		if err := p.end(signal); signal == syscall.SIGTERM && err != nil {
-			t.Errorf("a graceful stop: %v", err)
-		}
-		writers.Wait()
+		acked.interrupt(t, data, round, signal)
 	}
 
 	p := Must(serve(data))
 	defer func() { NoError(t, p.end(syscall.SIGTERM)) }()
-	client, log := Must(apiclient.New(p.url, nil, p.rootKey)), servertest.AuditText(data)
-	for _, id := range accounts {
+	client := Must(apiclient.New(p.url, nil, p.rootKey))
+	log := servertest.AuditText(data)
+	for _, id := range acked.accounts {
 		NoError(t, client.Do(t.Context(), apiclient.Call{Method: http.MethodGet, Path: "/accounts/" + id}))
-		decisions = append(decisions, `"after":{"id":"`+id+`"`)
+		if !strings.Contains(log, `"after":{"id":"`+id+`"`) {
+			t.Errorf("the audit log lacks the creation of account %s", id)
+		}
 	}
-	for _, mark := range decisions {
-		if !strings.Contains(log, mark) {
-			t.Errorf("the audit log lacks %s", mark)
+	for _, id := range acked.decisions {
+		if !strings.Contains(log, id) {
+			t.Errorf("the audit log lacks the decision %s", id)
 		}
 	}
 	for line := range strings.Lines(log) {

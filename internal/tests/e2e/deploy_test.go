@@ -15,18 +15,6 @@ import (
 
 func deployed(t *testing.T, name string) string { return filepath.Join(Root(t), "deploy", name) }
 
-func succeeds(t *testing.T, variables []string, command ...string) string {
-	t.Helper()
-	Needs(t, command[0])
-	cmd := exec.CommandContext(t.Context(), command[0], command[1:]...)
-	cmd.Env = append(os.Environ(), variables...)
-	out, err := cmd.CombinedOutput()
-	if err != nil {
-		t.Errorf("%s: %v\n%s", command, err, out)
-	}
-	return string(out)
-}
-
 func TestTheAlertRules(t *testing.T) {
 	t.Parallel()
 	succeeds(t, nil, "promtool", "check", "rules", deployed(t, "alerts.yaml"))
@@ -35,28 +23,36 @@ func TestTheAlertRules(t *testing.T) {
 
 func TestTheSystemdUnit(t *testing.T) {
 	t.Parallel()
+	shipped := readText(deployed(t, "vouchsafe.service"))
+	text := strings.Replace(shipped, "/usr/local/bin/vouchsafe", Must(exec.LookPath(thisBuild)), 1)
 	unit := filepath.Join(t.TempDir(), "vouchsafe.service")
-	text := strings.Replace(string(Must(os.ReadFile(deployed(t, "vouchsafe.service")))), "/usr/local/bin/vouchsafe", Must(exec.LookPath("vouchsafe")), 1)
 	NoError(t, os.WriteFile(unit, []byte(text), 0o644))
-	if said := succeeds(t, nil, "systemd-analyze", "verify", "--man=no", unit); strings.Contains(said, "vouchsafe.service") {
-		t.Error(said)
+	said := succeeds(t, nil, "systemd-analyze", "verify", "--man=no", unit)
+	if strings.Contains(said, "vouchsafe.service") {
+		t.Errorf("systemd warns about the unit: %s", said)
 	}
 	succeeds(t, nil, "systemd-analyze", "security", "--offline=true", "--threshold=15", unit)
 }
 
 func TestTheComposeFileAndTheConfigMap(t *testing.T) {
 	t.Parallel()
-	manifests := string(Must(os.ReadFile(deployed(t, "kubernetes.yaml"))))
-	checkBlock(t, Root(t), "toml", regexp.MustCompile(`(?s)vouchsafe.toml: \|\n(.*?)\n---`).FindStringSubmatch(manifests)[1])
+	manifests := readText(deployed(t, "kubernetes.yaml"))
+	configMap := regexp.MustCompile(`(?s)vouchsafe.toml: \|\n(.*?)\n---`).FindStringSubmatch(manifests)[1]
+	checkBlock(t, Root(t), "toml", configMap)
 
-	resolved := succeeds(t, []string{"ETCD_IMAGE=etcd", "MASTER_PASSPHRASE=twelve-letters", "KBS_URL=http://kbs:8080"}, "docker-compose", "-f", deployed(t, "compose.yaml"), "config")
+	required := []string{"ETCD_IMAGE=etcd", "MASTER_PASSPHRASE=twelve-letters", "KBS_URL=http://kbs:8080"}
+	compose := succeeds(t, required, "docker-compose", "-f", deployed(t, "compose.yaml"), "config")
+	dockerfile := readText(deployed(t, "Dockerfile"))
+	assignment := regexp.MustCompile(`(VOUCHSAFE_\w+)(?:: |=)(\S+)`)
 	variables := map[string]string{}
-	for _, found := range regexp.MustCompile(`(VOUCHSAFE_\w+)(?:: |=)(\S+)`).FindAllStringSubmatch(resolved+string(Must(os.ReadFile(deployed(t, "Dockerfile")))), -1) {
+	for _, found := range assignment.FindAllStringSubmatch(compose+dockerfile, -1) {
 		variables[found[1]] = found[2]
 	}
-	c := Must(config.Load("", func(name string) string { return variables[name] }, map[string][]string{"plaintext": {"true"}}))
-	if NoError(t, c.CheckServing()); !c.Store.Shared() || c.Crypto.MasterPassphrase == "" || c.Server.DataDir != "/data" {
-		t.Errorf("the containers' settings are %+v", c)
+	getenv := func(name string) string { return variables[name] }
+	c := Must(config.Load("", getenv, map[string][]string{"plaintext": {"true"}}))
+	NoError(t, c.CheckServing())
+	if !c.Store.Shared() || c.Crypto.MasterPassphrase == "" || c.Server.DataDir != "/data" {
+		t.Errorf("the containers' settings are %+v, want etcd, a passphrase and /data", c)
 	}
 }
 
@@ -67,10 +63,13 @@ func TestSIGHUP(t *testing.T) {
 	NoError(t, os.WriteFile(settings, nil, 0o600))
 	p := Must(serve(filepath.Join(dir, "data"), "--config", settings))
 	defer func() { _ = p.end(syscall.SIGKILL) }()
-	for text, says := range map[string]string{"[sever]": `the old ones stay" cause=`, "[log]\nlevel = 'debug'": "need a restart"} {
+	for text, says := range map[string]string{
+		"[sever]":                `the old ones stay" cause=`,
+		"[log]\nlevel = 'debug'": "need a restart",
+	} {
 		NoError(t, os.WriteFile(settings, []byte(text), 0o600))
 		NoError(t, p.Process.Signal(syscall.SIGHUP))
-		Eventually(t, "the log says "+says, func() bool { return strings.Contains(p.said(), says) })
+		Eventually(t, "the log says "+says, func() bool { return strings.Contains(p.logged(), says) })
 	}
 	NoError(t, p.end(syscall.SIGTERM))
 }

@@ -3,7 +3,6 @@ package e2e
 import (
 	"net/http"
 	"os"
-	"os/exec"
 	"path/filepath"
 	"strconv"
 	"strings"
@@ -23,27 +22,32 @@ func TestAFullDiskGivesNoUnrecordedAnswer(t *testing.T) {
 	dir := t.TempDir()
 	p := Must(serve(dir))
 	defer func() { _ = p.end(syscall.SIGKILL) }()
-	limit := func(size string) {
-		NoError(t, exec.CommandContext(t.Context(), "prlimit", "--pid", strconv.Itoa(p.Process.Pid), "--fsize="+size+":").Run())
+	limitFileSize := func(size string) {
+		succeeds(t, nil, "prlimit", "--pid", strconv.Itoa(p.Process.Pid), "--fsize="+size+":")
 	}
 	client := Must(apiclient.New(p.url, nil, p.rootKey))
 	NoError(t, client.SignIn(t.Context()))
-	limit(strconv.FormatInt(Must(os.Stat(filepath.Join(dir, "audit", "00000001.jsonl"))).Size()+3000, 10))
+	logSize := Must(os.Stat(filepath.Join(dir, "audit", "00000001.jsonl"))).Size()
+	limitFileSize(strconv.FormatInt(logSize+3000, 10))
 	get := func(path string) error {
 		return client.Do(t.Context(), apiclient.Call{Method: http.MethodGet, Path: path})
 	}
-	answered, err := 0, get("/roles")
-	for ; err == nil && answered < 100; answered++ {
+	answered := 0
+	err := get("/roles")
+	for err == nil && answered < 100 {
+		answered++
 		err = get("/roles")
 	}
-	if api.CodeOf(err) != api.Unavailable || strings.Count(servertest.AuditText(dir), "iam:ListRoles") != answered {
-		t.Fatalf("after %d answers: %v", answered, err)
+	if api.CodeOf(err) != api.Unavailable {
+		t.Fatalf("after %d answers, want the server to be unavailable: %v", answered, err)
 	}
-	limit("unlimited")
+	if recorded := strings.Count(servertest.AuditText(dir), "iam:ListRoles"); recorded != answered {
+		t.Fatalf("%d answers have %d audit records", answered, recorded)
+	}
+
+	limitFileSize("unlimited")
 	Eventually(t, "the server is ready again", func() bool { return get("/ready") == nil })
 	NoError(t, get("/roles"))
 	NoError(t, p.end(syscall.SIGTERM))
-	if out, err := exec.CommandContext(t.Context(), "vouchsafe", "audit", "verify", "--data", dir).CombinedOutput(); err != nil {
-		t.Errorf("%s", out)
-	}
+	succeeds(t, nil, thisBuild, "audit", "verify", "--data", dir)
 }

@@ -10,8 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 	"github.com/vouchsafe-sts/vouchsafe/internal/tests/compat"
@@ -25,8 +23,6 @@ const (
 	northKeys    = "arn:trustee::north:kbs/key/"
 	sharedSecret = "arn:trustee::north:db/shared"
 )
-
-var sharedMeasurement = strings.Repeat("12", 48)
 
 // TestDoctorNamesWhatAnUpgradeChanges lets the first release store deliberate sharing. The doctor must name
 // each object that changes, and no other. Its edit must then bring the sharing back, and silence it.
@@ -115,7 +111,7 @@ type sharingSite struct {
 
 func fillWithSharing(released installation) sharingSite {
 	manifest := string(Must(os.ReadFile("testdata/released/sharing.yaml")))
-	released.write("sharing.yaml", strings.ReplaceAll(manifest, "MEASUREMENT", sharedMeasurement))
+	released.write("sharing.yaml", strings.ReplaceAll(manifest, "MEASUREMENT", healthyMeasurement))
 	released.run("apply -f sharing.yaml")
 	released.write("secret", "the secret")
 	released.run("secret put " + sharedSecret + " -f secret")
@@ -160,7 +156,7 @@ func (s sharingSite) correctedObjects() []correctedObject {
 			return s.assume(voucher, request)
 		}
 	}
-	bare := func() string { return servertest.Bare(object{"measurement": sharedMeasurement}) }
+	bare := func() string { return servertest.Bare(object{"measurement": healthyMeasurement}) }
 	relayed := func() string {
 		key := Must(jose.GenerateKey(jose.ES256)).Public.ForEncryption().JWK()
 		return s.issuer.Sign(EAR(time.Now(), object{"nonce": "the broker's", "tee-pubkey": key}))
@@ -214,11 +210,10 @@ func (s sharingSite) assume(caller string, request object) string {
 func (s sharingSite) guestToken(role, principal string) string {
 	spec := servertest.Healthy
 	spec.RTMRs[1] = spec.Measurement
-	guest := Must(Must(simulator.Open(s.path("data/simulator"))).Launch(spec))
-	runtimeData := fmt.Appendf(nil, `{"nonce":%q}`, s.post("/sts/challenge", "", nil)["nonce"])
-	evidence := Must(guest.Attest(s.t.Context(), Must(envelope.Bind(runtimeData))))
-	evidence.RuntimeData = runtimeData
-	return s.assume("", object{"role_id": role, "principal_id": principal, "attestation_token": Must(evidence.Token())})
+	guest := launchGuest(s.path("data/simulator"), spec)
+	nonce := s.post("/sts/challenge", "", nil)["nonce"].(string)
+	token := attestationToken(guest, nonceData(nonce))
+	return s.assume("", object{"role_id": role, "principal_id": principal, "attestation_token": token})
 }
 
 func (s sharingSite) allows(token, action, resource string) bool {

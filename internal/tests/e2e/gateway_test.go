@@ -18,8 +18,6 @@ import (
 
 	"github.com/pelletier/go-toml/v2"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/guestclient"
@@ -29,70 +27,103 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// A site is nginx with the shipped file, before the real binary as the server and as the proxy.
+// A site is nginx with the shipped file, in front of the real binary as the server and as the proxy.
 type site struct {
 	dir, url string
-	admin    []string
-	tee      *simulator.Guest
-	kbs      *kbstest.KBS
+	// admin are the variables with which the binary calls the server through nginx, as root.
+	admin []string
+	tee   *simulator.Guest
+	kbs   *kbstest.KBS
 }
 
+const siteSettings = `
+issuers = [{name = "trustee", profile = "trustee-ear", keys = "as.json"}]
+
+[server]
+public_url = "%s/api/iam"
+trusted_proxies = ["127.0.0.1"]
+
+[[forward.rules]]
+method = "POST"
+path = "/v1/models/{model}"
+action = "model:Invoke"
+resource = "arn:trustee::acme:model/{model}"
+`
+
+// startSite applies edit to the shipped file of nginx.
 func startSite(t *testing.T, edit *strings.Replacer) *site {
 	Needs(t, "nginx")
-	address, trustee := FreeAddress(t), NewIssuer()
-	s := &site{dir: t.TempDir(), url: "http://" + address}
-	write := func(name, content string) string {
-		NoError(t, os.WriteFile(filepath.Join(s.dir, name), []byte(content), 0o600))
-		return filepath.Join(s.dir, name)
-	}
-	write("as.json", string(trustee.KeySet()))
-	server := Must(serve(s.dir+"/data", "--config", write("vouchsafe.toml", `
-		server = {public_url = "`+s.url+`/api/iam", trusted_proxies = ["127.0.0.1"]}
-		issuers = [{name = "trustee", profile = "trustee-ear", keys = "as.json"}]
-		forward.rules = [{method = "POST", path = "/v1/models/{model}", action = "model:Invoke", resource = "arn:trustee::acme:model/{model}"}]`)))
+	s := &site{dir: t.TempDir(), url: "http://" + FreeAddress(t)}
+	trustee := NewIssuer()
+	writeText(t, s.dir, "as.json", string(trustee.KeySet()))
+	settings := writeText(t, s.dir, "vouchsafe.toml", fmt.Sprintf(siteSettings, s.url))
+	server := Must(serve(s.dir+"/data", "--config", settings))
 	t.Cleanup(func() { NoError(t, server.end(syscall.SIGTERM)) })
-	vendor := Must(simulator.Open(s.dir + "/data/simulator"))
-	s.tee, s.kbs = Must(vendor.Launch(servertest.Healthy)), kbstest.Start(t, trustee, attestation.Config{Simulator: vendor, Now: time.Now})
 	s.admin = []string{"VOUCHSAFE_URL=" + s.url + "/api/iam", "VOUCHSAFE_API_KEY=" + server.rootKey}
-	proxy := Must(launch(s.admin, "kbs-proxy", "--listen", "127.0.0.1:0", "--upstream", s.kbs.URL, "--role", "reader", "--principal", "vm",
-		"--key", s.dir+"/proxy.key", "--public-url", s.url, "--trusted-proxies", "127.0.0.1"))
+
+	hardware := Must(simulator.Open(s.dir + "/data/simulator"))
+	s.tee = Must(hardware.Launch(servertest.Healthy))
+	s.kbs = kbstest.Start(t, trustee, attestation.Config{Simulator: hardware, Now: time.Now})
+	proxy := Must(launch(s.admin, "kbs-proxy", "--listen", "127.0.0.1:0", "--upstream", s.kbs.URL,
+		"--role", "reader", "--principal", "vm", "--key", s.dir+"/proxy.key",
+		"--public-url", s.url, "--trusted-proxies", "127.0.0.1"))
 	t.Cleanup(func() { NoError(t, proxy.end(syscall.SIGTERM)) })
 	s.kbs.Trusted = Must(os.ReadFile(s.dir + "/proxy.jwks.json"))
+
 	inference := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		fmt.Fprint(w, r.RequestURI, r.Header["X-Vouchsafe-Principal"], r.Header["Authorization"])
 	}))
 	t.Cleanup(inference.Close)
 
-	host := func(url string) string { return strings.TrimPrefix(url, "http://") }
-	shipped := strings.NewReplacer("127.0.0.1:8443", address, "127.0.0.1:8090", host(server.url), "127.0.0.1:8091", host(proxy.url), "127.0.0.1:8000", host(inference.URL)).
-		Replace(edit.Replace(string(Must(os.ReadFile(filepath.Join(Root(t), "deploy", "nginx.conf"))))))
-	temporary := ""
-	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
-		temporary += kind + "_temp_path " + s.dir + ";"
-	}
-	nginx := exec.CommandContext(context.Background(), "nginx", "-e", s.dir+"/error.log", "-c", write("nginx.conf", fmt.Sprintf(
-		"daemon off; master_process off; pid %s/pid; events {} http { access_log off; %s include %s; }", s.dir, temporary, write("site.conf", shipped))))
-	nginx.Stderr = os.Stderr
-	NoError(t, nginx.Start())
-	t.Cleanup(func() { _ = (&process{Cmd: nginx}).end(syscall.SIGKILL) })
-	Eventually(t, "nginx listens", func() bool { return Listens(t, address) })
-
-	for _, command := range []string{
-		"account create acme", "principal create vm --account acme --type runtime", "reference-set create app --account acme",
-		"reference-set add-release app --name v1 --from-file " + write("v1.txt", strings.Repeat("12", 48)),
-		`role create reader --account acme --accept-risks simulated --trust-policy approved("app") --access-policy resource.name!="secret" --federated-audiences vault`,
-	} {
-		run(t, s.admin, 0, command)
-	}
+	addresses := strings.NewReplacer(
+		"127.0.0.1:8443", hostOf(s.url),
+		"127.0.0.1:8090", hostOf(server.url),
+		"127.0.0.1:8091", hostOf(proxy.url),
+		"127.0.0.1:8000", hostOf(inference.URL),
+	)
+	shipped := readText(deployed(t, "nginx.conf"))
+	s.startNginx(t, addresses.Replace(edit.Replace(shipped)))
+	s.createTenant(t)
 	return s
 }
 
+func hostOf(url string) string { return strings.TrimPrefix(url, "http://") }
+
+// startNginx runs one process, which writes only to the site's folder.
+func (s *site) startNginx(t *testing.T, siteConfig string) {
+	var tempPaths string
+	for _, kind := range []string{"client_body", "proxy", "fastcgi", "uwsgi", "scgi"} {
+		tempPaths += kind + "_temp_path " + s.dir + ";"
+	}
+	const form = "daemon off; master_process off; pid %s/pid; events {} http { access_log off; %s include %s; }"
+	siteFile := writeText(t, s.dir, "site.conf", siteConfig)
+	mainFile := writeText(t, s.dir, "nginx.conf", fmt.Sprintf(form, s.dir, tempPaths, siteFile))
+	nginx := &process{Cmd: exec.CommandContext(context.Background(), "nginx", "-e", s.dir+"/error.log", "-c", mainFile)}
+	nginx.Stderr = os.Stderr
+	NoError(t, nginx.Start())
+	t.Cleanup(func() { _ = nginx.end(syscall.SIGKILL) })
+	Eventually(t, "nginx listens", func() bool { return Listens(t, hostOf(s.url)) })
+}
+
+func (s *site) createTenant(t *testing.T) {
+	release := writeText(t, s.dir, "v1.txt", healthyMeasurement)
+	run(t, s.admin, 0, "account create acme")
+	run(t, s.admin, 0, "principal create vm --account acme --type runtime")
+	run(t, s.admin, 0, "reference-set create app --account acme")
+	run(t, s.admin, 0, "reference-set add-release app --name v1 --from-file "+release)
+	run(t, s.admin, 0, "role create reader --account acme --accept-risks simulated --federated-audiences vault "+
+		`--trust-policy approved("app") --access-policy resource.name!="secret"`)
+}
+
 // rego returns a shipped policy as the KBS's, evaluated by OPA.
-func rego(t *testing.T, name string) func(input, data map[string]any) bool {
-	opa, dataFile := NeedsFile(t, "bin/opa"), filepath.Join(t.TempDir(), "data.json")
-	return func(input, data map[string]any) bool {
+func rego(t *testing.T, name string) func(input, data object) bool {
+	opa := NeedsFile(t, "bin/opa")
+	dataFile := filepath.Join(t.TempDir(), "data.json")
+	policyFile := deployed(t, "kbs/"+name)
+	return func(input, data object) bool {
 		Must(0, os.WriteFile(dataFile, Must(json.Marshal(data)), 0o600))
-		eval := exec.CommandContext(t.Context(), opa, "eval", "--format=raw", "--stdin-input", "--data", dataFile, "--data", filepath.Join(Root(t), "deploy", "kbs", name), "data.policy.allow")
+		eval := exec.CommandContext(t.Context(), opa, "eval", "--format=raw", "--stdin-input",
+			"--data", dataFile, "--data", policyFile, "data.policy.allow")
 		eval.Stdin = bytes.NewReader(Must(json.Marshal(input)))
 		return strings.TrimSpace(string(Must(eval.Output()))) == "true"
 	}
@@ -102,7 +133,8 @@ func TestAStockGuestGetsItsKeyThroughNginxUntilItsReleaseIsRetired(t *testing.T)
 	t.Parallel()
 	s := startSite(t, strings.NewReplacer())
 	s.kbs.Policy = rego(t, "exchange.rego")
-	bearer, cookie := kbstest.NewGuest(t, s.url, s.tee), kbstest.NewGuest(t, s.url, s.tee)
+	bearer := kbstest.NewGuest(t, s.url, s.tee)
+	cookie := kbstest.NewGuest(t, s.url, s.tee)
 	cookie.Cookie = true
 	bearer.Gets("acme/key/model")
 	cookie.Gets("acme/key/model")
@@ -112,34 +144,66 @@ func TestAStockGuestGetsItsKeyThroughNginxUntilItsReleaseIsRetired(t *testing.T)
 	cookie.Want("acme/key/model", "403", "trust policy")
 }
 
-func TestTheShippedKBSFiles(t *testing.T) {
+func TestTheExchangePolicyAllowsOnlyTheNamedResource(t *testing.T) {
 	t.Parallel()
-	type object = map[string]any
-	exchange, forward := rego(t, "exchange.rego"), rego(t, "forward.rego")
-	for _, data := range []object{{"plugin": "resource", "resource-path": []string{"a", "b", "c"}}, {"resource-path": "resource/a/b/c"}} {
-		if !exchange(object{"kbs_resource": "a/b/c"}, data) || exchange(object{"kbs_resource": "a/b/d"}, data) || exchange(EAR(time.Now(), nil), data) {
-			t.Errorf("exchange.rego is wrong for %v", data)
+	allows := rego(t, "exchange.rego")
+	for kbs, data := range map[string]object{
+		"Trustee":    {"plugin": "resource", "resource-path": []string{"a", "b", "c"}},
+		"OpenAnolis": {"resource-path": "resource/a/b/c"},
+	} {
+		if !allows(object{"kbs_resource": "a/b/c"}, data) {
+			t.Errorf("%s: it denies the token's own resource", kbs)
+		}
+		if allows(object{"kbs_resource": "a/b/d"}, data) {
+			t.Errorf("%s: it allows a token for another resource", kbs)
+		}
+		if allows(EAR(time.Now(), nil), data) {
+			t.Errorf("%s: it allows a guest's own token", kbs)
 		}
 	}
-	if exchange(object{"kbs_resource": "a/b/c"}, object{"plugin": "other", "resource-path": []string{"a", "b", "c"}}) {
-		t.Error("exchange.rego opens another plugin")
+	if allows(object{"kbs_resource": "a/b/c"}, object{"plugin": "other", "resource-path": []string{"a", "b", "c"}}) {
+		t.Error("it opens another plugin")
 	}
-	for path, value := range map[string]any{"iss": "as", "submods/gpu0/ear.status": "contraindicated", "submods/cpu0/ear.veraison.annotated-evidence/sample": object{}, "submods": nil} {
-		if forward(Set(EAR(time.Now(), nil), path, value), object{}) != (path == "iss") {
-			t.Errorf("forward.rego is wrong for %s", path)
-		}
-	}
-	for _, name := range []string{"exchange.toml", "forward.toml"} {
-		var settings map[string]map[string]any
-		if err := toml.Unmarshal(Must(os.ReadFile(filepath.Join(Root(t), "deploy", "kbs", name))), &settings); err != nil || settings["attestation_token"]["insecure_key"] != false {
-			t.Errorf("%s: %v, %v", name, settings, err)
+}
+
+func TestTheForwardPolicyAllowsOnlyAffirmedHardware(t *testing.T) {
+	t.Parallel()
+	allows := rego(t, "forward.rego")
+	for _, c := range []struct {
+		claim   string
+		value   any
+		allowed bool
+	}{
+		{claim: "iss", value: "as", allowed: true},
+		{claim: "submods/gpu0/ear.status", value: "contraindicated"},
+		{claim: "submods/cpu0/ear.veraison.annotated-evidence/sample", value: object{}},
+		{claim: "submods", value: nil},
+	} {
+		claims := Set(EAR(time.Now(), nil), c.claim, c.value)
+		if allows(claims, object{}) != c.allowed {
+			t.Errorf("with %s set to %v, want allowed to be %v", c.claim, c.value, c.allowed)
 		}
 	}
 }
 
+func TestTheShippedKBSSettingsVerifyTokens(t *testing.T) {
+	t.Parallel()
+	for _, name := range []string{"exchange.toml", "forward.toml"} {
+		var settings map[string]object
+		NoError(t, toml.Unmarshal([]byte(readText(deployed(t, "kbs/"+name))), &settings))
+		if settings["attestation_token"]["insecure_key"] != false {
+			t.Errorf("%s does not turn insecure_key off: %v", name, settings)
+		}
+	}
+}
+
+// prefixHandling has edits to the file of nginx, for a gateway that keeps /api/iam and for one that strips it.
 var prefixHandling = map[string]*strings.Replacer{
-	"kept":     strings.NewReplacer(),
-	"stripped": strings.NewReplacer("/api/iam/ {\n        proxy_pass http://vouchsafe;", "/api/iam/ {\n        proxy_pass http://vouchsafe/;"),
+	"kept": strings.NewReplacer(),
+	"stripped": strings.NewReplacer(
+		"/api/iam/ {\n        proxy_pass http://vouchsafe;",
+		"/api/iam/ {\n        proxy_pass http://vouchsafe/;",
+	),
 }
 
 func TestNginxGuardsAnInferenceServer(t *testing.T) {
@@ -148,24 +212,46 @@ func TestNginxGuardsAnInferenceServer(t *testing.T) {
 			t.Parallel()
 			s := startSite(t, edit)
 			run(t, s.admin, 0, "role update reader --require-proof")
-			client := Must(guestclient.New(guestclient.Config{URL: s.url + "/api/iam", PrincipalID: "vm", RoleID: "reader", Attester: s.tee}))
+			client := Must(guestclient.New(guestclient.Config{
+				URL:         s.url + "/api/iam",
+				PrincipalID: "vm",
+				RoleID:      "reader",
+				Attester:    s.tee,
+			}))
 			for path, want := range map[string]string{
-				"/v1/models/llama?q": "200 /v1/models/llama?q[vm] []", "/v1/models/secret": "403", "/v1/models/secret/../llama": "403", "/admin": "403",
-				"/api/iam/authz/forward": "404", "/api/iam/v1/authz/forward": "404",
+				"/v1/models/llama?q":         "200 /v1/models/llama?q[vm] []",
+				"/v1/models/secret":          "403",
+				"/v1/models/secret/../llama": "403",
+				"/admin":                     "403",
+				"/api/iam/authz/forward":     "404",
+				"/api/iam/v1/authz/forward":  "404",
 			} {
-				req := Must(http.NewRequestWithContext(t.Context(), http.MethodPost, s.url+path, strings.NewReader("a prompt")))
-				req.Header = http.Header{"X-Vouchsafe-Principal": {"root"}, "X-Forwarded-Uri": {"/v1/models/llama"}}
-				NoError(t, client.Authorize(req))
-				answer := Must(apiclient.Exchange(http.DefaultClient, req))
-				if got := fmt.Sprint(answer.Status, " ", string(answer.Body)); !strings.HasPrefix(got, want) {
-					t.Errorf("%s: %s", path, got)
-				}
-				if req.Body = Must(req.GetBody()); answer.Status == http.StatusOK && Must(apiclient.Exchange(http.DefaultClient, req)).Status != http.StatusUnauthorized {
-					t.Error("a replay was not refused")
-				}
+				checkInference(t, client, s.url+path, want)
 			}
-			run(t, s.admin, 0, "guest get kbs://ignored/acme/key/model --role reader --principal vm --kbs "+s.url+" --simulator "+s.dir+"/data/simulator --measurement "+strings.Repeat("12", 48), "acme/key/model")
+			guest := " --role reader --principal vm --kbs " + s.url +
+				" --simulator " + s.dir + "/data/simulator --measurement " + healthyMeasurement
+			run(t, s.admin, 0, "guest get kbs://ignored/acme/key/model"+guest, "acme/key/model")
 		})
+	}
+}
+
+// checkInference wants a status and the start of a body. The request has headers that nginx must not believe.
+// If it is allowed, its replay must be refused.
+func checkInference(t *testing.T, client *guestclient.Client, url, want string) {
+	req := Must(http.NewRequestWithContext(t.Context(), http.MethodPost, url, strings.NewReader("a prompt")))
+	req.Header = http.Header{"X-Vouchsafe-Principal": {"root"}, "X-Forwarded-Uri": {"/v1/models/llama"}}
+	NoError(t, client.Authorize(req))
+	answer := Must(apiclient.Exchange(http.DefaultClient, req))
+	if got := fmt.Sprint(answer.Status, " ", string(answer.Body)); !strings.HasPrefix(got, want) {
+		t.Errorf("%s: got %s, want %s", url, got, want)
+	}
+	if answer.Status != http.StatusOK {
+		return
+	}
+	req.Body = Must(req.GetBody())
+	replayed := Must(apiclient.Exchange(http.DefaultClient, req))
+	if replayed.Status != http.StatusUnauthorized {
+		t.Errorf("%s: a replay got %d, want 401", url, replayed.Status)
 	}
 }
 
@@ -179,16 +265,10 @@ func TestOAuth4WebAPI(t *testing.T) {
 			run(t, s.admin, 0, "role update reader --require-proof")
 			tee := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 				runtimeData := Must(io.ReadAll(r.Body))
-				evidence := Must(s.tee.Attest(r.Context(), Must(envelope.Bind(runtimeData))))
-				evidence.RuntimeData = runtimeData
-				fmt.Fprint(w, Must(evidence.Token()))
+				fmt.Fprint(w, attestationToken(s.tee, runtimeData))
 			}))
 			defer tee.Close()
-			node := exec.CommandContext(t.Context(), "node", "testdata/oauth/client.test.mjs", s.url, tee.URL)
-			node.Env = append(os.Environ(), s.admin...)
-			if out, err := node.CombinedOutput(); err != nil {
-				t.Errorf("%v:\n%s", err, out)
-			}
+			succeeds(t, s.admin, "node", "testdata/oauth/client.test.mjs", s.url, tee.URL)
 		})
 	}
 }

@@ -19,15 +19,23 @@ func TestAManifestsErrorNamesWhatOnlyLooksLikeASpace(t *testing.T) {
 		status int
 		says   string
 	}{
-		{"accounts:\n\t- id: acme\n", 2, "line 2 is indented with a tab"},
-		{"accounts:\n  - id: acme\n\tname: Acme\n", 2, "line 3 is indented with a tab"},
-		{"accounts:\n\u00a0\u00a0- id: acme\n", 2, "line 2 has a non-breaking space"},
-		{"accounts:\n  - id: acme\n\u00a0 \u00a0 name: Acme\n", 2, "line 3 has a non-breaking space"},
-		{"accounts:\n  -\u00a0id: acme\n", 2, "line 2 has a non-breaking space"},
-		{"accounts:\n  - id:\u00a0acme\n", 2, "line 2 has a non-breaking space"},
-		{"accounts: [{id: acme,\u00a0name: Acme}]\n", 2, "line 1 has a non-breaking space"},
-		{"{\n\u00a0\"accounts\": []}", 2, "line 2 has a non-breaking space"},
-		{"accounts:\n  - id: acme\n    description: |\n      Note:\u00a0one\n      \ttwo\n", 0, "+ account acme"},
+		{text: "accounts:\n\t- id: acme\n", status: 2, says: "line 2 is indented with a tab"},
+		{text: "accounts:\n  - id: acme\n\tname: Acme\n", status: 2, says: "line 3 is indented with a tab"},
+		{text: "accounts:\n\u00a0\u00a0- id: acme\n", status: 2, says: "line 2 has a non-breaking space"},
+		{
+			text:   "accounts:\n  - id: acme\n\u00a0 \u00a0 name: Acme\n",
+			status: 2,
+			says:   "line 3 has a non-breaking space",
+		},
+		{text: "accounts:\n  -\u00a0id: acme\n", status: 2, says: "line 2 has a non-breaking space"},
+		{text: "accounts:\n  - id:\u00a0acme\n", status: 2, says: "line 2 has a non-breaking space"},
+		{text: "accounts: [{id: acme,\u00a0name: Acme}]\n", status: 2, says: "line 1 has a non-breaking space"},
+		{text: "{\n\u00a0\"accounts\": []}", status: 2, says: "line 2 has a non-breaking space"},
+		{
+			text:   "accounts:\n  - id: acme\n    description: |\n      Note:\u00a0one\n      \ttwo\n",
+			status: 0,
+			says:   "+ account acme",
+		},
 	} {
 		NoError(t, os.WriteFile(path, []byte(c.text), 0o600))
 		run(t, root, c.status, "apply --dry-run -f "+path, c.says)
@@ -36,7 +44,7 @@ func TestAManifestsErrorNamesWhatOnlyLooksLikeASpace(t *testing.T) {
 
 func TestATenantIsToldToGiveItsAccount(t *testing.T) {
 	t.Parallel()
-	s := startNamesakes(t)
+	s := startWithSameNames(t)
 	for _, command := range []string{
 		"role create writer --access-policy true",
 		"reference-set create kernels",

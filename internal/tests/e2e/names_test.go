@@ -10,38 +10,43 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// namesakes is a server on which the account "first" has taken the ids that "second" wants too.
-type namesakes struct {
+// A sameNamesServer is one on which the account "first" has taken the ids that "second" wants too.
+type sameNamesServer struct {
 	*servertest.Server
+	// These are the variables with which the binary acts as root, or as an account's administrator.
 	root, first, second []string
 }
 
-func startNamesakes(t *testing.T) namesakes {
-	s := namesakes{Server: servertest.Start(t)}
+func startWithSameNames(t *testing.T) sameNamesServer {
+	s := sameNamesServer{Server: servertest.Start(t)}
 	s.root = asRoot(s.Server)
-	for account, variables := range map[string]*[]string{"first": &s.first, "second": &s.second} {
+	newAdmin := func(account string) []string {
 		s.Create("accounts", object{"id": account})
 		key := s.User(account+"-admin", account, "AccountAdmin account/"+account).Key
-		*variables = []string{"VOUCHSAFE_URL=" + s.URL, "VOUCHSAFE_API_KEY=" + key}
+		return []string{"VOUCHSAFE_URL=" + s.URL, "VOUCHSAFE_API_KEY=" + key}
 	}
-	for i, account := range []string{"first", "second"} {
-		as := [][]string{s.first, s.second}[i]
+	s.first = newAdmin("first")
+	s.second = newAdmin("second")
+	fill := func(as []string, account string) {
 		run(t, as, 0, "principal create ml --type group --account "+account)
 		run(t, as, 0, "principal create bot --type service --groups ml,label --account "+account)
 		run(t, as, 0, "role create reader --access-policy true --account "+account)
 		run(t, as, 0, "reference-set create images --account "+account)
 		run(t, as, 0, "api-key create ci --principal bot", "vsk_")
 	}
+	fill(s.first, "first")
+	fill(s.second, "second")
 	return s
 }
 
 // id returns that of the object at a path.
-func (s namesakes) id(path string) string { return s.Admin("GET", path, nil).Text("id") }
+func (s sameNamesServer) id(path string) string { return s.Admin("GET", path, nil).Text("id") }
 
 func TestEachTenantsCommandsMeanItsOwnObjects(t *testing.T) {
 	t.Parallel()
-	s := startNamesakes(t)
-	bot, group := s.id("/principals/second/bot"), s.id("/principals/second/ml")
+	s := startWithSameNames(t)
+	bot := s.id("/principals/second/bot")
+	group := s.id("/principals/second/ml")
 	reader := s.id("/roles/second/reader")
 
 	run(t, s.second, 0, "principal get bot", bot, group, "label")
@@ -75,8 +80,9 @@ func TestEachTenantsCommandsMeanItsOwnObjects(t *testing.T) {
 
 func TestTheOperatorsCommandsLookInTheAccountOrTheScope(t *testing.T) {
 	t.Parallel()
-	s := startNamesakes(t)
-	bot, reader := s.id("/principals/second/bot"), s.id("/roles/second/reader")
+	s := startWithSameNames(t)
+	bot := s.id("/principals/second/bot")
+	reader := s.id("/roles/second/reader")
 
 	run(t, s.root, 0, "role get reader", "first")
 	run(t, s.root, 0, "role get reader --account second", reader)

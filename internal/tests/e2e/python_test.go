@@ -24,36 +24,64 @@ import (
 )
 
 // bindingVectors returns runtime data with what the Go client makes of it.
-func bindingVectors() (vectors []map[string]string) {
+func bindingVectors() []map[string]string {
 	documents := []string{
-		`{"nonce": "n", "tee-pubkey": {"y": "2", "kty": "EC", "x": "1"}}`, `{"é": "日本語", "😀": 1, "\ufb33": 2, "z": "\u2028\u007f<>&/", "": "\"\\\b\f\n\r\t\u0000\u001f"}`,
-		`{"n": [0, -0.0, 1.0, 100, 1e21, 1e20, 1e-6, 1e-7, 0.1, 5e-324, 9007199254740993, 123456789012345678901234, -1.5e300], "o": [true, false, null, [], {}]}`,
+		`{"nonce": "n", "tee-pubkey": {"y": "2", "kty": "EC", "x": "1"}}`,
+		`{"é": "日本語", "😀": 1, "\ufb33": 2, "z": "\u2028\u007f<>&/", "": "\"\\\b\f\n\r\t\u0000\u001f"}`,
+		`{"n": [0, -0.0, 1.0, 100, 1e21, 1e20, 1e-6, 1e-7, 0.1, 5e-324, 9007199254740993, ` +
+			`123456789012345678901234, -1.5e300], "o": [true, false, null, [], {}]}`,
 	}
-	for random := rand.New(rand.NewPCG(9, 9)); len(documents) < 600; {
-		text := string([]rune{random.Int32N(0x80), random.Int32N(0xd800), 0xe000 + random.Int32N(0x20000)})
-		numbers := []float64{math.Float64frombits(random.Uint64() >> 2), random.Float64() * math.Pow10(random.IntN(34)-10)}
-		documents = append(documents, string(Must(strictjson.Marshal(map[string]any{text: text, text[1:]: numbers, "\uffee": nil}))))
+	random := rand.New(rand.NewPCG(9, 9))
+	for len(documents) < 600 {
+		documents = append(documents, randomDocument(random))
 	}
+	var vectors []map[string]string
 	for _, document := range documents {
 		binding := Must(envelope.Bind([]byte(document)))
 		vectors = append(vectors, map[string]string{
-			"json": document, "canonical": string(Must(strictjson.Canonical([]byte(document)))), "data": fmt.Sprintf("%x", binding.ReportData()), "text": fmt.Sprintf("%s", binding.TextReportData()),
+			"json":      document,
+			"canonical": string(Must(strictjson.Canonical([]byte(document)))),
+			"data":      fmt.Sprintf("%x", binding.ReportData()),
+			"text":      fmt.Sprintf("%s", binding.TextReportData()),
 		})
 	}
 	return vectors
 }
 
+// randomDocument has what canonical JSON gets wrong most easily: the order of names, and the spelling of numbers.
+func randomDocument(random *rand.Rand) string {
+	ascii := random.Int32N(0x80)
+	belowSurrogates := random.Int32N(0xd800)
+	aboveSurrogates := 0xe000 + random.Int32N(0x20000)
+	text := string([]rune{ascii, belowSurrogates, aboveSurrogates})
+	anyFinite := math.Float64frombits(random.Uint64() >> 2)
+	nearAChangeOfNotation := random.Float64() * math.Pow10(random.IntN(34)-10)
+	document := object{text: text, text[1:]: []float64{anyFinite, nearAChangeOfNotation}, "\uffee": nil}
+	return string(Must(strictjson.Marshal(document)))
+}
+
 // guestComponents stands in for its REST API, under /snp and /tdx, in a guest that the demo trusts.
+// It takes report data in "hex" too, for the Python tests' fake configfs.
 func guestComponents(t *testing.T, simulatorDir, measurement string) string {
 	routes := http.NewServeMux()
 	for _, tee := range []string{envelope.SNP, envelope.TDX} {
-		spec := simulator.Spec{TEE: tee, Measurement: [48]byte(Must(hex.DecodeString(measurement))), RTMRs: [4][48]byte{1: sha512.Sum384([]byte("kernel 6.12"))}}
-		guest := Must(Must(simulator.Open(simulatorDir)).Launch(spec))
+		guest := launchGuest(simulatorDir, simulator.Spec{
+			TEE:         tee,
+			Measurement: [48]byte(Must(hex.DecodeString(measurement))),
+			RTMRs:       [4][48]byte{1: sha512.Sum384([]byte("kernel 6.12"))},
+		})
 		routes.HandleFunc("/"+tee+"/aa/evidence", func(w http.ResponseWriter, r *http.Request) {
-			Must(w.Write(Must(guest.Evidence([64]byte(append(Must(hex.DecodeString(r.FormValue("hex"))), r.FormValue("runtime_data")...)))).Evidence))
+			reportData := []byte(r.FormValue("runtime_data"))
+			if r.Form.Has("hex") {
+				reportData = Must(hex.DecodeString(r.FormValue("hex")))
+			}
+			evidence := Must(guest.Evidence([64]byte(reportData))).Evidence
+			Must(w.Write(evidence))
 		})
 	}
-	routes.HandleFunc("/plain/", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, `{"key": "not encrypted"}`) })
+	routes.HandleFunc("/plain/", func(w http.ResponseWriter, _ *http.Request) {
+		fmt.Fprint(w, `{"key": "not encrypted"}`)
+	})
 	server := httptest.NewServer(routes)
 	t.Cleanup(server.Close)
 	return server.URL
@@ -98,7 +126,7 @@ func testPython(t *testing.T, tree, binary string) {
 	tee := guestComponents(t, simulatorDir, measurement)
 	variables := []string{
 		"VOUCHSAFE_URL=" + printed(`VOUCHSAFE_URL=(\S+)`),
-		"VOUCHSAFE_API_KEY=" + strings.TrimSpace(string(Must(os.ReadFile(printed(`\(cat (\S+)\)`))))),
+		"VOUCHSAFE_API_KEY=" + strings.TrimSpace(readText(printed(`\(cat (\S+)\)`))),
 		"ADMIN_PASSWORD=" + printed(`the password (\w+)`),
 		"BROKER_URL=" + broker,
 		"TEE_URL=" + tee,
@@ -122,7 +150,7 @@ func testPython(t *testing.T, tree, binary string) {
 
 	said := succeeds(t, variables, python, "-W", "error", "-m", "unittest", "discover", "-s", in("source/tests"))
 	if !regexp.MustCompile(`Ran \d\d tests`).MatchString(said) {
-		t.Error(said)
+		t.Errorf("unittest has not found the tests: %s", said)
 	}
 
 	// This machine has no TEE, so the page's first guest finds the stand-in where it would look for guest-components.
@@ -153,7 +181,7 @@ func installWheel(t *testing.T, source string) string {
 
 // pythonBlocks returns the Python in a page of the manual.
 func pythonBlocks(page string) (code string) {
-	for _, block := range codeBlock.FindAllStringSubmatch(string(Must(os.ReadFile(page))), -1) {
+	for _, block := range codeBlock.FindAllStringSubmatch(readText(page), -1) {
 		if block[1] == "python" {
 			code += block[2]
 		}

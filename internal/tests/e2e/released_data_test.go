@@ -10,8 +10,6 @@ import (
 
 	"github.com/pquerna/otp/totp"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
-	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/tests/compat"
 	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/etcdtest"
@@ -32,9 +30,9 @@ const (
 	keptSecret   = "sécret\x00\xff"
 )
 
-// TestReleasedDataOpensWhole lets each release fill a store. This build then takes that store over, and
-// restores its backup into each kind of store.
-func TestReleasedDataOpensWhole(t *testing.T) {
+// TestReleasedDataSurvivesAnUpgrade lets each release fill a store. This build then takes that store over,
+// and restores its backup into each kind of store.
+func TestReleasedDataSurvivesAnUpgrade(t *testing.T) {
 	t.Parallel()
 	compat.ForEachRelease(t, func(t *testing.T, release compat.Release) {
 		t.Run("bolt", func(t *testing.T) {
@@ -203,11 +201,9 @@ func addPeople(in installation) string {
 }
 
 func freshEvidence(in installation) api.AssumeRoleRequest {
-	runtimeData := fmt.Appendf(nil, `{"nonce":%q}`, in.post("/sts/challenge", "", nil)["nonce"])
-	guest := Must(Must(simulator.Open(in.path("data/simulator"))).Launch(servertest.Healthy))
-	evidence := Must(guest.Attest(in.t.Context(), Must(envelope.Bind(runtimeData))))
-	evidence.RuntimeData = runtimeData
-	return northRequest(Must(evidence.Token()))
+	nonce := in.post("/sts/challenge", "", nil)["nonce"].(string)
+	guest := launchGuest(in.path("data/simulator"), servertest.Healthy)
+	return northRequest(attestationToken(guest, nonceData(nonce)))
 }
 
 func northRequest(attestation string) api.AssumeRoleRequest {
@@ -230,7 +226,7 @@ func (c credentials) checkTokens(in installation) {
 	in.decides(c.roleToken, "kbs:Delete", northModel, api.GuardrailDenied)
 	in.decides(c.southToken, "kbs:GetKey", northShared, "")
 	in.decides(c.southToken, "kbs:GetKey", northModel, api.CrossAccountDenied)
-	in.refuses("/authz/evaluate", "", question(c.revokedToken, northModel), api.Revoked, "revoked")
+	in.refuses("/authz/evaluate", "", getKeyRequest(c.revokedToken, northModel), api.Revoked, "revoked")
 
 	url := "http://" + in.address + "/authz/forward"
 	forwarded := Must(http.NewRequestWithContext(in.t.Context(), http.MethodGet, url, nil))

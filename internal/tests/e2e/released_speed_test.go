@@ -31,27 +31,27 @@ type round func() (decisions float64)
 // comparedLoads each prepare a server, and return a round of work for it.
 var comparedLoads = []struct {
 	name    string
-	prepare func(*subject) round
+	prepare func(*benchServer) round
 }{
-	{"one token, allowed", func(s *subject) round {
+	{"one token, allowed", func(s *benchServer) round {
 		return roundOf(s, s.evaluations(s.tokens(1), servertest.Key), 1)
 	}},
-	{"one token, denied", func(s *subject) round {
+	{"one token, denied", func(s *benchServer) round {
 		return roundOf(s, s.evaluations(s.tokens(1), secretKey), 1)
 	}},
-	{"10,000 tokens, allowed", func(s *subject) round {
+	{"10,000 tokens, allowed", func(s *benchServer) round {
 		return roundOf(s, s.evaluations(s.tokens(10_000), servertest.Key), 1)
 	}},
-	{"another account's key", func(s *subject) round {
+	{"another account's key", func(s *benchServer) round {
 		return roundOf(s, s.crossingEvaluations(), 1)
 	}},
-	{"through a binding", func(s *subject) round {
+	{"through a binding", func(s *benchServer) round {
 		return roundOf(s, s.boundEvaluations(), 1)
 	}},
-	{"batches of 100", func(s *subject) round {
+	{"batches of 100", func(s *benchServer) round {
 		return roundOf(s, s.batches(s.tokens(100), 100), 100)
 	}},
-	{"assume-role", (*subject).assumeRoleRound},
+	{"assume-role", (*benchServer).assumeRoleRound},
 }
 
 // BenchmarkAgainstRelease compares what a decision costs this build and each release.
@@ -102,14 +102,14 @@ func compareWith(b *testing.B, name, binary string) {
 
 // A contender is a server, and what each round has measured of it.
 type contender struct {
-	server *subject
+	server *benchServer
 	work   round
 	// costs are in microseconds of processor time for each decision.
 	costs []float64
 }
 
-func newContender(b *testing.B, binary string, prepare func(*subject) round) *contender {
-	server := startSubjectOf(b, binary)
+func newContender(b *testing.B, binary string, prepare func(*benchServer) round) *contender {
+	server := startBenchServerOf(b, binary)
 	work := prepare(server)
 	work() // to warm it up
 	return &contender{server: server, work: work}
@@ -159,7 +159,7 @@ func (p *process) processorTime() time.Duration {
 	return time.Duration(Must(strconv.Atoi(fields[11]))+Must(strconv.Atoi(fields[12]))) * tick
 }
 
-func roundOf(s *subject, l load, decisionsPerRequest float64) round {
+func roundOf(s *benchServer, l load, decisionsPerRequest float64) round {
 	return func() float64 {
 		requests, _ := l.send(s.tb, *roundSeconds)
 		return requests * decisionsPerRequest
@@ -167,7 +167,7 @@ func roundOf(s *subject, l load, decisionsPerRequest float64) round {
 }
 
 // crossingEvaluations ask for a key whose owner admits the guest's account and its workload.
-func (s *subject) crossingEvaluations() load {
+func (s *benchServer) crossingEvaluations() load {
 	const key = "arn:trustee::lab:kbs/key/weights"
 	guest := role("guest", "acme", servertest.Pin)
 	guest["access_policy"] = `request.action == "kbs:GetKey"`
@@ -184,7 +184,7 @@ func (s *subject) crossingEvaluations() load {
 }
 
 // boundEvaluations show the token of an API key, whose rights come from a binding.
-func (s *subject) boundEvaluations() load {
+func (s *benchServer) boundEvaluations() load {
 	s.apply(object{
 		"principals": []object{{"id": "app", "account_id": "acme", "principal_type": "service"}},
 		"roles":      []object{{"id": "bound", "account_id": "acme", "access_policy": `resource.tags.tier == "model"`}},
@@ -201,7 +201,7 @@ func (s *subject) boundEvaluations() load {
 }
 
 // assumeRoleRound counts the challenge too. A nonce works once, so wrk cannot repeat these requests.
-func (s *subject) assumeRoleRound() round {
+func (s *benchServer) assumeRoleRound() round {
 	const guests = 2000
 	return func() float64 {
 		s.tokens(guests)
