@@ -76,13 +76,13 @@ type SNPTCB struct {
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	config  Config
-	client  *fetch.Client
-	keeper  *collateral.Keeper
-	tdx     *tdx.Verifier
-	snp     *snp.Verifier
-	issuers atomic.Pointer[issuer.Set]
-	owners  map[string]string // by platform id
+	config    Config
+	client    *fetch.Client
+	refresher *collateral.Refresher
+	tdx       *tdx.Verifier
+	snp       *snp.Verifier
+	issuers   atomic.Pointer[issuer.Set]
+	owners    map[string]string // by platform id
 }
 
 // NewVerifier reads the configured collateral and returns a verifier.
@@ -106,10 +106,10 @@ func NewVerifier(config Config) (*Verifier, error) {
 		return nil, err
 	}
 	use()
-	if v.keeper, err = openCollateral(config, v.client); err != nil {
+	if v.refresher, err = openCollateral(config, v.client); err != nil {
 		return nil, err
 	}
-	v.tdx, v.snp = tdx.NewVerifier(v.keeper, config.MinimumTCBEvaluation), snp.NewVerifier(v.keeper, minimum)
+	v.tdx, v.snp = tdx.NewVerifier(v.refresher, config.MinimumTCBEvaluation), snp.NewVerifier(v.refresher, minimum)
 	return v, nil
 }
 

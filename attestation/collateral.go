@@ -62,7 +62,7 @@ type Collateral struct {
 	PEM string `json:"pem,omitzero"`
 }
 
-func openCollateral(config Config, client *fetch.Client) (*collateral.Keeper, error) {
+func openCollateral(config Config, client *fetch.Client) (*collateral.Refresher, error) {
 	roots, err := collateral.VendorRoots()
 	if err != nil {
 		return nil, err
@@ -86,16 +86,16 @@ func openCollateral(config Config, client *fetch.Client) (*collateral.Keeper, er
 	}
 	f := cmp.Or(config.Fetching, new(Fetching))
 	vendors, err := collateral.Vendors{PCS: f.PCS, RootCRL: f.RootCRL, KDS: f.KDS, Early: f.EarlyTCB}.Complete()
-	return collateral.NewKeeper(store, collateral.Options{Cache: config.Cache, Client: client, Vendors: vendors, Now: config.Now, Log: config.Log}), err
+	return collateral.NewRefresher(store, collateral.Options{Cache: config.Cache, Client: client, Vendors: vendors, Now: config.Now, Log: config.Log}), err
 }
 
 // Refresh takes in what is in the cache, and fetches the collateral in use before
 // it expires. Call it at the start, and about once a minute.
-func (v *Verifier) Refresh(ctx context.Context) error { return v.keeper.Refresh(ctx, v.verifyAt()) }
+func (v *Verifier) Refresh(ctx context.Context) error { return v.refresher.Refresh(ctx, v.verifyAt()) }
 
 // Collateral returns, by name, the newest of all that is held or has been needed.
 func (v *Verifier) Collateral(ctx context.Context) ([]Collateral, error) {
-	items, err := v.keeper.Items(ctx)
+	items, err := v.refresher.Items(ctx)
 	all := make([]Collateral, len(items))
 	for i, it := range items {
 		all[i] = Collateral{it.Name, it.From, it.Until, it.Evaluation, it.Problem, string(it.PEM())}
@@ -114,7 +114,7 @@ type Status struct {
 // Status makes no call, not even to the cache.
 func (v *Verifier) Status() Status {
 	s := Status{TDXPlatforms: v.tdx.Cached(), SNPSigners: v.snp.Cached()}
-	for _, it := range v.keeper.Listed() {
+	for _, it := range v.refresher.ItemsInMemory() {
 		s.Collateral = append(s.Collateral, Collateral{it.Name, it.From, it.Until, it.Evaluation, it.Problem, ""})
 	}
 	return s
@@ -122,7 +122,7 @@ func (v *Verifier) Status() Status {
 
 // FetchCollateral gets the named items from the vendors now.
 func (v *Verifier) FetchCollateral(ctx context.Context, names ...string) error {
-	return v.keeper.Fetch(ctx, v.verifyAt(), names...)
+	return v.refresher.Fetch(ctx, v.verifyAt(), names...)
 }
 
 // ImportCollateral takes in all of the files or none, and returns the names of the
@@ -132,5 +132,5 @@ func (v *Verifier) ImportCollateral(ctx context.Context, files map[string][]byte
 	for _, name := range slices.Sorted(maps.Keys(files)) {
 		all = append(all, collateral.File{Name: name, Data: files[name]})
 	}
-	return v.keeper.Import(ctx, all...)
+	return v.refresher.Import(ctx, all...)
 }

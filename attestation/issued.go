@@ -61,7 +61,7 @@ func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller
 		return nil, invalid("%w", err)
 	}
 	verdict.Env.Owner = cmp.Or(verdict.Env.Owner, v.owners[verdict.Env.PlatformID])
-	v.snp.JudgeReported(&verdict.Finding, verdict.ProductConfigured)
+	v.snp.CheckReportedTCB(&verdict.Finding, verdict.ProductConfigured)
 	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
 	key, thumbprint := namedKey(verdict, proven)
 	redeemed, err := redeemNonces(ctx, verdict.Nonces, caller)

@@ -21,7 +21,7 @@ func FuzzCollateral(f *testing.F) {
 			}
 		}
 		store.Add(files...)
-		return collateral.NewKeeper(store, collateral.Options{Now: NewClock().Now}).Listed()
+		return collateral.NewRefresher(store, collateral.Options{Now: NewClock().Now}).ItemsInMemory()
 	}
 	genuine := read(-1, nil)
 	if len(genuine) < 4 {

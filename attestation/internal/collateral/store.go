@@ -5,7 +5,7 @@
 // it chains to a root, and that older collateral never replaces newer. Expired
 // collateral can still condemn a platform, but never clears one.
 //
-// A [Store] is what is held in memory. A [Keeper] fills it from a cache and from
+// A [Store] is what is held in memory. A [Refresher] fills it from a cache and from
 // the vendors.
 package collateral
 

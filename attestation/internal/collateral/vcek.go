@@ -66,7 +66,7 @@ type VCEKQuery struct {
 }
 
 // VCEK returns a certificate that AMD issued, and a function to call once the report has verified under it.
-func (k *Keeper) VCEK(ctx context.Context, q VCEKQuery, at time.Time) (der []byte, proven func(), err error) {
+func (k *Refresher) VCEK(ctx context.Context, q VCEKQuery, at time.Time) (der []byte, proven func(), err error) {
 	if der, proven = k.heldVCEK(ctx, q.Names, at); der != nil {
 		return der, proven, nil
 	}
@@ -92,7 +92,7 @@ func (k *Keeper) VCEK(ctx context.Context, q VCEKQuery, at time.Time) (der []byt
 	return nil, nil, err
 }
 
-func (k *Keeper) heldVCEK(ctx context.Context, names []string, at time.Time) (der []byte, proven func()) {
+func (k *Refresher) heldVCEK(ctx context.Context, names []string, at time.Time) (der []byte, proven func()) {
 	for _, name := range names {
 		// In this order, one that is being proven just now is not missed.
 		if der, held := k.guesses.unproven.Get(name); held {
@@ -105,7 +105,7 @@ func (k *Keeper) heldVCEK(ctx context.Context, names []string, at time.Time) (de
 	return nil, nil
 }
 
-func (k *Keeper) prove(ctx context.Context, name string, der []byte) {
+func (k *Refresher) prove(ctx context.Context, name string, der []byte) {
 	k.Add(File{name, der})
 	k.guesses.unproven.Remove(name)
 	if err := k.keep(context.WithoutCancel(ctx), name); err != nil {
@@ -113,7 +113,7 @@ func (k *Keeper) prove(ctx context.Context, name string, der []byte) {
 	}
 }
 
-func (k *Keeper) guess(ctx context.Context, q VCEKQuery, at time.Time) error {
+func (k *Refresher) guess(ctx context.Context, q VCEKQuery, at time.Time) error {
 	if der, _ := k.heldVCEK(ctx, q.Names, at); der != nil {
 		return nil
 	}
@@ -143,7 +143,7 @@ func (k *Keeper) guess(ctx context.Context, q VCEKQuery, at time.Time) error {
 }
 
 // askAMD goes on to the next name only if AMD does not know one.
-func (k *Keeper) askAMD(ctx context.Context, names []string, at time.Time) (name string, der []byte, err error) {
+func (k *Refresher) askAMD(ctx context.Context, names []string, at time.Time) (name string, der []byte, err error) {
 	for _, name = range names {
 		var files []File
 		files, err = k.options.Vendors.get(ctx, k.options.Client, name)

@@ -33,16 +33,16 @@ var SimulatorMinimum = collateral.TCB{Bootloader: 10, SNP: 24, Microcode: 200}
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	collateral *collateral.Keeper
+	collateral *collateral.Refresher
 	minimum    map[string]collateral.TCB
 	signers    *lru.Cache[[sha256.Size]byte, *signer]
 }
 
 // NewVerifier returns a verifier with the lowest acceptable TCB of each product.
 // AMD publishes no status, so without one a report's TCB is unchecked.
-func NewVerifier(keeper *collateral.Keeper, minimum map[string]collateral.TCB) *Verifier {
+func NewVerifier(refresher *collateral.Refresher, minimum map[string]collateral.TCB) *Verifier {
 	signers, _ := lru.New[[sha256.Size]byte, *signer](cachedSigners) // fails only on a size below 1
-	return &Verifier{keeper, minimum, signers}
+	return &Verifier{refresher, minimum, signers}
 }
 
 // Verify returns the claims of a genuine report. An error begins with the step
@@ -71,7 +71,7 @@ func (v *Verifier) Verify(ctx context.Context, e envelope.SNPEvidence, peer stri
 	f.Chain = []*x509.Certificate{s.leaf, s.Intermediate, s.Cert}
 	var unfetched error
 	if !s.Simulated {
-		unfetched = v.collateral.Need(ctx, at, collateral.AMDCRLName(s.Product))
+		unfetched = v.collateral.Ensure(ctx, at, collateral.AMDCRLName(s.Product))
 	}
 	// AMD revokes intermediates only: every VCEK and VLEK has serial number zero.
 	if err := v.collateral.CheckRevocation(s.Intermediate, s.Cert, at); errors.Is(err, collateral.ErrRevoked) {

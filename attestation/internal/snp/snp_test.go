@@ -58,7 +58,7 @@ func (w *world) build() (*snp.Verifier, *collateral.Store, envelope.SNPEvidence)
 	store := collateral.NewStore(Must(collateral.Roots{}.With(false, mint.PEM(w.ask, w.asvk, ark()))))
 	store.Add(collateral.File{Data: w.crl})
 	signer := w.issuer.Certify(w.certified)
-	return snp.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}
+	return snp.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}
 }
 
 func (w *world) verify() (*finding.Finding, error) {
@@ -163,7 +163,7 @@ func (noNetwork) Get(string) ([]byte, error) { return nil, errors.New("no networ
 func BenchmarkVerify(b *testing.B) {
 	evidence := envelope.SNPEvidence{Report: testdata.AttestationBytes, VCEK: testdata.VcekBytes}
 	b.Run("vouchsafe", func(b *testing.B) {
-		v := snp.NewVerifier(collateral.NewKeeper(collateral.NewStore(Must(collateral.VendorRoots())), collateral.Options{}), nil)
+		v := snp.NewVerifier(collateral.NewRefresher(collateral.NewStore(Must(collateral.VendorRoots())), collateral.Options{}), nil)
 		for b.Loop() {
 			if _, err := v.Verify(context.Background(), evidence, "", now); err != nil {
 				b.Fatal(err)

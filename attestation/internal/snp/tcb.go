@@ -35,9 +35,9 @@ func (v *Verifier) judgeTCB(f *finding.Finding, s *signer, launch collateral.TCB
 	}
 }
 
-// JudgeReported holds the TCB in an issuer's token to the minimum of its product. If the operator has
+// CheckReportedTCB holds the TCB in an issuer's token to the minimum of its product. If the operator has
 // given no minimum at all, and not the issuer's product either, the issuer's own policy is the only judge.
-func (v *Verifier) JudgeReported(f *finding.Finding, productConfigured bool) {
+func (v *Verifier) CheckReportedTCB(f *finding.Finding, productConfigured bool) {
 	if f.Env.TEEType != env.TypeSNP || len(v.minimum) == 0 && !productConfigured {
 		return
 	}

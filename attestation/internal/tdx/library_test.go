@@ -45,7 +45,7 @@ func BenchmarkVerify(b *testing.B) {
 	b.Run("vouchsafe", func(b *testing.B) {
 		store := collateral.NewStore(roots)
 		store.Add(Must(collateral.ReadDirs([]string{filepath.Join(dir, "collateral")}))...)
-		v := tdx.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), 0)
+		v := tdx.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), 0)
 		for b.Loop() {
 			if f, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, at); err != nil || f.Env.TCBStatus != "UpToDate" {
 				b.Fatal(f, err)

@@ -18,7 +18,7 @@ import (
 func (v *Verifier) judgeTCB(ctx context.Context, f *finding.Finding, q *quote, p *platform, at time.Time) error {
 	var unfetched error
 	if !p.root.Simulated { // the quote is genuine by now, so junk never causes a fetch
-		unfetched = v.collateral.Need(ctx, at, collateral.IntelNames(p.FMSPC, p.ca)...)
+		unfetched = v.collateral.Ensure(ctx, at, collateral.IntelNames(p.FMSPC, p.ca)...)
 	}
 	info, infoErr := v.collateral.TCBInfo(p.root.Cert, p.FMSPC, at)
 	identity, identityErr := v.collateral.QEIdentity(p.root.Cert, at)

@@ -27,16 +27,16 @@ const cachedPlatforms = 4096
 
 // A Verifier is safe for concurrent use.
 type Verifier struct {
-	collateral    *collateral.Keeper
+	collateral    *collateral.Refresher
 	minEvaluation int
 	platforms     *lru.Cache[[sha256.Size]byte, *platform]
 }
 
 // NewVerifier returns a verifier for which collateral of a TCB evaluation
 // before minEvaluation is not current.
-func NewVerifier(keeper *collateral.Keeper, minEvaluation int) *Verifier {
+func NewVerifier(refresher *collateral.Refresher, minEvaluation int) *Verifier {
 	platforms, _ := lru.New[[sha256.Size]byte, *platform](cachedPlatforms) // fails only on a size below 1
-	return &Verifier{keeper, minEvaluation, platforms}
+	return &Verifier{refresher, minEvaluation, platforms}
 }
 
 // Verify returns the claims of a genuine quote. An error begins with the step that failed.

@@ -60,7 +60,7 @@ func (w *world) store() *collateral.Store {
 func (w *world) quote() []byte { return w.intel.Quoter(w.host)(w.td, [64]byte{}) }
 
 func (w *world) verify() (*finding.Finding, error) {
-	return tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), w.minEvaluation).Verify(context.Background(), envelope.TDXEvidence{Quote: w.quote()}, now)
+	return tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), w.minEvaluation).Verify(context.Background(), envelope.TDXEvidence{Quote: w.quote()}, now)
 }
 
 func TestRefusals(t *testing.T) {
@@ -160,7 +160,7 @@ func TestACachedPlatformIsJudgedAfresh(t *testing.T) {
 	w := newWorld()
 	w.host.Serial = big.NewInt(7)
 	store, quote := w.store(), w.quote()
-	v := tdx.NewVerifier(collateral.NewKeeper(store, collateral.Options{}), 0)
+	v := tdx.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), 0)
 	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, now)
 	NoError(t, err)
 
@@ -185,13 +185,13 @@ func TestAForeignAttestationKeyIsRefused(t *testing.T) {
 	genuine, foreign := w.quote(), newWorld().quote()
 	const signatureAt, keyEnd = 48 + 584 + 4, 48 + 584 + 4 + 128
 	copy(genuine[signatureAt:keyEnd], foreign[signatureAt:keyEnd]) // both have the same body, so the signature holds
-	_, err := tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), 0).Verify(context.Background(), envelope.TDXEvidence{Quote: genuine}, now)
+	_, err := tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), 0).Verify(context.Background(), envelope.TDXEvidence{Quote: genuine}, now)
 	WantError(t, err, "does not vouch for the attestation key")
 }
 
 func TestPaddingIsBounded(t *testing.T) {
 	w := newWorld()
-	v := tdx.NewVerifier(collateral.NewKeeper(w.store(), collateral.Options{}), 0)
+	v := tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), 0)
 	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, 3065)...)}, now)
 	NoError(t, err)
 	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, tdx.MaxQuoteSize)...)}, now)

@@ -43,14 +43,14 @@ var (
 // A world has stand-ins for a PCCS and for AMD's KDS, a cache, and verifiers that use them.
 type world struct {
 	*testing.T
-	clock   *Clock
-	intel   *mint.Intel
-	url     string
-	timeout time.Duration
-	keeper  *collateral.Keeper
-	tdx     *tdx.Verifier
-	snp     *snp.Verifier
-	quote   []byte
+	clock     *Clock
+	intel     *mint.Intel
+	url       string
+	timeout   time.Duration
+	refresher *collateral.Refresher
+	tdx       *tdx.Verifier
+	snp       *snp.Verifier
+	quote     []byte
 
 	mu         sync.Mutex
 	calls      []string
@@ -79,8 +79,8 @@ func (w *world) restart(online bool) {
 		options.Client = fetch.New(nil, w.timeout, w.clock.Now)
 	}
 	roots := Must(collateral.Roots{}.With(false, mint.PEM(w.intel.Root), mint.PEM(ask()["Milan"], ask()["Turin"], ark())))
-	w.keeper = collateral.NewKeeper(collateral.NewStore(roots), options)
-	w.tdx, w.snp = tdx.NewVerifier(w.keeper, 0), snp.NewVerifier(w.keeper, map[string]collateral.TCB{"Milan": tcb, "Turin": tcb})
+	w.refresher = collateral.NewRefresher(collateral.NewStore(roots), options)
+	w.tdx, w.snp = tdx.NewVerifier(w.refresher, 0), snp.NewVerifier(w.refresher, map[string]collateral.TCB{"Milan": tcb, "Turin": tcb})
 }
 
 func (w *world) locked(do func()) {
@@ -256,7 +256,7 @@ func TestAnOutage(t *testing.T) {
 			w.restart(true)
 			w.locked(func() { w.fault = fault })
 			w.clock.Advance(29 * day)
-			WantError(t, w.keeper.Refresh(t.Context(), w.clock.Now()), says)
+			WantError(t, w.refresher.Refresh(t.Context(), w.clock.Now()), says)
 			w.wantUpToDate()
 
 			w.clock.Advance(2 * day)
@@ -268,7 +268,7 @@ func TestAnOutage(t *testing.T) {
 			}
 			w.wantCalls(0)
 			w.clock.Advance(time.Minute)
-			NoError(t, w.keeper.Refresh(t.Context(), w.clock.Now()))
+			NoError(t, w.refresher.Refresh(t.Context(), w.clock.Now()))
 			w.wantUpToDate()
 		})
 	}
@@ -288,7 +288,7 @@ func TestRetryAfter(t *testing.T) {
 		WantError(t, w.verifySNP(w.report("Milan", 1, true), ""), "asked for a pause")
 		w.wantCalls(0)
 		w.clock.Advance(time.Minute)
-		NoError(t, w.keeper.Refresh(t.Context(), w.clock.Now()))
+		NoError(t, w.refresher.Refresh(t.Context(), w.clock.Now()))
 		w.wantUpToDate()
 	}
 }
@@ -299,7 +299,7 @@ func TestRefreshBringsNewsAndNeverGoesBack(t *testing.T) {
 	refresh := func(after time.Duration, calls int) {
 		t.Helper()
 		w.clock.Advance(after)
-		NoError(t, w.keeper.Refresh(t.Context(), w.clock.Now()))
+		NoError(t, w.refresher.Refresh(t.Context(), w.clock.Now()))
 		w.wantCalls(calls)
 	}
 	refresh(0, 0) // nothing is fetched before it is needed
@@ -314,7 +314,7 @@ func TestRefreshBringsNewsAndNeverGoesBack(t *testing.T) {
 	for range 2 {
 		_, err := w.verifyTDX()
 		WantError(t, err, "is revoked")
-		for _, item := range Must(w.keeper.Items(t.Context())) {
+		for _, item := range Must(w.refresher.Items(t.Context())) {
 			if !item.From.After(start) || item.Evaluation == 18 {
 				t.Errorf("went back to %+v", item.Name)
 			}
@@ -359,7 +359,7 @@ func TestImportIsAllOrNothing(t *testing.T) {
 	online := newWorld(t)
 	online.wantUpToDate()
 	var bundle []byte
-	for _, item := range Must(online.keeper.Items(t.Context())) {
+	for _, item := range Must(online.refresher.Items(t.Context())) {
 		bundle = append(bundle, item.PEM()...)
 	}
 	w := newWorld(t)
@@ -370,11 +370,11 @@ func TestImportIsAllOrNothing(t *testing.T) {
 		"no TCB signing certificate": mint.NewIntel().TCBInfo(mint.LastingCollateral),
 		"is not signed by":           mint.NewIntel().CA.CRL(w.clock.Now(), w.clock.Now().Add(day)),
 	} {
-		_, err := w.keeper.Import(t.Context(), collateral.File{Name: "good", Data: bundle}, collateral.File{Name: "bad", Data: bad})
+		_, err := w.refresher.Import(t.Context(), collateral.File{Name: "good", Data: bundle}, collateral.File{Name: "bad", Data: bad})
 		WantError(t, err, "nothing was imported", "bad: ", says)
 		w.wantUnchecked("there is no TCB info")
 	}
-	if names := Must(w.keeper.Import(t.Context(), collateral.File{Data: bundle})); len(names) != 4 {
+	if names := Must(w.refresher.Import(t.Context(), collateral.File{Data: bundle})); len(names) != 4 {
 		t.Errorf("imported %v", names)
 	}
 	w.restart(false)

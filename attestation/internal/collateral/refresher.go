@@ -27,7 +27,7 @@ type Cache interface {
 	Update(ctx context.Context, name string, change func(old []byte) []byte) error
 }
 
-// Options are what a [Keeper] can draw on. All are optional.
+// Options are what a [Refresher] can draw on. All are optional.
 type Options struct {
 	Cache Cache
 	// Client is nil if no call may be made. With one, Vendors must be complete.
@@ -37,8 +37,8 @@ type Options struct {
 	Log     *slog.Logger
 }
 
-// A Keeper is a [Store] that gets what it lacks. It is safe for concurrent use.
-type Keeper struct {
+// A Refresher is a [Store] that gets what it lacks. It is safe for concurrent use.
+type Refresher struct {
 	*Store
 
 	options Options
@@ -53,18 +53,18 @@ type attempt struct {
 	problem   string
 }
 
-// NewKeeper returns a keeper of store.
-func NewKeeper(store *Store, options Options) *Keeper {
+// NewRefresher returns a refresher of store.
+func NewRefresher(store *Store, options Options) *Refresher {
 	if options.Now == nil {
 		options.Now = time.Now
 	}
 	options.Log = cmp.Or(options.Log, slog.Default())
-	return &Keeper{Store: store, options: options, gate: fetch.NewGate(options.Now), guesses: newGuesses()}
+	return &Refresher{Store: store, options: options, gate: fetch.NewGate(options.Now), guesses: newGuesses()}
 }
 
-// Need makes the named items current if it can, and otherwise says why a fetch
+// Ensure makes the named items current if it can, and otherwise says why a fetch
 // failed. Only genuine evidence may cause it to be called.
-func (k *Keeper) Need(ctx context.Context, at time.Time, names ...string) error {
+func (k *Refresher) Ensure(ctx context.Context, at time.Time, names ...string) error {
 	var lacking []string
 	for _, name := range names {
 		if _, known := k.wanted.Load(name); !known {
@@ -93,7 +93,7 @@ func (k *Keeper) Need(ctx context.Context, at time.Time, names ...string) error 
 }
 
 // each does work on a few items at a time, each through the gate.
-func (k *Keeper) each(ctx context.Context, names []string, work func(ctx context.Context, name string) error) []error {
+func (k *Refresher) each(ctx context.Context, names []string, work func(ctx context.Context, name string) error) []error {
 	const atOnce = 4
 	errs, turns := make([]error, len(names)), make(chan struct{}, atOnce)
 	var all sync.WaitGroup
@@ -115,7 +115,7 @@ func (k *Keeper) each(ctx context.Context, names []string, work func(ctx context
 }
 
 // load takes in the cached version of an item, which another server may have put there.
-func (k *Keeper) load(ctx context.Context, name string) {
+func (k *Refresher) load(ctx context.Context, name string) {
 	if k.options.Cache == nil {
 		return
 	}
@@ -126,7 +126,7 @@ func (k *Keeper) load(ctx context.Context, name string) {
 	k.absorb(name, data)
 }
 
-func (k *Keeper) absorb(name string, cached []byte) {
+func (k *Refresher) absorb(name string, cached []byte) {
 	if len(cached) > 0 && !bytes.Equal(cached, k.item(name, forever).PEM()) {
 		if _, rejected := k.Add(File{name, cached}); rejected != nil {
 			k.options.Log.Warn("cached collateral ignored", "cause", rejected[0])
@@ -135,7 +135,7 @@ func (k *Keeper) absorb(name string, cached []byte) {
 }
 
 // keep caches the newest version of an item: ours, or the one that is there.
-func (k *Keeper) keep(ctx context.Context, name string) error {
+func (k *Refresher) keep(ctx context.Context, name string) error {
 	if k.options.Cache == nil {
 		return nil
 	}
@@ -148,7 +148,7 @@ func (k *Keeper) keep(ctx context.Context, name string) error {
 	})
 }
 
-func (k *Keeper) download(ctx context.Context, name string, at time.Time) error {
+func (k *Refresher) download(ctx context.Context, name string, at time.Time) error {
 	files, err := k.options.Vendors.get(ctx, k.options.Client, name)
 	if errors.Is(err, fetch.ErrOffline) || errors.Is(err, fetch.ErrNotTried) {
 		return err
@@ -165,7 +165,7 @@ func (k *Keeper) download(ctx context.Context, name string, at time.Time) error 
 	return err
 }
 
-func (k *Keeper) accept(ctx context.Context, name string, files []File, at time.Time) error {
+func (k *Refresher) accept(ctx context.Context, name string, files []File, at time.Time) error {
 	// A store of its own keeps an answer that is rubbish from leaving anything behind.
 	if found, rejected := NewStore(k.roots).Add(files...); !slices.Contains(found, name) {
 		return cmp.Or(cmp.Or(rejected...), errors.New("the answer does not hold it, signed by the vendor"))
@@ -182,11 +182,11 @@ func (k *Keeper) accept(ctx context.Context, name string, files []File, at time.
 }
 
 // Load takes in all that is cached, but for VCEKs, which are read as they are needed.
-func (k *Keeper) Load(ctx context.Context) error {
+func (k *Refresher) Load(ctx context.Context) error {
 	return cmp.Or(k.loadAll(ctx, "intel/"), k.loadAll(ctx, amdCRLPrefix))
 }
 
-func (k *Keeper) loadAll(ctx context.Context, prefix string) error {
+func (k *Refresher) loadAll(ctx context.Context, prefix string) error {
 	if k.options.Cache == nil {
 		return nil
 	}
@@ -200,7 +200,7 @@ func (k *Keeper) loadAll(ctx context.Context, prefix string) error {
 }
 
 // Refresh takes in what others have cached, and fetches what is due.
-func (k *Keeper) Refresh(ctx context.Context, at time.Time) error {
+func (k *Refresher) Refresh(ctx context.Context, at time.Time) error {
 	if err := k.Load(ctx); err != nil || k.options.Client == nil {
 		return err
 	}
@@ -213,7 +213,7 @@ func (k *Keeper) Refresh(ctx context.Context, at time.Time) error {
 	return k.Fetch(ctx, at, due...)
 }
 
-func (k *Keeper) isDue(it Item, last attempt, at time.Time) bool {
+func (k *Refresher) isDue(it Item, last attempt, at time.Time) bool {
 	age := at.Sub(it.From)
 	if !last.succeeded.IsZero() {
 		age = min(age, k.options.Now().Sub(last.succeeded))
@@ -223,7 +223,7 @@ func (k *Keeper) isDue(it Item, last attempt, at time.Time) bool {
 }
 
 // Fetch gets the named items from the vendors, whatever is held.
-func (k *Keeper) Fetch(ctx context.Context, at time.Time, names ...string) error {
+func (k *Refresher) Fetch(ctx context.Context, at time.Time, names ...string) error {
 	for _, name := range names {
 		if err := CheckName(name); err != nil {
 			return err
@@ -236,7 +236,7 @@ func (k *Keeper) Fetch(ctx context.Context, at time.Time, names ...string) error
 var ErrRejected = errors.New("nothing was imported")
 
 // Import takes in and caches all of the files, or none, and returns the names of what they hold.
-func (k *Keeper) Import(ctx context.Context, files ...File) ([]string, error) {
+func (k *Refresher) Import(ctx context.Context, files ...File) ([]string, error) {
 	trial := NewStore(k.roots)
 	k.mu.RLock()
 	known := slices.Clone(k.issuers)
@@ -263,15 +263,15 @@ func (k *Keeper) Import(ctx context.Context, files ...File) ([]string, error) {
 }
 
 // Items returns all that is held, cached or wanted, by name.
-func (k *Keeper) Items(ctx context.Context) ([]Item, error) {
+func (k *Refresher) Items(ctx context.Context) ([]Item, error) {
 	if err := k.loadAll(ctx, ""); err != nil {
 		return nil, err
 	}
-	return k.Listed(), nil
+	return k.ItemsInMemory(), nil
 }
 
-// Listed is [Keeper.Items] without a look at the cache.
-func (k *Keeper) Listed() []Item {
+// ItemsInMemory is [Refresher.Items] without a look at the cache.
+func (k *Refresher) ItemsInMemory() []Item {
 	names := k.names()
 	for name := range k.wanted.Range {
 		names = append(names, name.(string))
