@@ -9,6 +9,7 @@ package env
 import "time"
 
 // Env holds the claims about one workload. Digests are lower-case hex.
+// Each field has a row in the table in table.go.
 type Env struct {
 	TEEType     string    `json:"tee_type,omitzero"`
 	Measurement string    `json:"measurement,omitzero"` // MRTD, or SNP's launch digest

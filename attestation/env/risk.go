@@ -27,15 +27,43 @@ const (
 )
 
 var risks = map[Risk]struct{ meaning, remedy string }{
-	RiskAsserted:      {"the claims are the caller's word", "send evidence instead"},
-	RiskDebug:         {"the host can read the guest's memory", "launch the guest without debugging or migration"},
-	RiskIssuerWarning: {"the attestation service did not affirm the guest", "mend what its policy warns of"},
-	RiskSimulated:     {"no real TEE made this evidence", "run the guest on TEE hardware"},
-	RiskTCBOutdated:   {"the platform's firmware is not up to date", "update the host"},
-	RiskTCBUnchecked:  {"the platform's TCB level or revocation could not be checked", "give the server current collateral and, for SNP, a minimum TCB"},
-	RiskUnfresh:       {"nothing shows that the evidence is not a replay", "bind a nonce from /sts/challenge when attesting"},
-	RiskUnpinned:      {"the policy does not say which workload it admits", "use approved(…), or tie env.image_digest, or env.measurement and what the guest boots, to known values"},
-	RiskPlaintext:     {"the session has no key of its TEE, so another account would get the secret unencrypted", "attest with a key, and prove it"},
+	RiskAsserted: {
+		meaning: "the claims are the caller's word",
+		remedy:  "send evidence instead",
+	},
+	RiskDebug: {
+		meaning: "the host can read the guest's memory",
+		remedy:  "launch the guest without debugging or migration",
+	},
+	RiskIssuerWarning: {
+		meaning: "the attestation service did not affirm the guest",
+		remedy:  "mend what its policy warns of",
+	},
+	RiskSimulated: {
+		meaning: "no real TEE made this evidence",
+		remedy:  "run the guest on TEE hardware",
+	},
+	RiskTCBOutdated: {
+		meaning: "the platform's firmware is not up to date",
+		remedy:  "update the host",
+	},
+	RiskTCBUnchecked: {
+		meaning: "the platform's TCB level or revocation could not be checked",
+		remedy:  "give the server current collateral and, for SNP, a minimum TCB",
+	},
+	RiskUnfresh: {
+		meaning: "nothing shows that the evidence is not a replay",
+		remedy:  "bind a nonce from /sts/challenge when attesting",
+	},
+	RiskUnpinned: {
+		meaning: "the policy does not say which workload it admits",
+		remedy: "use approved(…), or tie env.image_digest, or env.measurement and what the guest boots, " +
+			"to known values",
+	},
+	RiskPlaintext: {
+		meaning: "the session has no key of its TEE, so another account would get the secret unencrypted",
+		remedy:  "attest with a key, and prove it",
+	},
 }
 
 // Meaning says what the risk is.
@@ -66,23 +94,7 @@ func riskNames() []string {
 // AddRisk adds r to [Env.Risks], once.
 func (e *Env) AddRisk(r Risk) {
 	if i, found := slices.BinarySearch(e.Risks, r); !found {
+		// A copy of the Env may share the list.
 		e.Risks = slices.Insert(slices.Clone(e.Risks), i, r)
 	}
-}
-
-// tcbStatuses are Intel's names, from best to worst.
-var tcbStatuses = []string{
-	UpToDate, "SWHardeningNeeded", "ConfigurationNeeded", "ConfigurationAndSWHardeningNeeded",
-	"TDRelaunchAdvised", "TDRelaunchAdvisedConfigurationNeeded",
-	OutOfDate, "OutOfDateConfigurationNeeded", Revoked,
-}
-
-// WorseTCB returns the worse of two TCB statuses. One that is unknown counts
-// as [Revoked].
-func WorseTCB(a, b string) string {
-	i, j := slices.Index(tcbStatuses, a), slices.Index(tcbStatuses, b)
-	if i < 0 || j < 0 {
-		return Revoked
-	}
-	return tcbStatuses[max(i, j)]
 }
