@@ -13,8 +13,14 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
 
-// maxCmdline is x86 Linux's own limit.
-const maxCmdline = 2048
+const (
+	// maxCmdline is x86 Linux's own limit.
+	maxCmdline = 2048
+	// bootSteps is how many steps GRUB measures for a kernel: the command, the file and the command line.
+	bootSteps = 3
+	// maxOpaqueAfterKernel allows for the initrd's file, and for one step of the kernel's EFI stub.
+	maxOpaqueAfterKernel = 2
+)
 
 func sum(data []byte) []byte {
 	digest := sha512.Sum384(data)
@@ -37,7 +43,9 @@ type step struct {
 func readStep(e tcg.Event) step {
 	_, labelled, _ := bytes.Cut(e.Data, []byte(" "))
 	text, _, _ := bytes.Cut(labelled, []byte{0})
-	if len(text) > 0 && (bytes.Equal(e.Digest, sum(text)) || bytes.Equal(e.Digest, sum(slices.Concat(text, []byte{0})))) {
+	measuredAlone := bytes.Equal(e.Digest, sum(text))
+	measuredWithNUL := bytes.Equal(e.Digest, sum(slices.Concat(text, []byte{0})))
+	if len(text) > 0 && (measuredAlone || measuredWithNUL) {
 		return step{digest: e.Digest, text: string(text)}
 	}
 	return step{digest: e.Digest, opaque: !bytes.Equal(e.Digest, mokListTrusted)}
@@ -52,7 +60,11 @@ func (s step) operands(command string) []string {
 	return words[1:]
 }
 
-// isCmdline holds for a kernel's command line, which begins with the kernel's path, and for no command.
+func (s step) isLinuxCommand() bool { return s.operands("linux") != nil }
+
+func (s step) isInitrdCommand() bool { return s.operands("initrd") != nil }
+
+// isCmdline is true for a kernel's command line, which begins with the kernel's path, and for no command.
 func (s step) isCmdline() bool {
 	return strings.HasPrefix(s.text, "/") || strings.HasPrefix(s.text, "(")
 }
@@ -62,53 +74,92 @@ func (s step) isCmdline() bool {
 // could add three of its own, but must then show the real ones, or hide them as
 // three opaque steps; either way there is no claim.
 func readGRUB(events []tcg.Event) env.Boot {
-	var steps []step
-	linux, commands, cmdlines, run := 0, 0, 0, 0
-	for i, e := range events {
-		s := readStep(e)
-		// The kernel's EFI stub measures the initrd a second time, two steps after GRUB.
-		if i >= 3 && steps[i-3].operands("initrd") != nil && bytes.Equal(s.digest, steps[i-2].digest) {
-			s.opaque = false
-		}
-		if steps, run = append(steps, s), run+1; !s.opaque {
-			run = 0
-		}
-		switch {
-		case run == 3:
-			return env.Boot{}
-		case s.operands("linux") != nil:
-			linux, commands = i, commands+1
-		case s.isCmdline():
-			cmdlines++
-		}
-	}
-	if commands != 1 || cmdlines != 1 || linux+2 >= len(steps) {
+	steps := readSteps(events)
+	if couldHideABoot(steps) {
 		return env.Boot{}
 	}
-	kernel, cmdline := steps[linux+1], steps[linux+2]
+	if count(steps, step.isLinuxCommand) != 1 || count(steps, step.isCmdline) != 1 {
+		return env.Boot{}
+	}
+	fromCommand := steps[slices.IndexFunc(steps, step.isLinuxCommand):]
+	if len(fromCommand) < bootSteps {
+		return env.Boot{}
+	}
+	kernel := fromCommand[1]
+	cmdline := fromCommand[2]
 	if !kernel.opaque || !cmdline.isCmdline() {
 		return env.Boot{}
 	}
-	boot := env.Boot{Kernel: hex.EncodeToString(kernel.digest), Initrd: initrd(steps[linux+3:])}
+	boot := env.Boot{Kernel: hex.EncodeToString(kernel.digest), Initrd: initrdDigest(fromCommand[bootSteps:])}
 	if len(cmdline.text) <= maxCmdline && utf8.ValidString(cmdline.text) {
 		boot.Cmdline = cmdline.text
 	}
 	return boot
 }
 
-// initrd returns the digest of the one file of the one initrd command. Hiding
-// another would take two opaque steps more, and the EFI stub leaves only one.
-func initrd(steps []step) string {
-	at, commands, opaque := 0, 0, 0
-	for i, s := range steps {
-		if s.opaque {
-			opaque++
-		} else if s.operands("initrd") != nil {
-			at, commands = i, commands+1
+func readSteps(events []tcg.Event) []step {
+	var steps []step
+	for _, e := range events {
+		s := readStep(e)
+		if repeatsInitrd(steps, s) {
+			s.opaque = false
+		}
+		steps = append(steps, s)
+	}
+	return steps
+}
+
+// repeatsInitrd reports whether s is the kernel's EFI stub measuring the initrd a second time, two steps after GRUB.
+func repeatsInitrd(earlier []step, s step) bool {
+	if len(earlier) < 3 {
+		return false
+	}
+	command := earlier[len(earlier)-3]
+	file := earlier[len(earlier)-2]
+	return command.isInitrdCommand() && bytes.Equal(s.digest, file.digest)
+}
+
+// couldHideABoot reports whether there are as many opaque steps in a row as a boot has.
+func couldHideABoot(steps []step) bool {
+	inARow := 0
+	for _, s := range steps {
+		if !s.opaque {
+			inARow = 0
+			continue
+		}
+		inARow++
+		if inARow == bootSteps {
+			return true
 		}
 	}
-	if commands != 1 || opaque > 2 || len(steps[at].operands("initrd")) != 1 || at+1 == len(steps) || !steps[at+1].opaque {
+	return false
+}
+
+func count(steps []step, matches func(step) bool) int {
+	n := 0
+	for _, s := range steps {
+		if matches(s) {
+			n++
+		}
+	}
+	return n
+}
+
+// initrdDigest returns the digest of the one file of the one initrd command, or "". Hiding
+// another would take two opaque steps more, and the EFI stub leaves only one.
+func initrdDigest(steps []step) string {
+	isOpaque := func(s step) bool { return s.opaque }
+	if count(steps, step.isInitrdCommand) != 1 || count(steps, isOpaque) > maxOpaqueAfterKernel {
 		return ""
 	}
-	return hex.EncodeToString(steps[at+1].digest)
+	fromCommand := steps[slices.IndexFunc(steps, step.isInitrdCommand):]
+	namesOneFile := len(fromCommand[0].operands("initrd")) == 1
+	if !namesOneFile || len(fromCommand) < 2 {
+		return ""
+	}
+	file := fromCommand[1]
+	if !file.opaque {
+		return ""
+	}
+	return hex.EncodeToString(file.digest)
 }
