@@ -32,7 +32,7 @@ type Envelope struct {
 	TEE string `json:"tee"`
 	// Evidence is a [TDXEvidence], an [SNPEvidence], or guest-components' JSON for the TEE.
 	Evidence json.RawMessage `json:"evidence"`
-	// RuntimeData is a [RuntimeData], maybe with further members, whose digest is
+	// RuntimeData is a [RuntimeData], maybe with further fields, whose digest is
 	// the evidence's report data. Without it the evidence may be a replay.
 	RuntimeData json.RawMessage `json:"runtime_data,omitzero"`
 }
@@ -66,17 +66,19 @@ func New(tee string, evidence any) (Envelope, error) {
 
 // Wrap is [New] for evidence in JSON, whose TEE it tells by the shape.
 func Wrap(evidence json.RawMessage) (Envelope, error) {
-	var members map[string]json.RawMessage
-	if err := strictjson.Unmarshal(evidence, &members); err != nil {
+	var fields map[string]json.RawMessage
+	if err := strictjson.Unmarshal(evidence, &fields); err != nil {
 		return Envelope{}, err
 	}
 	e := Envelope{Evidence: evidence}
-	switch quote := members["quote"]; {
-	case members["td_quote"] != nil:
+	// "quote" is an object in Azure's older evidence, and a string in that of TDX.
+	quote := fields["quote"]
+	switch {
+	case fields["td_quote"] != nil:
 		e.TEE = AzureTDX
-	case members["tpm_quote"] != nil, bytes.HasPrefix(quote, []byte("{")):
+	case fields["tpm_quote"] != nil, bytes.HasPrefix(quote, []byte("{")):
 		e.TEE = AzureSNP
-	case members["attestation_report"] != nil, members["report"] != nil:
+	case fields["attestation_report"] != nil, fields["report"] != nil:
 		e.TEE = SNP
 	case quote != nil:
 		e.TEE = TDX

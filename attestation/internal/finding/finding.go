@@ -1,14 +1,27 @@
 // Package finding is what each verifier hands back: claims, and risks with the
 // fact that raised each.
+//
+// Its setters guarantee that a claim which shows a risk, such as debugging or an
+// outdated TCB, raises that risk in the same way whatever its source.
 package finding
 
 import (
+	"bytes"
 	"crypto/x509"
+	"encoding/binary"
 	"encoding/hex"
+	"fmt"
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
+
+// TypeSample is the [env.Env.TEEType] of Trustee's sample attester, which runs anywhere.
+const TypeSample = "SAMPLE"
+
+// MaxGuestVMPL is the least privileged level of an SNP guest. A report with a higher one was requested by
+// the host, which then chose its report data.
+const MaxGuestVMPL = 3
 
 // A Finding describes evidence that is genuine.
 type Finding struct {
@@ -27,9 +40,11 @@ func (f *Finding) Raise(risk env.Risk, cause string) {
 	if f.Causes == nil {
 		f.Causes = map[env.Risk]string{}
 	}
-	if earlier := f.Causes[risk]; strings.Contains(earlier, cause) {
+	earlier := f.Causes[risk]
+	if strings.Contains(earlier, cause) {
 		return
-	} else if earlier != "" {
+	}
+	if earlier != "" {
 		cause = earlier + "; " + cause
 	}
 	f.Causes[risk] = cause
@@ -63,7 +78,15 @@ func (f *Finding) SetDebug(debug bool) {
 // SetSharedFirmware records that the measurement is of a cloud's firmware, which all its customers share.
 func (f *Finding) SetSharedFirmware() { f.Env.SharedFirmware = new(true) }
 
-// Hex spells bytes as claims are spelled.
+// SetPCR records one register of a TPM.
+func (f *Finding) SetPCR(index int, digest string) {
+	if f.Env.TPM == nil {
+		f.Env.TPM = map[string]string{}
+	}
+	f.Env.TPM[fmt.Sprint("pcr", index)] = digest
+}
+
+// Hex encodes bytes as claims have them.
 func Hex(b []byte) string { return hex.EncodeToString(b) }
 
 // AllZero reports whether b has only zero bytes.
@@ -76,14 +99,32 @@ func AllZero(b []byte) bool {
 	return true
 }
 
+// HasPaddedPrefix reports whether field is value followed only by zeros.
+func HasPaddedPrefix(field, value []byte) bool {
+	rest, found := bytes.CutPrefix(field, value)
+	return found && AllZero(rest)
+}
+
+// Bits of TDATTRIBUTES, in Intel's TDX module specification.
+const (
+	// tdUnderDebug is the group TUD, which Intel reserves for bits that let the host look inside.
+	tdUnderDebug = 0xff
+	tdMigratable = 1 << 29
+)
+
 // SetTDAttributes records whether a TDX guest's attributes let the host look inside.
 func (f *Finding) SetTDAttributes(attributes [8]byte) {
-	const migratable = 1 << (29 - 24)
 	f.Env.TDX.TDAttributes = Hex(attributes[:])
-	f.SetDebug(attributes[0] != 0) // Intel keeps the whole low byte for such bits
-	if attributes[3]&migratable != 0 {
+	bits := binary.LittleEndian.Uint64(attributes[:])
+	f.SetDebug(bits&tdUnderDebug != 0)
+	if bits&tdMigratable != 0 {
 		f.RaiseMigratable()
 	}
+}
+
+// RaiseSampleTEE adds the risk of [TypeSample].
+func (f *Finding) RaiseSampleTEE() {
+	f.Raise(env.RiskSimulated, "the sample TEE needs no hardware")
 }
 
 // RaiseMigratable adds the risk of a TDX guest whose attributes allow migration.
