@@ -1,7 +1,6 @@
 package attestation
 
 import (
-	"cmp"
 	"context"
 	"crypto/x509"
 	"maps"
@@ -72,7 +71,8 @@ func openCollateral(config Config, client *fetch.Client) (*collateral.Refresher,
 		return nil, err
 	}
 	if config.Simulator != nil {
-		if roots, err = roots.With(true, config.Simulator.Roots()...); err != nil {
+		roots, err = roots.WithSimulated(config.Simulator.Roots()...)
+		if err != nil {
 			return nil, err
 		}
 		for _, data := range config.Simulator.Collateral() {
@@ -84,12 +84,42 @@ func openCollateral(config Config, client *fetch.Client) (*collateral.Refresher,
 	for _, err := range rejected {
 		config.Log.Warn("collateral ignored", "cause", err)
 	}
-	f := cmp.Or(config.Fetching, new(Fetching))
-	vendors, err := collateral.Vendors{PCS: f.PCS, RootCRL: f.RootCRL, KDS: f.KDS, Early: f.EarlyTCB}.Complete()
-	return collateral.NewRefresher(store, collateral.Options{Cache: config.Cache, Client: client, Vendors: vendors, Now: config.Now, Log: config.Log}), err
+	vendors, err := config.vendors()
+	if err != nil {
+		return nil, err
+	}
+	return collateral.NewRefresher(store, collateral.Options{
+		Cache:   config.Cache,
+		Client:  client,
+		Vendors: vendors,
+		Now:     config.Now,
+		Log:     config.Log,
+	}), nil
 }
 
-// Refresh takes in what is in the cache, and fetches the collateral in use before
+func (c Config) vendors() (collateral.Vendors, error) {
+	var vendors collateral.Vendors
+	if c.Fetching != nil {
+		vendors.PCS = c.Fetching.PCS
+		vendors.RootCRL = c.Fetching.RootCRL
+		vendors.KDS = c.Fetching.KDS
+		vendors.Early = c.Fetching.EarlyTCB
+	}
+	return vendors.Complete()
+}
+
+// describeItem leaves out the PEM.
+func describeItem(item collateral.Item) Collateral {
+	return Collateral{
+		Name:       item.Name,
+		IssuedAt:   item.From,
+		ExpiresAt:  item.Until,
+		Evaluation: item.Evaluation,
+		Problem:    item.Problem,
+	}
+}
+
+// Refresh loads what is in the cache, and fetches the collateral in use before
 // it expires. Call it at the start, and about once a minute.
 func (v *Verifier) Refresh(ctx context.Context) error { return v.refresher.Refresh(ctx, v.verifyAt()) }
 
@@ -97,8 +127,9 @@ func (v *Verifier) Refresh(ctx context.Context) error { return v.refresher.Refre
 func (v *Verifier) Collateral(ctx context.Context) ([]Collateral, error) {
 	items, err := v.refresher.Items(ctx)
 	all := make([]Collateral, len(items))
-	for i, it := range items {
-		all[i] = Collateral{it.Name, it.From, it.Until, it.Evaluation, it.Problem, string(it.PEM())}
+	for i, item := range items {
+		all[i] = describeItem(item)
+		all[i].PEM = string(item.PEM())
 	}
 	return all, err
 }
@@ -114,8 +145,8 @@ type Status struct {
 // Status makes no call, not even to the cache.
 func (v *Verifier) Status() Status {
 	s := Status{TDXPlatforms: v.tdx.Cached(), SNPSigners: v.snp.Cached()}
-	for _, it := range v.refresher.ItemsInMemory() {
-		s.Collateral = append(s.Collateral, Collateral{it.Name, it.From, it.Until, it.Evaluation, it.Problem, ""})
+	for _, item := range v.refresher.ItemsInMemory() {
+		s.Collateral = append(s.Collateral, describeItem(item))
 	}
 	return s
 }
@@ -125,7 +156,7 @@ func (v *Verifier) FetchCollateral(ctx context.Context, names ...string) error {
 	return v.refresher.Fetch(ctx, v.verifyAt(), names...)
 }
 
-// ImportCollateral takes in all of the files or none, and returns the names of the
+// ImportCollateral imports all of the files or none, and returns the names of the
 // items in them. An older item never replaces a newer. The keys serve only in errors.
 func (v *Verifier) ImportCollateral(ctx context.Context, files map[string][]byte) ([]string, error) {
 	var all []collateral.File

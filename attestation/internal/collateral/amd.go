@@ -5,6 +5,7 @@ import (
 	"encoding/asn1"
 	"encoding/binary"
 	"fmt"
+	"math"
 )
 
 // Extensions of AMD's VCEK and VLEK certificates.
@@ -33,15 +34,29 @@ func Extension(cert *x509.Certificate, id asn1.ObjectIdentifier) []byte {
 	return nil
 }
 
-// Turin is the first product with an FMC, a new TCB layout and a short hardware ID.
-const Turin = "Turin"
+// AMD's products.
+const (
+	Milan = "Milan"
+	Genoa = "Genoa"
+	// Turin is the first product with an FMC, a new TCB layout and a short hardware ID.
+	Turin = "Turin"
+)
+
+// Products lists them all, oldest first.
+var Products = []string{Milan, Genoa, Turin}
+
+// The kinds of key that sign reports.
+const (
+	SignerVCEK = "vcek" // the chip's own
+	SignerVLEK = "vlek" // a cloud provider's
+)
 
 // A TCB holds the security versions of a platform's firmware.
 type TCB struct {
 	Bootloader, TEE, SNP, Microcode, FMC uint8
 }
 
-// Encode lays the versions out as a product's reports do.
+// Encode lays the versions out as TCB_VERSION in a product's reports.
 func (t TCB) Encode(product string) [8]byte {
 	if product == Turin {
 		return [8]byte{0: t.FMC, 1: t.Bootloader, 2: t.TEE, 3: t.SNP, 7: t.Microcode}
@@ -60,27 +75,38 @@ func DecodeTCB(version uint64, product string) TCB {
 
 // CertifiedTCB returns the versions for which AMD issued cert.
 func CertifiedTCB(cert *x509.Certificate, product string) (TCB, error) {
-	var t TCB
-	for part, id := range map[*uint8]asn1.ObjectIdentifier{
-		&t.Bootloader: OIDBootloader, &t.TEE: OIDTEE, &t.SNP: OIDSNP,
-		&t.Microcode: OIDMicrocode, &t.FMC: OIDFMC,
-	} {
-		if part == &t.FMC && product != Turin {
-			continue
-		}
-		var version int
-		if _, err := asn1.Unmarshal(Extension(cert, id), &version); err != nil || version < 0 || version > 0xff {
-			return TCB{}, fmt.Errorf("it has no security version in extension %s", id)
-		}
-		*part = uint8(version)
+	type part struct {
+		id      asn1.ObjectIdentifier
+		version *uint8
 	}
-	return t, nil
+	var tcb TCB
+	parts := []part{
+		{id: OIDBootloader, version: &tcb.Bootloader},
+		{id: OIDTEE, version: &tcb.TEE},
+		{id: OIDSNP, version: &tcb.SNP},
+		{id: OIDMicrocode, version: &tcb.Microcode},
+	}
+	if product == Turin {
+		parts = append(parts, part{id: OIDFMC, version: &tcb.FMC})
+	}
+	for _, p := range parts {
+		var version int
+		_, err := asn1.Unmarshal(Extension(cert, p.id), &version)
+		if err != nil || version < 0 || version > math.MaxUint8 {
+			return TCB{}, fmt.Errorf("it has no security version in extension %s", p.id)
+		}
+		*p.version = uint8(version)
+	}
+	return tcb, nil
 }
 
 // Reaches reports whether no version is below the minimum.
 func (t TCB) Reaches(minimum TCB) bool {
-	return t.Bootloader >= minimum.Bootloader && t.TEE >= minimum.TEE && t.SNP >= minimum.SNP &&
-		t.Microcode >= minimum.Microcode && t.FMC >= minimum.FMC
+	return t.Bootloader >= minimum.Bootloader &&
+		t.TEE >= minimum.TEE &&
+		t.SNP >= minimum.SNP &&
+		t.Microcode >= minimum.Microcode &&
+		t.FMC >= minimum.FMC
 }
 
 // HardwareIDSize returns how much of a product's chip ID its VCEKs name.

@@ -10,8 +10,8 @@ import (
 type crl struct {
 	*x509.RevocationList
 
-	serials  map[string]bool
-	verdicts sync.Map // an issuer's public key, to whether it signed the list
+	serials     map[string]bool
+	checkedKeys sync.Map // an issuer's public key, to whether it signed the list
 }
 
 func parseCRL(der []byte) (*crl, error) {
@@ -29,14 +29,14 @@ func parseCRL(der []byte) (*crl, error) {
 // signedBy must be given only issuers that chain to a root, which bounds its memory.
 func (c *crl) signedBy(issuer *x509.Certificate) bool {
 	key := string(issuer.RawSubjectPublicKeyInfo)
-	verdict, known := c.verdicts.Load(key)
-	if !known {
-		verdict = c.CheckSignatureFrom(issuer) == nil
-		c.verdicts.Store(key, verdict)
+	if signed, known := c.checkedKeys.Load(key); known {
+		return signed.(bool)
 	}
-	return verdict == true
+	signed := c.CheckSignatureFrom(issuer) == nil
+	c.checkedKeys.Store(key, signed)
+	return signed
 }
 
-func (c *crl) lists(cert *x509.Certificate) bool {
+func (c *crl) revokes(cert *x509.Certificate) bool {
 	return c.serials[string(cert.SerialNumber.Bytes())]
 }

@@ -20,12 +20,18 @@ func ReadDirs(dirs []string) ([]File, error) {
 				return err
 			}
 			info, err := os.Stat(path)
-			if err != nil || !info.Mode().IsRegular() || info.Size() > maxFileSize {
+			if err != nil {
 				return err
 			}
+			if !info.Mode().IsRegular() || info.Size() > maxFileSize {
+				return nil
+			}
 			data, err := os.ReadFile(path)
-			files = append(files, File{path, data})
-			return err
+			if err != nil {
+				return err
+			}
+			files = append(files, File{Name: path, Data: data})
+			return nil
 		})
 		if err != nil {
 			return nil, fmt.Errorf("reading the collateral folder: %w", err)

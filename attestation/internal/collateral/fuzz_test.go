@@ -12,7 +12,7 @@ import (
 
 // Whatever is done to a file, what is taken from it says what the vendor signed.
 func FuzzCollateral(f *testing.F) {
-	roots, originals := Must(Must(collateral.VendorRoots()).With(false, Simulator().Roots()...)), Simulator().Collateral()
+	roots, originals := Must(Must(collateral.VendorRoots()).With(Simulator().Roots()...)), Simulator().Collateral()
 	read := func(n int, data []byte) (items []collateral.Item) {
 		store, files := collateral.NewStore(roots), []collateral.File{{Data: data}}
 		for i, original := range originals {

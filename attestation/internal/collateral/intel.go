@@ -82,12 +82,17 @@ func (h *Hex) UnmarshalText(text []byte) (err error) {
 }
 
 const (
-	tcbInfoID     = "TDX"
-	qeIdentityID  = "TD_QE"
+	tcbInfoID         = "TDX"
+	tcbInfoVersion    = 3
+	qeIdentityID      = "TD_QE"
+	qeIdentityVersion = 2
+
+	fmspcSize     = 6
 	tcbSignerName = "Intel SGX TCB Signing"
 )
 
-// parseDocument reads a body as Intel's PCS serves it. Only the signed member is decoded.
+// parseDocument reads a body as Intel's PCS serves it. Only the signed field is decoded,
+// so that nothing which is added beside it has any effect.
 func parseDocument(body []byte) (*Document, error) {
 	var outer struct {
 		TCBInfo    json.RawMessage `json:"tcbInfo"`
@@ -98,9 +103,12 @@ func parseDocument(body []byte) (*Document, error) {
 		return nil, err
 	}
 	d := &Document{body: body, signed: outer.TCBInfo, signature: outer.Signature}
-	wantID, wantVersion := tcbInfoID, 3
+	wantID := tcbInfoID
+	wantVersion := tcbInfoVersion
 	if d.signed == nil {
-		d.signed, wantID, wantVersion = outer.QEIdentity, qeIdentityID, 2
+		d.signed = outer.QEIdentity
+		wantID = qeIdentityID
+		wantVersion = qeIdentityVersion
 	}
 	if d.signed == nil {
 		return nil, errNotCollateral
@@ -108,10 +116,12 @@ func parseDocument(body []byte) (*Document, error) {
 	if err := strictjson.Unmarshal(d.signed, d); err != nil {
 		return nil, err
 	}
+	// The same key signs the collateral for SGX, whose levels must not be applied to TDX.
 	if d.ID != wantID || d.Version != wantVersion || d.TCBType != 0 {
-		return nil, fmt.Errorf("it has id %.16q, version %d and TCB type %d; TDX needs %q, %d and 0", d.ID, d.Version, d.TCBType, wantID, wantVersion)
+		return nil, fmt.Errorf("it has id %.16q, version %d and TCB type %d; TDX needs %q, %d and 0",
+			d.ID, d.Version, d.TCBType, wantID, wantVersion)
 	}
-	if d.ID == tcbInfoID && len(d.FMSPC) != 6 {
+	if d.ID == tcbInfoID && len(d.FMSPC) != fmspcSize {
 		return nil, errors.New("its FMSPC does not have 6 bytes")
 	}
 	return d, nil
@@ -127,20 +137,31 @@ func (d *Document) name() string {
 // authenticate finds, among certs, those of the TCB signing key that signed d.
 func (d *Document) authenticate(roots []Root, certs []*x509.Certificate) error {
 	for _, cert := range certs {
-		key, isECDSA := cert.PublicKey.(*ecdsa.PublicKey)
-		if !isECDSA || cert.Subject.CommonName != tcbSignerName || !VerifyP256(key, d.signed, d.signature) {
+		if !d.signedBy(cert) {
 			continue
 		}
 		for _, root := range roots {
 			if CheckIssued(cert, root.Cert) == nil {
-				d.root, d.simulated, d.signers = root.Cert, root.Simulated, append(d.signers, cert)
+				d.root = root.Cert
+				d.simulated = root.Simulated
+				d.signers = append(d.signers, cert)
 			}
 		}
 	}
 	if d.root == nil {
-		return errors.New("no TCB signing certificate under Intel's root verifies it; add its issuer chain, and do not reformat it")
+		return errors.New("no TCB signing certificate under Intel's root verifies it; " +
+			"add its issuer chain, and do not reformat it")
 	}
 	return nil
+}
+
+// signedBy is true only for a TCB signing certificate, so that no other key under the root can sign collateral.
+func (d *Document) signedBy(cert *x509.Certificate) bool {
+	key, isECDSA := cert.PublicKey.(*ecdsa.PublicKey)
+	if !isECDSA || cert.Subject.CommonName != tcbSignerName {
+		return false
+	}
+	return VerifyP256(key, d.signed, d.signature)
 }
 
 func (d *Document) newerThan(other *Document) bool {
@@ -152,7 +173,12 @@ func (d *Document) newerThan(other *Document) bool {
 
 // VerifyP256 checks a signature in Intel's form: r and s, 32 bytes each, over SHA-256.
 func VerifyP256(key *ecdsa.PublicKey, message, signature []byte) bool {
+	const scalarSize = 32
+	if len(signature) != 2*scalarSize {
+		return false
+	}
+	r := new(big.Int).SetBytes(signature[:scalarSize])
+	s := new(big.Int).SetBytes(signature[scalarSize:])
 	digest := sha256.Sum256(message)
-	return len(signature) == 64 &&
-		ecdsa.Verify(key, digest[:], new(big.Int).SetBytes(signature[:32]), new(big.Int).SetBytes(signature[32:]))
+	return ecdsa.Verify(key, digest[:], r, s)
 }

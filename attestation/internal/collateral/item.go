@@ -36,46 +36,73 @@ func (it Item) PEM() []byte {
 }
 
 func (it Item) currentAt(at time.Time) bool {
-	return !it.From.After(at.Add(clockSkew)) && !at.After(it.Until)
+	return issuedBy(it.From, at) && !at.After(it.Until)
 }
 
-// forever is later than anything was issued.
-var forever = time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
+func (it Item) newerThan(other Item) bool {
+	if it.Evaluation != other.Evaluation {
+		return it.Evaluation > other.Evaluation
+	}
+	return it.From.After(other.From)
+}
+
+// endOfTime is later than anything was issued.
+var endOfTime = time.Date(9999, 1, 1, 0, 0, 0, 0, time.UTC)
+
+func (s *Store) isCurrent(name string, at time.Time) bool { return s.item(name, at).currentAt(at) }
 
 // item returns the newest version that a real vendor had issued by the given time.
 func (s *Store) item(name string, at time.Time) Item {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	newest, horizon := Item{Name: name}, at.Add(clockSkew)
+	var newest Item
 	consider := func(it Item) {
-		newer := it.Evaluation > newest.Evaluation || it.Evaluation == newest.Evaluation && it.From.After(newest.From)
-		if it.Name = name; !it.From.After(horizon) && newer {
+		if issuedBy(it.From, at) && it.newerThan(newest) {
 			newest = it
 		}
 	}
 	for _, d := range s.documents[name] {
 		if !d.simulated {
-			consider(Item{From: d.IssueDate, Until: d.NextUpdate, Evaluation: d.Evaluation, blockType: documentBlock, content: d.body, chain: d.signers})
+			consider(d.item())
 		}
 	}
-	for i, owner := range s.crlOwners[name] {
-		for _, list := range s.crls[string(owner.RawSubject)] {
-			if list.signedBy(owner) {
-				consider(Item{From: list.ThisUpdate, Until: list.NextUpdate, blockType: crlBlock, content: list.Raw, chain: s.crlOwners[name][i : i+1]})
+	issuers := s.crlIssuers[name]
+	for i, issuer := range issuers {
+		for _, list := range s.crls[string(issuer.RawSubject)] {
+			if list.signedBy(issuer) {
+				consider(list.item(issuers[i : i+1]))
 			}
 		}
 	}
 	if v, held := s.vceks[name]; held {
 		consider(Item{From: v.from, Until: v.until, blockType: certBlock, content: v.der})
 	}
+	newest.Name = name
 	return newest
+}
+
+func (d *Document) item() Item {
+	return Item{
+		From:       d.IssueDate,
+		Until:      d.NextUpdate,
+		Evaluation: d.Evaluation,
+		blockType:  documentBlock,
+		content:    d.body,
+		chain:      d.signers,
+	}
+}
+
+func (c *crl) item(chain []*x509.Certificate) Item {
+	return Item{From: c.ThisUpdate, Until: c.NextUpdate, blockType: crlBlock, content: c.Raw, chain: chain}
 }
 
 // names returns those of the items that are held, and perhaps of others.
 func (s *Store) names() []string {
 	s.mu.RLock()
 	defer s.mu.RUnlock()
-	return slices.Concat(slices.Collect(maps.Keys(s.documents)), slices.Collect(maps.Keys(s.crlOwners)), slices.Collect(maps.Keys(s.vceks)))
+	names := slices.Collect(maps.Keys(s.documents))
+	names = slices.AppendSeq(names, maps.Keys(s.crlIssuers))
+	return slices.AppendSeq(names, maps.Keys(s.vceks))
 }
 
 // prune drops the versions of an item that the one in force has replaced.
@@ -88,21 +115,13 @@ func (s *Store) prune(name string, at time.Time) {
 			return !d.simulated && d.Evaluation <= kept.Evaluation && d.IssueDate.Before(kept.From)
 		})
 	}
-	for _, owner := range kept.chain {
-		if issuer := string(owner.RawSubject); kept.blockType == crlBlock {
-			s.crls[issuer] = slices.DeleteFunc(s.crls[issuer], func(c *crl) bool { return c.signedBy(owner) && c.ThisUpdate.Before(kept.From) })
-		}
+	if kept.blockType != crlBlock {
+		return
 	}
-}
-
-// unclaimedCRLs returns the issuers, by name, of the lists that no known certificate could have signed.
-func (s *Store) unclaimedCRLs() (issuers []string) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	for subject, lists := range s.crls {
-		if !slices.ContainsFunc(s.issuers, func(c *x509.Certificate) bool { return string(c.RawSubject) == subject }) {
-			issuers = append(issuers, lists[0].Issuer.CommonName)
-		}
+	for _, issuer := range kept.chain {
+		subject := string(issuer.RawSubject)
+		s.crls[subject] = slices.DeleteFunc(s.crls[subject], func(c *crl) bool {
+			return c.signedBy(issuer) && c.ThisUpdate.Before(kept.From)
+		})
 	}
-	return issuers
 }

@@ -78,7 +78,7 @@ func (w *world) restart(online bool) {
 	if online {
 		options.Client = fetch.New(nil, w.timeout, w.clock.Now)
 	}
-	roots := Must(collateral.Roots{}.With(false, mint.PEM(w.intel.Root), mint.PEM(ask()["Milan"], ask()["Turin"], ark())))
+	roots := Must(collateral.Roots{}.With(mint.PEM(w.intel.Root), mint.PEM(ask()["Milan"], ask()["Turin"], ark())))
 	w.refresher = collateral.NewRefresher(collateral.NewStore(roots), options)
 	w.tdx, w.snp = tdx.NewVerifier(w.refresher, 0), snp.NewVerifier(w.refresher, map[string]collateral.TCB{"Milan": tcb, "Turin": tcb})
 }

@@ -7,6 +7,7 @@ import (
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"slices"
 	"strings"
 	"sync"
 	"time"
@@ -35,12 +36,12 @@ type Authority struct {
 	Root
 	Intermediate *x509.Certificate
 	Product      string
-	Signer       string // "vcek" or "vlek"
+	Signer       string // what it issues: [SignerVCEK] or [SignerVLEK]
 }
 
 // VendorRoots returns Intel's and AMD's roots, which are built in.
 var VendorRoots = sync.OnceValues(func() (Roots, error) {
-	return Roots{}.With(false, intelRootPEM,
+	return Roots{}.With(intelRootPEM,
 		trust.AskArkMilanVcekBytes, trust.AskArkMilanVlekBytes,
 		trust.AskArkGenoaVcekBytes, trust.AskArkGenoaVlekBytes,
 		trust.AskArkTurinVcekBytes, trust.AskArkTurinVlekBytes)
@@ -48,34 +49,47 @@ var VendorRoots = sync.OnceValues(func() (Roots, error) {
 
 // With returns r and more roots. Each chain, in PEM, is either a root like
 // Intel's, or intermediates like AMD's followed by their root.
-func (r Roots) With(simulated bool, chains ...[]byte) (Roots, error) {
-	r = Roots{append([]Root(nil), r.Intel...), append([]Authority(nil), r.AMD...)}
+func (r Roots) With(chains ...[]byte) (Roots, error) { return r.with(chains, false) }
+
+// WithSimulated is [Roots.With] for the simulator's roots.
+func (r Roots) WithSimulated(chains ...[]byte) (Roots, error) { return r.with(chains, true) }
+
+func (r Roots) with(chains [][]byte, simulated bool) (Roots, error) {
+	r = Roots{Intel: slices.Clone(r.Intel), AMD: slices.Clone(r.AMD)}
 	for _, chain := range chains {
 		certs, err := ParseChain(chain)
 		if err != nil {
 			return Roots{}, err
 		}
-		root := Root{certs[len(certs)-1], simulated}
-		if len(certs) == 1 {
+		root := Root{Cert: certs[len(certs)-1], Simulated: simulated}
+		intermediates := certs[:len(certs)-1]
+		if len(intermediates) == 0 {
 			r.Intel = append(r.Intel, root)
 		}
-		for _, intermediate := range certs[:len(certs)-1] {
-			a := Authority{Root: root, Intermediate: intermediate, Signer: "vcek"}
-			a.Product = strings.TrimPrefix(intermediate.Subject.CommonName, "SEV-")
-			if product, isASVK := strings.CutPrefix(a.Product, "VLEK-"); isASVK {
-				a.Product, a.Signer = product, "vlek"
-			}
-			r.AMD = append(r.AMD, a)
+		for _, intermediate := range intermediates {
+			r.AMD = append(r.AMD, newAuthority(root, intermediate))
 		}
 	}
 	return r, nil
+}
+
+// newAuthority reads the intermediate's name, which is like "SEV-Milan" or "SEV-VLEK-Milan".
+func newAuthority(root Root, intermediate *x509.Certificate) Authority {
+	name := strings.TrimPrefix(intermediate.Subject.CommonName, "SEV-")
+	product, isASVK := strings.CutPrefix(name, "VLEK-")
+	signer := SignerVCEK
+	if isASVK {
+		signer = SignerVLEK
+	}
+	return Authority{Root: root, Intermediate: intermediate, Product: product, Signer: signer}
 }
 
 // ParseChain reads PEM certificates with nothing but white space or NULs around them.
 func ParseChain(data []byte) ([]*x509.Certificate, error) {
 	var chain []*x509.Certificate
 	for {
-		if data = bytes.TrimLeft(data, " \t\r\n\x00"); len(data) == 0 && len(chain) > 0 {
+		data = bytes.TrimLeft(data, " \t\r\n\x00")
+		if len(data) == 0 && len(chain) > 0 {
 			return chain, nil
 		}
 		block, rest := pem.Decode(data)
@@ -88,7 +102,8 @@ func ParseChain(data []byte) ([]*x509.Certificate, error) {
 		if err != nil {
 			return nil, fmt.Errorf("certificate %d: %w", len(chain)+1, err)
 		}
-		chain, data = append(chain, cert), rest
+		chain = append(chain, cert)
+		data = rest
 	}
 }
 
@@ -107,13 +122,14 @@ func CheckIssued(child, parent *x509.Certificate) error {
 func CheckValid(at time.Time, certs ...*x509.Certificate) error {
 	for _, cert := range certs {
 		if at.Before(cert.NotBefore) {
-			return fmt.Errorf("the certificate %q is not valid until %s", cert.Subject.CommonName, day(cert.NotBefore))
+			return fmt.Errorf("the certificate %q is not valid until %s",
+				cert.Subject.CommonName, formatDate(cert.NotBefore))
 		}
 		if at.After(cert.NotAfter) {
-			return fmt.Errorf("the certificate %q expired on %s", cert.Subject.CommonName, day(cert.NotAfter))
+			return fmt.Errorf("the certificate %q expired on %s", cert.Subject.CommonName, formatDate(cert.NotAfter))
 		}
 	}
 	return nil
 }
 
-func day(t time.Time) string { return t.UTC().Format(time.DateOnly) }
+func formatDate(t time.Time) string { return t.UTC().Format(time.DateOnly) }

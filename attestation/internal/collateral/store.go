@@ -1,9 +1,10 @@
-// Package collateral holds the vendors' roots and what they publish for judging
+// Package collateral holds the vendors' roots and what they publish for checking
 // evidence: TCB info, QE identity, revocation lists and VCEKs.
 //
 // It guarantees that only signed bytes are decoded, that nothing is used unless
 // it chains to a root, and that older collateral never replaces newer. Expired
-// collateral can still condemn a platform, but never clears one.
+// collateral can still show that a platform is revoked or outdated, but never
+// that it is up to date.
 //
 // A [Store] is what is held in memory. A [Refresher] fills it from a cache and from
 // the vendors.
@@ -35,12 +36,12 @@ type File struct {
 type Store struct {
 	roots Roots
 
-	mu        sync.RWMutex
-	issuers   []*x509.Certificate            // roots, CAs and TCB signers
-	crlOwners map[string][]*x509.Certificate // by the name of their list
-	crls      map[string][]*crl              // by the issuer's subject
-	documents map[string][]*Document         // by name
-	vceks     map[string]vcek                // by name
+	mu         sync.RWMutex
+	issuers    []*x509.Certificate            // roots, CAs and TCB signers
+	crlIssuers map[string][]*x509.Certificate // by the name of their list
+	crls       map[string][]*crl              // by the issuer's subject
+	documents  map[string][]*Document         // by name
+	vceks      map[string]vcek                // by name
 }
 
 // A vcek is kept unparsed, as there is one for each chip of a fleet.
@@ -52,8 +53,11 @@ type vcek struct {
 // NewStore returns an empty store under the given roots.
 func NewStore(roots Roots) *Store {
 	s := &Store{
-		roots: roots, crlOwners: map[string][]*x509.Certificate{}, crls: map[string][]*crl{},
-		documents: map[string][]*Document{}, vceks: map[string]vcek{},
+		roots:      roots,
+		crlIssuers: map[string][]*x509.Certificate{},
+		crls:       map[string][]*crl{},
+		documents:  map[string][]*Document{},
+		vceks:      map[string]vcek{},
 	}
 	for _, root := range roots.Intel {
 		s.addIssuer(root.Cert, root, rootCRLName)
@@ -68,49 +72,59 @@ func (s *Store) addIssuer(cert *x509.Certificate, root Root, crlName string) {
 	if !slices.ContainsFunc(s.issuers, cert.Equal) {
 		s.issuers = append(s.issuers, cert)
 	}
-	if crlName != "" && !root.Simulated && !slices.ContainsFunc(s.crlOwners[crlName], cert.Equal) {
-		s.crlOwners[crlName] = append(s.crlOwners[crlName], cert)
+	// The simulator's lists have no name, so they are never cached, listed or taken for a vendor's.
+	if crlName == "" || root.Simulated {
+		return
+	}
+	if !slices.ContainsFunc(s.crlIssuers[crlName], cert.Equal) {
+		s.crlIssuers[crlName] = append(s.crlIssuers[crlName], cert)
 	}
 }
 
 // Roots returns the roots that the store trusts.
 func (s *Store) Roots() Roots { return s.roots }
 
-// Add takes in files that belong together, in any order. It passes over what is
+// Add verifies and adds files that belong together, in any order. It skips what is
 // not collateral. It returns the names of the vendors' items that it found, and
 // an error for each piece that is damaged or forged.
 func (s *Store) Add(files ...File) (names []string, rejected []error) {
-	note := func(f File, found []string, err error) {
-		if names = append(names, found...); err != nil && !errors.Is(err, errNotCollateral) {
+	record := func(f File, found []string, err error) {
+		names = append(names, found...)
+		if err != nil && !errors.Is(err, errNotCollateral) {
 			rejected = append(rejected, fmt.Errorf("%s: %w", f.Name, err))
 		}
 	}
-	parsed := make([]items, len(files))
+	// The certificates of all files come first, because lists and documents are verified with them.
+	parsed := make([]contents, len(files))
 	for i, f := range files {
 		var err error
 		parsed[i], err = parse(f.Data)
-		note(f, nil, err)
+		record(f, nil, err)
 		for _, cert := range parsed[i].certs {
-			if Extension(cert, OIDHardwareID) == nil {
-				s.AddIssuer(cert)
-			} else {
-				found, err := s.addVCEK(cert)
-				note(f, found, err)
-			}
+			found, err := s.addCertificate(cert)
+			record(f, found, err)
 		}
 	}
 	for i, f := range files {
 		for _, list := range parsed[i].crls {
 			found, err := s.addCRL(list)
-			note(f, found, err)
+			record(f, found, err)
 		}
 		for _, d := range parsed[i].documents {
 			found, err := s.addDocument(d)
-			note(f, found, err)
+			record(f, found, err)
 		}
 	}
 	slices.Sort(names)
 	return slices.Compact(names), rejected
+}
+
+func (s *Store) addCertificate(cert *x509.Certificate) ([]string, error) {
+	if Extension(cert, OIDHardwareID) != nil {
+		return s.addVCEK(cert)
+	}
+	s.AddIssuer(cert)
+	return nil, nil
 }
 
 // AddIssuer keeps cert if a root like Intel's issued it.
@@ -130,10 +144,14 @@ func (s *Store) AddIssuer(cert *x509.Certificate) {
 // nameVCEK returns the name of a certificate that AMD issued.
 func (s *Store) nameVCEK(cert *x509.Certificate) (string, error) {
 	for _, a := range s.roots.AMD {
-		if a.Signer == "vcek" && !a.Simulated && CheckIssued(cert, a.Intermediate) == nil {
-			tcb, err := CertifiedTCB(cert, a.Product)
-			return VCEKName(a.Product, Extension(cert, OIDHardwareID), tcb), err
+		if a.Signer != SignerVCEK || a.Simulated || CheckIssued(cert, a.Intermediate) != nil {
+			continue
 		}
+		tcb, err := CertifiedTCB(cert, a.Product)
+		if err != nil {
+			return "", err
+		}
+		return VCEKName(a.Product, Extension(cert, OIDHardwareID), tcb), nil
 	}
 	return "", errors.New("the VCEK does not chain to an AMD root")
 }
@@ -146,28 +164,31 @@ func (s *Store) addVCEK(cert *x509.Certificate) ([]string, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if cert.NotAfter.After(s.vceks[name].until) {
-		s.vceks[name] = vcek{cert.Raw, cert.NotBefore, cert.NotAfter}
+		s.vceks[name] = vcek{der: cert.Raw, from: cert.NotBefore, until: cert.NotAfter}
 	}
 	return []string{name}, nil
 }
 
+// addCRL refuses a list that names a known issuer, but is not signed by it. A list of an
+// unknown issuer is kept, and has no effect until [crl.signedBy] is true for a trusted certificate.
 func (s *Store) addCRL(list *crl) (names []string, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	issuer := string(list.RawIssuer)
-	if i := slices.IndexFunc(s.crls[issuer], func(c *crl) bool { return bytes.Equal(c.Raw, list.Raw) }); i >= 0 {
-		list = s.crls[issuer][i]
+	subject := string(list.RawIssuer)
+	held := slices.IndexFunc(s.crls[subject], func(c *crl) bool { return bytes.Equal(c.Raw, list.Raw) })
+	if held >= 0 {
+		list = s.crls[subject][held] // its signature may have been checked already
 	}
-	isIssuer := func(c *x509.Certificate) bool { return string(c.RawSubject) == issuer }
-	signs := func(c *x509.Certificate) bool { return isIssuer(c) && list.signedBy(c) }
-	if slices.ContainsFunc(s.issuers, isIssuer) && !slices.ContainsFunc(s.issuers, signs) {
+	hasSubject := func(c *x509.Certificate) bool { return string(c.RawSubject) == subject }
+	signedIt := func(c *x509.Certificate) bool { return hasSubject(c) && list.signedBy(c) }
+	if slices.ContainsFunc(s.issuers, hasSubject) && !slices.ContainsFunc(s.issuers, signedIt) {
 		return nil, fmt.Errorf("the revocation list is not signed by %q", list.Issuer.CommonName)
 	}
-	if !slices.Contains(s.crls[issuer], list) {
-		s.crls[issuer] = append(s.crls[issuer], list)
+	if held < 0 {
+		s.crls[subject] = append(s.crls[subject], list)
 	}
-	for name, owners := range s.crlOwners {
-		if slices.ContainsFunc(owners, signs) {
+	for name, issuers := range s.crlIssuers {
+		if slices.ContainsFunc(issuers, signedIt) {
 			names = append(names, name)
 		}
 	}
@@ -180,78 +201,11 @@ func (s *Store) addDocument(d *Document) ([]string, error) {
 	if err := d.authenticate(s.roots.Intel, s.issuers); err != nil {
 		return nil, err
 	}
-	others := slices.DeleteFunc(s.documents[d.name()], func(old *Document) bool { return old.root == d.root && bytes.Equal(old.signed, d.signed) })
-	if s.documents[d.name()] = append(others, d); d.simulated {
+	name := d.name()
+	isSame := func(old *Document) bool { return old.root == d.root && bytes.Equal(old.signed, d.signed) }
+	s.documents[name] = append(slices.DeleteFunc(s.documents[name], isSame), d)
+	if d.simulated {
 		return nil, nil
 	}
-	return []string{d.name()}, nil
-}
-
-// CheckRevocation returns [ErrRevoked] if any list of the issuer names cert,
-// and another error if no list of the issuer is current.
-func (s *Store) CheckRevocation(cert, issuer *x509.Certificate, at time.Time) error {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	return s.checkRevocation(cert, issuer, at)
-}
-
-func (s *Store) checkRevocation(cert, issuer *x509.Certificate, at time.Time) error {
-	var until time.Time
-	for _, list := range s.crls[string(issuer.RawSubject)] {
-		if list.ThisUpdate.After(at.Add(clockSkew)) || !list.signedBy(issuer) {
-			continue
-		}
-		if list.lists(cert) {
-			return fmt.Errorf("the certificate %q with serial number %x is %w", cert.Subject.CommonName, cert.SerialNumber, ErrRevoked)
-		}
-		if list.NextUpdate.After(until) {
-			until = list.NextUpdate
-		}
-	}
-	return checkCurrent("revocation list of "+issuer.Subject.CommonName, until, at)
-}
-
-func checkCurrent(name string, until, at time.Time) error {
-	switch {
-	case until.IsZero():
-		return fmt.Errorf("there is no %s", name)
-	case at.After(until):
-		return fmt.Errorf("the %s expired on %s", name, day(until))
-	default:
-		return nil
-	}
-}
-
-// TCBInfo returns the newest TCB info for a platform that was issued by the
-// given time. It may return one with an error, which says why it is not current.
-func (s *Store) TCBInfo(root *x509.Certificate, fmspc string, at time.Time) (*Document, error) {
-	return s.document(root, tcbInfoPrefix+fmspc, "TCB info for FMSPC "+fmspc, at)
-}
-
-// QEIdentity is [Store.TCBInfo] for the identity of the quoting enclave.
-func (s *Store) QEIdentity(root *x509.Certificate, at time.Time) (*Document, error) {
-	return s.document(root, qeIdentityName, "QE identity", at)
-}
-
-func (s *Store) document(root *x509.Certificate, name, title string, at time.Time) (*Document, error) {
-	s.mu.RLock()
-	defer s.mu.RUnlock()
-	var newest *Document
-	for _, d := range s.documents[name] {
-		if d.root == root && !d.IssueDate.After(at.Add(clockSkew)) && (newest == nil || d.newerThan(newest)) {
-			newest = d
-		}
-	}
-	if newest == nil {
-		return nil, checkCurrent(title, time.Time{}, at)
-	}
-	for _, signer := range newest.signers {
-		if err := s.checkRevocation(signer, root, at); errors.Is(err, ErrRevoked) {
-			return nil, fmt.Errorf("the signer of the %s: %w", title, err)
-		}
-	}
-	if !slices.ContainsFunc(newest.signers, func(c *x509.Certificate) bool { return CheckValid(at, c) == nil }) {
-		return newest, fmt.Errorf("the signer of the %s: %w", title, CheckValid(at, newest.signers...))
-	}
-	return newest, checkCurrent(title, newest.NextUpdate, at)
+	return []string{name}, nil
 }

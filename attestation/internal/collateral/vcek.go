@@ -4,160 +4,140 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"net/http"
 	"time"
-
-	lru "github.com/hashicorp/golang-lru/v2"
-	"golang.org/x/time/rate"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 )
 
-// Until its VCEK is at hand, a genuine report cannot be told from junk. So a fetch
-// is a guess. One that proves its report is free; the others draw on a small budget
-// of the sender's and one of everybody's, and are never written down.
-const (
-	peerGuesses, peerGuessEvery = 3, 5 * time.Minute
-	allGuesses, allGuessEvery   = 10, time.Minute
-	guessesAtOnce               = 4
-	rememberedGuesses           = 4096
-	longestQueue                = 20 * time.Second
-)
-
-type guesses struct {
-	turns    chan struct{}
-	all      *rate.Limiter
-	peers    *lru.Cache[string, *rate.Limiter]
-	unproven *lru.Cache[string, []byte] // AMD's certificates under which no report has verified
-}
-
-func newGuesses() *guesses {
-	g := &guesses{turns: make(chan struct{}, guessesAtOnce), all: rate.NewLimiter(rate.Every(allGuessEvery), allGuesses)}
-	g.peers, _ = lru.New[string, *rate.Limiter](rememberedGuesses) // fails only on a size below 1
-	g.unproven, _ = lru.New[string, []byte](rememberedGuesses)
-	return g
-}
-
-var errGuessedOut = fmt.Errorf("%w: too many reports have named a chip that AMD does not know, or were forged", fetch.ErrNotTried)
-
-func (g *guesses) check(peer string, now time.Time) error {
-	if own, known := g.peers.Peek(peer); g.all.TokensAt(now) < 1 || known && own.TokensAt(now) < 1 {
-		return errGuessedOut
-	}
-	return nil
-}
-
-func (g *guesses) charge(peer string, now time.Time) {
-	g.peers.ContainsOrAdd(peer, rate.NewLimiter(rate.Every(peerGuessEvery), peerGuesses))
-	if own, known := g.peers.Get(peer); known {
-		own.ReserveN(now, 1)
-	}
-	g.all.ReserveN(now, 1)
-}
-
 // A VCEKQuery asks for the certificate of a report that has not been verified.
 type VCEKQuery struct {
-	// Names are what the certificate may be called, and the first Likely of them are worth a fetch.
+	// Names are what the certificate may be called. Only the first Likely of them are fetched.
 	Names  []string
 	Likely int
-	// Peer answers for a fetch that proves nothing.
+	// Peer is the sender, whose rate limit a fetch counts against unless the report then verifies.
 	Peer string
-	// Proves reports whether the report verifies under a certificate.
-	Proves func(der []byte) bool
+	// Verifies reports whether the report verifies under a certificate.
+	Verifies func(der []byte) bool
 }
 
-// VCEK returns a certificate that AMD issued, and a function to call once the report has verified under it.
-func (k *Refresher) VCEK(ctx context.Context, q VCEKQuery, at time.Time) (der []byte, proven func(), err error) {
-	if der, proven = k.heldVCEK(ctx, q.Names, at); der != nil {
-		return der, proven, nil
+// VCEK returns a certificate that AMD issued: from memory, else from the cache, else from AMD.
+// Call confirm once the report has verified under it.
+func (r *Refresher) VCEK(ctx context.Context, q VCEKQuery, at time.Time) (der []byte, confirm func(), err error) {
+	der, confirm = r.vcekInMemory(ctx, q.Names, at)
+	if der != nil {
+		return der, confirm, nil
 	}
+
 	for _, name := range q.Names {
-		k.load(ctx, name)
+		r.loadFromCache(ctx, name)
 	}
-	if der, proven = k.heldVCEK(ctx, q.Names, at); der != nil {
-		return der, proven, nil
+	der, confirm = r.vcekInMemory(ctx, q.Names, at)
+	if der != nil {
+		return der, confirm, nil
 	}
-	if k.options.Client == nil {
+
+	if r.options.Client == nil {
 		return nil, nil, fetch.ErrOffline
 	}
-	err = k.guesses.check(q.Peer, k.options.Now())
-	if err == nil {
-		err = k.gate.Do(ctx, q.Names[0], func(ctx context.Context) error { return k.guess(ctx, q, at) })
+	// Even if this fails, another request may have fetched the certificate meanwhile.
+	fetchErr := r.fetchVCEKOnce(ctx, q, at)
+	der, confirm = r.vcekInMemory(ctx, q.Names, at)
+	if der != nil {
+		return der, confirm, nil
 	}
-	if der, proven = k.heldVCEK(ctx, q.Names, at); der != nil {
-		return der, proven, nil
+	if fetchErr != nil {
+		return nil, nil, fetchErr
 	}
-	if err == nil {
-		err = errGuessedOut // junk has pushed it out already
-	}
-	return nil, nil, err
+	// It was fetched, but those for other unverified reports have evicted it already.
+	return nil, nil, errTooManyWasted
 }
 
-func (k *Refresher) heldVCEK(ctx context.Context, names []string, at time.Time) (der []byte, proven func()) {
+func (r *Refresher) vcekInMemory(ctx context.Context, names []string, at time.Time) (der []byte, confirm func()) {
 	for _, name := range names {
-		// In this order, one that is being proven just now is not missed.
-		if der, held := k.guesses.unproven.Get(name); held {
-			return der, func() { k.prove(ctx, name, der) }
+		// In this order, one that [Refresher.confirmVCEK] is moving to the store is not missed.
+		if der, held := r.vcekFetches.unconfirmed.Get(name); held {
+			return der, func() { r.confirmVCEK(ctx, name, der) }
 		}
-		if it := k.item(name, at); it.currentAt(at) {
-			return it.content, func() {}
+		if item := r.item(name, at); item.currentAt(at) {
+			return item.content, func() {}
 		}
 	}
 	return nil, nil
 }
 
-func (k *Refresher) prove(ctx context.Context, name string, der []byte) {
-	k.Add(File{name, der})
-	k.guesses.unproven.Remove(name)
-	if err := k.keep(context.WithoutCancel(ctx), name); err != nil {
-		k.options.Log.Warn("collateral cannot be cached", "name", name, "cause", err)
-	}
+// confirmVCEK stores and caches a certificate under which a report has verified.
+func (r *Refresher) confirmVCEK(ctx context.Context, name string, der []byte) {
+	r.Add(File{Name: name, Data: der})
+	r.vcekFetches.unconfirmed.Remove(name)
+	r.saveToCacheOrWarn(context.WithoutCancel(ctx), name)
 }
 
-func (k *Refresher) guess(ctx context.Context, q VCEKQuery, at time.Time) error {
-	if der, _ := k.heldVCEK(ctx, q.Names, at); der != nil {
-		return nil
-	}
-	select {
-	case k.guesses.turns <- struct{}{}:
-		defer func() { <-k.guesses.turns }()
-	case <-time.After(longestQueue):
-		return fmt.Errorf("%w: too many are being fetched", fetch.ErrNotTried)
-	}
-	if err := k.guesses.check(q.Peer, k.options.Now()); err != nil {
+// fetchVCEKOnce lets concurrent requests for one certificate share a fetch.
+func (r *Refresher) fetchVCEKOnce(ctx context.Context, q VCEKQuery, at time.Time) error {
+	if err := r.vcekFetches.checkLimits(q.Peer, r.options.Now()); err != nil {
 		return err
 	}
-	name, der, err := k.askAMD(ctx, q.Names[:q.Likely], at)
-	switch {
-	case errors.Is(err, fetch.ErrNotTried):
-		return err
-	case err != nil:
-		k.options.Log.Warn("collateral cannot be fetched", "name", name, "cause", fetch.Detail(err))
-	case q.Proves(der):
-		k.prove(ctx, name, der)
-		return nil
-	default:
-		k.guesses.unproven.Add(name, der)
-	}
-	k.guesses.charge(q.Peer, k.options.Now())
-	return err
+	return r.gate.Do(ctx, q.Names[0], func(ctx context.Context) error { return r.fetchVCEK(ctx, q, at) })
 }
 
-// askAMD goes on to the next name only if AMD does not know one.
-func (k *Refresher) askAMD(ctx context.Context, names []string, at time.Time) (name string, der []byte, err error) {
-	for _, name = range names {
-		var files []File
-		files, err = k.options.Vendors.get(ctx, k.options.Client, name)
-		if e, ok := errors.AsType[*fetch.Error](err); ok && (e.Status == 400 || e.Status == 404) {
+func (r *Refresher) fetchVCEK(ctx context.Context, q VCEKQuery, at time.Time) error {
+	if der, _ := r.vcekInMemory(ctx, q.Names, at); der != nil {
+		return nil
+	}
+	if err := r.vcekFetches.acquire(); err != nil {
+		return err
+	}
+	defer r.vcekFetches.release()
+	// A limit may have been reached during the wait.
+	if err := r.vcekFetches.checkLimits(q.Peer, r.options.Now()); err != nil {
+		return err
+	}
+	name, der, err := r.downloadVCEK(ctx, q.Names[:q.Likely], at)
+	if errors.Is(err, fetch.ErrNotTried) {
+		return err
+	}
+	if err != nil {
+		r.options.Log.Warn("collateral cannot be fetched", "name", name, "cause", fetch.Detail(err))
+		r.vcekFetches.countWasted(q.Peer, r.options.Now())
+		return err
+	}
+	if !q.Verifies(der) {
+		r.vcekFetches.unconfirmed.Add(name, der)
+		r.vcekFetches.countWasted(q.Peer, r.options.Now())
+		return nil
+	}
+	r.confirmVCEK(ctx, name, der)
+	return nil
+}
+
+// downloadVCEK goes on to the next name only if AMD does not know one. It returns the last name that it tried.
+func (r *Refresher) downloadVCEK(ctx context.Context, names []string, at time.Time) (string, []byte, error) {
+	var lastName string
+	var lastErr error
+	for _, name := range names {
+		files, err := r.options.Vendors.get(ctx, r.options.Client, name)
+		if isUnknownChip(err) {
+			lastName = name
+			lastErr = err
 			continue
-		} else if err != nil {
+		}
+		if err != nil {
 			return name, nil, err
 		}
-		trial := NewStore(k.roots)
+		trial := NewStore(r.roots)
 		trial.Add(files[0])
-		if it := trial.item(name, at); it.currentAt(at) {
-			return name, it.content, nil
+		item := trial.item(name, at)
+		if !item.currentAt(at) {
+			return name, nil, fmt.Errorf("the answer is not this chip's VCEK, signed by AMD and valid on %s",
+				formatDate(at))
 		}
-		return name, nil, fmt.Errorf("the answer is not this chip's VCEK, signed by AMD and valid on %s", day(at))
+		return name, item.content, nil
 	}
-	return name, nil, err
+	return lastName, nil, lastErr
+}
+
+func isUnknownChip(err error) bool {
+	failure, ok := errors.AsType[*fetch.Error](err)
+	return ok && (failure.Status == http.StatusBadRequest || failure.Status == http.StatusNotFound)
 }

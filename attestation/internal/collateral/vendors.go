@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
@@ -30,11 +31,12 @@ var apiPath = regexp.MustCompile(`(/(sgx|tdx)/certification/v4|/vcek/v1)?/*$`)
 // Complete checks the URLs, and fills in those left out.
 func (v Vendors) Complete() (Vendors, error) {
 	for _, address := range []string{v.PCS, v.RootCRL, v.KDS} {
-		if u, err := url.Parse(address); address != "" && (err != nil || u.Host == "" || u.Scheme != "https" && u.Scheme != "http" || u.RawQuery+u.Fragment != "") {
+		if address != "" && !isBaseURL(address) {
 			return v, fmt.Errorf("%q is not a URL such as https://host:port", address)
 		}
 	}
-	v.PCS, v.KDS = apiPath.ReplaceAllString(cmp.Or(v.PCS, intelPCS), ""), apiPath.ReplaceAllString(cmp.Or(v.KDS, amdKDS), "")
+	v.PCS = apiPath.ReplaceAllString(cmp.Or(v.PCS, intelPCS), "")
+	v.KDS = apiPath.ReplaceAllString(cmp.Or(v.KDS, amdKDS), "")
 	if v.PCS == intelPCS {
 		v.RootCRL = cmp.Or(v.RootCRL, intelRootCRL)
 	}
@@ -42,42 +44,72 @@ func (v Vendors) Complete() (Vendors, error) {
 	return v, nil
 }
 
+// isBaseURL allows plain HTTP, because collateral is signed.
+func isBaseURL(address string) bool {
+	u, err := url.Parse(address)
+	if err != nil {
+		return false
+	}
+	isHTTP := u.Scheme == "https" || u.Scheme == "http"
+	return isHTTP && u.Host != "" && u.RawQuery == "" && u.Fragment == ""
+}
+
 // url takes a name that has passed [CheckName].
 func (v Vendors) url(name string) string {
-	parts := strings.Split(name, "/")
-	last, update := parts[len(parts)-1], url.Values{}
-	if v.Early {
-		update.Set("update", "early")
-	}
+	last := name[strings.LastIndex(name, "/")+1:]
 	switch {
 	case name == rootCRLName:
 		return v.RootCRL
 	case name == qeIdentityName:
-		return strings.TrimSuffix(v.PCS+"/tdx/certification/v4/qe/identity?"+update.Encode(), "?")
+		return v.tdxURL("qe/identity", url.Values{})
 	case strings.HasPrefix(name, tcbInfoPrefix):
-		update.Set("fmspc", last)
-		return v.PCS + "/tdx/certification/v4/tcb?" + update.Encode()
+		return v.tdxURL("tcb", url.Values{"fmspc": {last}})
 	case strings.HasPrefix(name, intelCRLPrefix):
 		return v.PCS + "/sgx/certification/v4/pckcrl?ca=" + last + "&encoding=der"
 	case strings.HasPrefix(name, amdCRLPrefix):
 		return v.KDS + "/vcek/v1/" + last + "/crl"
+	default:
+		return v.vcekURL(name)
 	}
-	levels, versions := []string{"fmcSPL=", "blSPL=", "teeSPL=", "snpSPL=", "ucodeSPL="}, strings.Split(last, ".")
-	levels = levels[len(levels)-len(versions):]
-	for i := range versions {
-		levels[i] += versions[i]
+}
+
+func (v Vendors) tdxURL(path string, query url.Values) string {
+	if v.Early {
+		query.Set("update", "early")
 	}
-	return v.KDS + "/vcek/v1/" + parts[2] + "/" + parts[3] + "?" + strings.Join(levels, "&")
+	address := v.PCS + "/tdx/certification/v4/" + path
+	if len(query) == 0 {
+		return address
+	}
+	return address + "?" + query.Encode()
+}
+
+// vcekURL takes a name that [VCEKName] made.
+func (v Vendors) vcekURL(name string) string {
+	product, rest, _ := strings.Cut(strings.TrimPrefix(name, vcekPrefix), "/")
+	hardwareID, tcb, _ := strings.Cut(rest, "/")
+	parameters := []string{"blSPL", "teeSPL", "snpSPL", "ucodeSPL"}
+	if product == Turin {
+		parameters = slices.Insert(parameters, 0, "fmcSPL")
+	}
+	var query []string
+	for i, version := range strings.Split(tcb, ".") {
+		query = append(query, parameters[i]+"="+version)
+	}
+	return v.KDS + "/vcek/v1/" + product + "/" + hardwareID + "?" + strings.Join(query, "&")
 }
 
 // get returns the vendor's answer: its body first, then any issuer chain.
 func (v Vendors) get(ctx context.Context, client *fetch.Client, name string) ([]File, error) {
 	body, header, err := client.Get(ctx, v.url(name))
-	files := []File{{"the answer", body}}
+	if err != nil {
+		return nil, err
+	}
+	files := []File{{Name: "the answer", Data: body}}
 	for field, values := range header {
 		if strings.HasSuffix(field, "-Issuer-Chain") {
-			files = append(files, File{"the answer's issuer chain", []byte(values[0])})
+			files = append(files, File{Name: "the answer's issuer chain", Data: []byte(values[0])})
 		}
 	}
-	return files, err
+	return files, nil
 }

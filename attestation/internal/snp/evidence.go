@@ -5,12 +5,12 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+	"math"
 
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
@@ -19,7 +19,7 @@ func ParseEvidence(data json.RawMessage) (envelope.SNPEvidence, error) {
 	var e struct {
 		envelope.SNPEvidence
 
-		Parsed *parsedReport `json:"attestation_report"`
+		Parsed *jsonReport `json:"attestation_report"`
 		Chain  []struct {
 			Type any      `json:"cert_type"`
 			Data ByteList `json:"data"`
@@ -40,16 +40,15 @@ func ParseEvidence(data json.RawMessage) (envelope.SNPEvidence, error) {
 			e.VLEK = cert.Data
 		}
 	}
-	var err error
-	if e.Parsed != nil {
-		e.Report, err = e.Parsed.signedForm()
+	if e.Parsed == nil {
+		return e.SNPEvidence, nil
 	}
-	return e.SNPEvidence, err
-}
-
-// IsReport reports whether raw begins like an SNP report.
-func IsReport(raw []byte) bool {
-	return len(raw) >= 4 && binary.LittleEndian.Uint32(raw)-1 < 0xff
+	raw, err := e.Parsed.encode()
+	if err != nil {
+		return envelope.SNPEvidence{}, err
+	}
+	e.Report = raw
+	return e.SNPEvidence, nil
 }
 
 // Split reads a bare report, which the host's certificate table may follow.
@@ -57,10 +56,11 @@ func Split(raw []byte) (envelope.SNPEvidence, error) {
 	if len(raw) <= abi.ReportSize {
 		return envelope.SNPEvidence{Report: raw}, nil
 	}
-	e := envelope.SNPEvidence{Report: raw[:abi.ReportSize]}
-	var err error
-	e.VCEK, e.VLEK, err = envelope.SNPCertificates(raw[abi.ReportSize:])
-	return e, err
+	vcek, vlek, err := envelope.SNPCertificates(raw[abi.ReportSize:])
+	if err != nil {
+		return envelope.SNPEvidence{}, err
+	}
+	return envelope.SNPEvidence{Report: raw[:abi.ReportSize], VCEK: vcek, VLEK: vlek}, nil
 }
 
 // A ByteList is bytes written as a JSON array of numbers, as Rust's serde does.
@@ -74,7 +74,7 @@ func (b *ByteList) UnmarshalJSON(data []byte) error {
 	}
 	*b = make([]byte, len(numbers))
 	for i, n := range numbers {
-		if n > 0xff {
+		if n > math.MaxUint8 {
 			return errNotBytes
 		}
 		(*b)[i] = byte(n)
@@ -84,43 +84,43 @@ func (b *ByteList) UnmarshalJSON(data []byte) error {
 
 var errNotBytes = errors.New("not a list of numbers from 0 to 255")
 
-// parsedReport is a report as guest-components sends it, in the layout of any
+// jsonReport is a report as guest-components sends it, in the layout of any
 // of its releases. Nothing is read from it but the bytes that the chip signed.
-type parsedReport struct {
-	Version         uint32    `json:"version"`
-	GuestSVN        uint32    `json:"guest_svn"`
-	Policy          uint64    `json:"policy"`
-	FamilyID        ByteList  `json:"family_id"`
-	ImageID         ByteList  `json:"image_id"`
-	VMPL            uint32    `json:"vmpl"`
-	SigAlgo         uint32    `json:"sig_algo"`
-	PlatformInfo    uint64    `json:"plat_info"`
-	ReportData      ByteList  `json:"report_data"`
-	Measurement     ByteList  `json:"measurement"`
-	HostData        ByteList  `json:"host_data"`
-	IDKeyDigest     ByteList  `json:"id_key_digest"`
-	AuthorKeyDigest ByteList  `json:"author_key_digest"`
-	ReportID        ByteList  `json:"report_id"`
-	ReportIDMA      ByteList  `json:"report_id_ma"`
-	ChipID          ByteList  `json:"chip_id"`
-	CurrentTCB      parsedTCB `json:"current_tcb"`
-	ReportedTCB     parsedTCB `json:"reported_tcb"`
-	CommittedTCB    parsedTCB `json:"committed_tcb"`
-	LaunchTCB       parsedTCB `json:"launch_tcb"`
+type jsonReport struct {
+	Version         uint32   `json:"version"`
+	GuestSVN        uint32   `json:"guest_svn"`
+	Policy          uint64   `json:"policy"`
+	FamilyID        ByteList `json:"family_id"`
+	ImageID         ByteList `json:"image_id"`
+	VMPL            uint32   `json:"vmpl"`
+	SigAlgo         uint32   `json:"sig_algo"`
+	PlatformInfo    uint64   `json:"plat_info"`
+	ReportData      ByteList `json:"report_data"`
+	Measurement     ByteList `json:"measurement"`
+	HostData        ByteList `json:"host_data"`
+	IDKeyDigest     ByteList `json:"id_key_digest"`
+	AuthorKeyDigest ByteList `json:"author_key_digest"`
+	ReportID        ByteList `json:"report_id"`
+	ReportIDMA      ByteList `json:"report_id_ma"`
+	ChipID          ByteList `json:"chip_id"`
+	CurrentTCB      jsonTCB  `json:"current_tcb"`
+	ReportedTCB     jsonTCB  `json:"reported_tcb"`
+	CommittedTCB    jsonTCB  `json:"committed_tcb"`
+	LaunchTCB       jsonTCB  `json:"launch_tcb"`
 	Signature       struct {
 		R ByteList `json:"r"`
 		S ByteList `json:"s"`
 	} `json:"signature"`
 
 	// From guest-components 0.14 on.
-	KeyInfo           uint32   `json:"key_info"`
-	Family            uint8    `json:"cpuid_fam_id"`
-	Model             uint8    `json:"cpuid_mod_id"`
-	Stepping          uint8    `json:"cpuid_step"`
-	Current           firmware `json:"current"`
-	Committed         firmware `json:"committed"`
-	LaunchMitigation  uint64   `json:"launch_mit_vector"`
-	CurrentMitigation uint64   `json:"current_mit_vector"`
+	KeyInfo           uint32          `json:"key_info"`
+	Family            uint8           `json:"cpuid_fam_id"`
+	Model             uint8           `json:"cpuid_mod_id"`
+	Stepping          uint8           `json:"cpuid_step"`
+	Current           firmwareVersion `json:"current"`
+	Committed         firmwareVersion `json:"committed"`
+	LaunchMitigation  uint64          `json:"launch_mit_vector"`
+	CurrentMitigation uint64          `json:"current_mit_vector"`
 
 	// Earlier, and in OpenAnolis. What newer firmware added lies in the reserved bytes.
 	AuthorKeyEn    uint32   `json:"_author_key_en"`
@@ -134,13 +134,13 @@ type parsedReport struct {
 	CommittedMajor uint8    `json:"committed_major"`
 }
 
-type firmware struct {
+type firmwareVersion struct {
 	Major uint8 `json:"major"`
 	Minor uint8 `json:"minor"`
 	Build uint8 `json:"build"`
 }
 
-type parsedTCB struct {
+type jsonTCB struct {
 	Bootloader uint8    `json:"bootloader"`
 	TEE        uint8    `json:"tee"`
 	SNP        uint8    `json:"snp"`
@@ -149,53 +149,83 @@ type parsedTCB struct {
 	Reserved   ByteList `json:"_reserved"`
 }
 
-func (p parsedTCB) encode() []byte {
-	t, product := collateral.TCB{Bootloader: p.Bootloader, TEE: p.TEE, SNP: p.SNP, Microcode: p.Microcode}, ""
+func (p jsonTCB) encode() []byte {
+	// Where TCB_VERSION has reserved bytes before Turin.
+	const reservedStart, reservedEnd = 2, 6
+	tcb := collateral.TCB{Bootloader: p.Bootloader, TEE: p.TEE, SNP: p.SNP, Microcode: p.Microcode}
+	layout := collateral.Milan
 	if p.FMC != nil {
-		t.FMC, product = *p.FMC, collateral.Turin
+		tcb.FMC = *p.FMC
+		layout = collateral.Turin
 	}
-	b := t.Encode(product)
-	copy(b[2:6], p.Reserved)
-	return b[:]
+	encoded := tcb.Encode(layout)
+	copy(encoded[reservedStart:reservedEnd], p.Reserved)
+	return encoded[:]
 }
 
-// signedForm rebuilds the report. The offsets are those of AMD's firmware ABI.
-func (p *parsedReport) signedForm() ([]byte, error) {
-	r, le := make([]byte, abi.ReportSize), binary.LittleEndian
-	for _, field := range []struct {
+// encode rebuilds the bytes that the chip signed. A mistake here can only make the signature fail.
+func (p *jsonReport) encode() ([]byte, error) {
+	raw := make([]byte, abi.ReportSize)
+	if err := p.putByteFields(raw); err != nil {
+		return nil, err
+	}
+	le := binary.LittleEndian
+	le.PutUint32(raw[OffsetVersion:], p.Version)
+	le.PutUint32(raw[OffsetGuestSVN:], p.GuestSVN)
+	le.PutUint64(raw[OffsetPolicy:], p.Policy)
+	le.PutUint32(raw[OffsetVMPL:], p.VMPL)
+	le.PutUint32(raw[OffsetSignatureAlgo:], p.SigAlgo)
+	le.PutUint64(raw[OffsetPlatformInfo:], p.PlatformInfo)
+	copy(raw[OffsetCurrentTCB:], p.CurrentTCB.encode())
+	copy(raw[OffsetReportedTCB:], p.ReportedTCB.encode())
+	copy(raw[OffsetCommittedTCB:], p.CommittedTCB.encode())
+	copy(raw[OffsetLaunchTCB:], p.LaunchTCB.encode())
+
+	// The rest has one name in the newer layout and another in the older. The one that was not sent is zero or empty.
+	le.PutUint32(raw[OffsetKeyInfo:], p.KeyInfo|p.AuthorKeyEn)
+	copy(raw[OffsetCPUIDFamID:], []byte{p.Family, p.Model, p.Stepping})
+	copy(raw[OffsetCPUIDFamID:OffsetChipID], p.CPUID)
+	copy(raw[OffsetCurrentBuild:], []byte{
+		p.Current.Build | p.CurrentBuild,
+		p.Current.Minor | p.CurrentMinor,
+		p.Current.Major | p.CurrentMajor,
+	})
+	copy(raw[OffsetCommittedBuild:], []byte{
+		p.Committed.Build | p.CommittedBuild,
+		p.Committed.Minor | p.CommittedMinor,
+		p.Committed.Major | p.CommittedMajor,
+	})
+	le.PutUint64(raw[OffsetLaunchMitVector:], p.LaunchMitigation)
+	le.PutUint64(raw[OffsetCurrentMitVector:], p.CurrentMitigation)
+	copy(raw[OffsetLaunchMitVector:OffsetSignatureR], p.Mitigations)
+	return raw, nil
+}
+
+// putByteFields copies the fields that are byte strings of a fixed size.
+func (p *jsonReport) putByteFields(raw []byte) error {
+	fields := []struct {
 		name         string
 		offset, size int
 		value        ByteList
 	}{
-		{"family_id", 0x10, 16, p.FamilyID}, {"image_id", 0x20, 16, p.ImageID},
-		{"report_data", 0x50, 64, p.ReportData}, {"measurement", 0x90, 48, p.Measurement},
-		{"host_data", 0xc0, 32, p.HostData}, {"id_key_digest", 0xe0, 48, p.IDKeyDigest},
-		{"author_key_digest", 0x110, 48, p.AuthorKeyDigest}, {"report_id", 0x140, 32, p.ReportID},
-		{"report_id_ma", 0x160, 32, p.ReportIDMA}, {"chip_id", 0x1a0, 64, p.ChipID},
-		{"signature.r", 0x2a0, 72, p.Signature.R}, {"signature.s", 0x2e8, 72, p.Signature.S},
-	} {
-		if len(field.value) != field.size {
-			return nil, fmt.Errorf("attestation_report.%s has %d bytes, not %d", field.name, len(field.value), field.size)
-		}
-		copy(r[field.offset:], field.value)
+		{name: "family_id", offset: OffsetFamilyID, size: 16, value: p.FamilyID},
+		{name: "image_id", offset: OffsetImageID, size: 16, value: p.ImageID},
+		{name: "report_data", offset: OffsetReportData, size: 64, value: p.ReportData},
+		{name: "measurement", offset: OffsetMeasurement, size: 48, value: p.Measurement},
+		{name: "host_data", offset: OffsetHostData, size: 32, value: p.HostData},
+		{name: "id_key_digest", offset: OffsetIDKeyDigest, size: 48, value: p.IDKeyDigest},
+		{name: "author_key_digest", offset: OffsetAuthorKeyDigest, size: 48, value: p.AuthorKeyDigest},
+		{name: "report_id", offset: OffsetReportID, size: 32, value: p.ReportID},
+		{name: "report_id_ma", offset: OffsetReportIDMA, size: 32, value: p.ReportIDMA},
+		{name: "chip_id", offset: OffsetChipID, size: 64, value: p.ChipID},
+		{name: "signature.r", offset: OffsetSignatureR, size: 72, value: p.Signature.R},
+		{name: "signature.s", offset: OffsetSignatureS, size: 72, value: p.Signature.S},
 	}
-	le.PutUint32(r[0x00:], p.Version)
-	le.PutUint32(r[0x04:], p.GuestSVN)
-	le.PutUint64(r[0x08:], p.Policy)
-	le.PutUint32(r[0x30:], p.VMPL)
-	le.PutUint32(r[0x34:], p.SigAlgo)
-	copy(r[0x38:], p.CurrentTCB.encode())
-	le.PutUint64(r[0x40:], p.PlatformInfo)
-	le.PutUint32(r[0x48:], p.KeyInfo|p.AuthorKeyEn)
-	copy(r[0x180:], p.ReportedTCB.encode())
-	copy(r[0x188:], []byte{p.Family, p.Model, p.Stepping})
-	copy(r[0x188:0x1a0], p.CPUID)
-	copy(r[0x1e0:], p.CommittedTCB.encode())
-	copy(r[0x1e8:], []byte{p.Current.Build | p.CurrentBuild, p.Current.Minor | p.CurrentMinor, p.Current.Major | p.CurrentMajor})
-	copy(r[0x1ec:], []byte{p.Committed.Build | p.CommittedBuild, p.Committed.Minor | p.CommittedMinor, p.Committed.Major | p.CommittedMajor})
-	copy(r[0x1f0:], p.LaunchTCB.encode())
-	le.PutUint64(r[0x1f8:], p.LaunchMitigation)
-	le.PutUint64(r[0x200:], p.CurrentMitigation)
-	copy(r[0x1f8:0x2a0], p.Mitigations)
-	return r, nil
+	for _, field := range fields {
+		if len(field.value) != field.size {
+			return fmt.Errorf("attestation_report.%s has %d bytes, not %d", field.name, len(field.value), field.size)
+		}
+		copy(raw[field.offset:], field.value)
+	}
+	return nil
 }

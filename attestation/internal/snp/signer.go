@@ -1,7 +1,7 @@
 package snp
 
 import (
-	"bytes"
+	"crypto/sha256"
 	"crypto/x509"
 	"encoding/asn1"
 	"encoding/pem"
@@ -9,7 +9,7 @@ import (
 	"fmt"
 	"slices"
 
-	spb "github.com/google/go-sev-guest/proto/sevsnp"
+	"github.com/google/go-sev-guest/verify"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
@@ -26,46 +26,80 @@ type signer struct {
 	cloudProvider string
 }
 
-func endorse(der []byte, authorities []collateral.Authority) (*signer, error) {
-	if block, _ := pem.Decode(der); block != nil {
-		der = block.Bytes
+// cachedSigner is [verifySigner] with a cache.
+func (v *Verifier) cachedSigner(certificate []byte) (*signer, error) {
+	id := sha256.Sum256(certificate)
+	if s, cached := v.signers.Get(id); cached {
+		return s, nil
 	}
-	leaf, err := x509.ParseCertificate(der)
+	s, err := verifySigner(certificate, v.collateral.Roots().AMD)
 	if err != nil {
 		return nil, err
 	}
-	i := slices.IndexFunc(authorities, func(a collateral.Authority) bool { return collateral.CheckIssued(leaf, a.Intermediate) == nil })
-	if i < 0 {
-		return nil, errors.New("it does not chain to an AMD root (simulated evidence needs --dev and that server's simulator)")
+	v.signers.Add(id, s)
+	return s, nil
+}
+
+// verifySigner checks that one of the authorities issued a certificate, in DER or PEM, and reads its extensions.
+func verifySigner(certificate []byte, authorities []collateral.Authority) (*signer, error) {
+	if block, _ := pem.Decode(certificate); block != nil {
+		certificate = block.Bytes
 	}
-	s := &signer{Authority: authorities[i], leaf: leaf, hardwareID: collateral.Extension(leaf, collateral.OIDHardwareID)}
-	if s.tcb, err = collateral.CertifiedTCB(leaf, s.Product); err != nil {
+	leaf, err := x509.ParseCertificate(certificate)
+	if err != nil {
 		return nil, err
 	}
-	if s.Signer == "vlek" {
-		if _, err := asn1.Unmarshal(collateral.Extension(leaf, collateral.OIDCloudProvider), &s.cloudProvider); err != nil {
-			return nil, errors.New("the VLEK names no cloud provider")
-		}
-	} else if len(s.hardwareID) != collateral.HardwareIDSize(s.Product) {
-		return nil, fmt.Errorf("the VCEK's hardware ID has %d bytes", len(s.hardwareID))
+	i := slices.IndexFunc(authorities, func(a collateral.Authority) bool {
+		return collateral.CheckIssued(leaf, a.Intermediate) == nil
+	})
+	if i < 0 {
+		return nil, errors.New("it does not chain to an AMD root " +
+			"(simulated evidence needs --dev and that server's simulator)")
+	}
+	s := &signer{Authority: authorities[i], leaf: leaf}
+	if err := s.readExtensions(); err != nil {
+		return nil, err
 	}
 	return s, nil
 }
 
-// covers ties a report to its certificate. Without it, a key taken from old
-// firmware could sign a report that claims new firmware, or another chip.
-func (s *signer) covers(report *spb.Report, kind string) error {
-	if kind != s.Signer {
-		return fmt.Errorf("the report says that a %s signed it, but the certificate is a %s", kind, s.Signer)
+func (s *signer) readExtensions() error {
+	tcb, err := collateral.CertifiedTCB(s.leaf, s.Product)
+	if err != nil {
+		return err
 	}
-	if reported := collateral.DecodeTCB(report.GetReportedTcb(), s.Product); reported != s.tcb {
+	s.tcb = tcb
+	s.hardwareID = collateral.Extension(s.leaf, collateral.OIDHardwareID)
+	if s.Signer == collateral.SignerVLEK {
+		provider := collateral.Extension(s.leaf, collateral.OIDCloudProvider)
+		if _, err := asn1.Unmarshal(provider, &s.cloudProvider); err != nil {
+			return errors.New("the VLEK names no cloud provider")
+		}
+		return nil
+	}
+	if len(s.hardwareID) != collateral.HardwareIDSize(s.Product) {
+		return fmt.Errorf("the VCEK's hardware ID has %d bytes", len(s.hardwareID))
+	}
+	return nil
+}
+
+func (s *signer) signed(r report) bool {
+	return verify.SnpReportSignature(r.raw, s.leaf) == nil
+}
+
+// checkMatches ties a report to its certificate. Without it, a key taken from old
+// firmware could sign a report that claims new firmware, or another chip.
+func (s *signer) checkMatches(r report) error {
+	if r.signerKind != s.Signer {
+		return fmt.Errorf("the report says that a %s signed it, but the certificate is a %s", r.signerKind, s.Signer)
+	}
+	reported := collateral.DecodeTCB(r.GetReportedTcb(), s.Product)
+	if reported != s.tcb {
 		return fmt.Errorf("the report claims the TCB %+v, but its certificate is for %+v", reported, s.tcb)
 	}
-	chip := report.GetChipId()
-	if s.Signer == "vcek" && !finding.AllZero(chip) {
-		if rest, found := bytes.CutPrefix(chip, s.hardwareID); !found || !finding.AllZero(rest) {
-			return errors.New("the report claims another chip than its certificate is for")
-		}
+	bothNameAChip := s.Signer == collateral.SignerVCEK && !r.chipIDMasked()
+	if bothNameAChip && !finding.HasPaddedPrefix(r.GetChipId(), s.hardwareID) {
+		return errors.New("the report claims another chip than its certificate is for")
 	}
 	return nil
 }

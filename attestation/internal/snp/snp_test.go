@@ -55,7 +55,7 @@ func (w *world) useVLEK() {
 }
 
 func (w *world) build() (*snp.Verifier, *collateral.Store, envelope.SNPEvidence) {
-	store := collateral.NewStore(Must(collateral.Roots{}.With(false, mint.PEM(w.ask, w.asvk, ark()))))
+	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(w.ask, w.asvk, ark()))))
 	store.Add(collateral.File{Data: w.crl})
 	signer := w.issuer.Certify(w.certified)
 	return snp.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}

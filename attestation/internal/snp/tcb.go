@@ -10,17 +10,18 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/finding"
 )
 
-var products = []string{"Milan", "Genoa", collateral.Turin}
-
 var errNoProduct = errors.New("the token does not name its AMD product, so no minimum TCB applies; " +
 	"set `product` for its issuer")
 
-// judgeTCB holds a report's TCB to its product's minimum. The launch TCB must reach it too: updating
+// checkMinimumTCB compares a report's TCB with its product's minimum. The launch TCB must reach it too: updating
 // the host does not undo what vulnerable firmware let it do to a guest that was already running.
-func (v *Verifier) judgeTCB(f *finding.Finding, s *signer, launch collateral.TCB) {
+func (v *Verifier) checkMinimumTCB(f *finding.Finding, s *signer, launch collateral.TCB) {
 	minimum, configured := v.minimum[s.Product]
 	reaches := func(tcb collateral.TCB) bool {
-		return tcb.Reaches(minimum) && (!s.Simulated || tcb.Reaches(SimulatorMinimum))
+		if s.Simulated && !tcb.Reaches(SimulatorMinimum) {
+			return false
+		}
+		return tcb.Reaches(minimum)
 	}
 	switch {
 	case !configured && !s.Simulated:
@@ -35,10 +36,11 @@ func (v *Verifier) judgeTCB(f *finding.Finding, s *signer, launch collateral.TCB
 	}
 }
 
-// CheckReportedTCB holds the TCB in an issuer's token to the minimum of its product. If the operator has
-// given no minimum at all, and not the issuer's product either, the issuer's own policy is the only judge.
+// CheckReportedTCB compares the TCB in an issuer's token with the minimum of its product. If the operator has
+// given no minimum at all, and not the issuer's product either, the TCB is left to the issuer's own policy.
 func (v *Verifier) CheckReportedTCB(f *finding.Finding, productConfigured bool) {
-	if f.Env.TEEType != env.TypeSNP || len(v.minimum) == 0 && !productConfigured {
+	nothingConfigured := len(v.minimum) == 0 && !productConfigured
+	if f.Env.TEEType != env.TypeSNP || nothingConfigured {
 		return
 	}
 	status, err := v.reportedStatus(f.Env.SNP.ReportedTCB, f.Env.SNP.Product)
@@ -58,20 +60,21 @@ func (v *Verifier) reportedStatus(reported env.SNPTCB, product string) (string, 
 	if !configured {
 		return "", fmt.Errorf("no minimum TCB is configured for %s", product)
 	}
-	var missing error
-	for _, part := range []struct {
+	parts := []struct {
 		name    string
 		version *int64
 		minimum uint8
 	}{
-		{"bootloader", reported.Bootloader, minimum.Bootloader},
-		{"tee", reported.TEE, minimum.TEE},
-		{"snp", reported.SNP, minimum.SNP},
-		{"microcode", reported.Microcode, minimum.Microcode},
-		{"fmc", reported.FMC, minimum.FMC},
-	} {
+		{name: "bootloader", version: reported.Bootloader, minimum: minimum.Bootloader},
+		{name: "tee", version: reported.TEE, minimum: minimum.TEE},
+		{name: "snp", version: reported.SNP, minimum: minimum.SNP},
+		{name: "microcode", version: reported.Microcode, minimum: minimum.Microcode},
+		{name: "fmc", version: reported.FMC, minimum: minimum.FMC},
+	}
+	var missing error
+	for _, part := range parts {
 		switch {
-		case part.minimum == 0:
+		case part.minimum == 0: // any version will do
 		case part.version == nil:
 			missing = fmt.Errorf("the minimum TCB of %s sets %s, which the token does not give", product, part.name)
 		case *part.version < int64(part.minimum):
@@ -88,9 +91,12 @@ func (v *Verifier) reportedStatus(reported env.SNPTCB, product string) (string, 
 // unrelated, so there is a status only if it is the same whichever product this is.
 func (v *Verifier) statusOnEveryProduct(reported env.SNPTCB) (string, error) {
 	var agreed string
-	for _, product := range products {
+	for _, product := range collateral.Products {
 		status, err := v.reportedStatus(reported, product)
-		if err != nil || agreed != "" && status != agreed {
+		if err != nil {
+			return "", errNoProduct
+		}
+		if agreed != "" && status != agreed {
 			return "", errNoProduct
 		}
 		agreed = status

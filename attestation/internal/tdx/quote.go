@@ -12,11 +12,23 @@ import (
 // MaxQuoteSize leaves room for the padding that real quotes carry, which is not signed.
 const MaxQuoteSize = 16 << 10
 
+// The layout of a quote, in Intel's "TDX DCAP Quoting Library API". In order: the header; in
+// version 5, a body descriptor; the body; the length of the signature data; and the signature data,
+// which begins with the quote's signature.
 const (
-	headerSize = 48
-	bodySize   = 584
-	teeTypeTDX = 0x81
+	HeaderSize               = 48
+	VersionOffset            = 0
+	AttestationKeyTypeOffset = 2
+	TEETypeOffset            = 4
+
+	bodyDescriptorSize      = 6   // the body's type and size
+	BodySize                = 584 // in version 4
+	SignatureDataLengthSize = 4
+	SignatureSize           = 64
 )
+
+// TEETypeTDX is the header's TEE type for TDX.
+const TEETypeTDX = 0x81
 
 // A quote is parsed, and not yet verified.
 type quote struct {
@@ -49,22 +61,36 @@ type body interface {
 
 // IsQuote reports whether raw begins like a TDX quote.
 func IsQuote(raw []byte) bool {
-	return len(raw) >= 8 && binary.LittleEndian.Uint32(raw[4:]) == teeTypeTDX && binary.LittleEndian.Uint16(raw[2:]) != 0
+	const teeTypeEnd = TEETypeOffset + 4
+	if len(raw) < teeTypeEnd {
+		return false
+	}
+	teeType := binary.LittleEndian.Uint32(raw[TEETypeOffset:])
+	// An SNP report has zero here, and could have the TEE type's bytes as its guest SVN.
+	keyType := binary.LittleEndian.Uint16(raw[AttestationKeyTypeOffset:])
+	return teeType == TEETypeTDX && keyType != 0
 }
 
-func parseQuote(raw []byte) (q *quote, err error) {
-	switch {
-	case len(raw) > MaxQuoteSize:
+func parseQuote(raw []byte) (*quote, error) {
+	if len(raw) > MaxQuoteSize {
 		return nil, fmt.Errorf("it has %d bytes, and the limit is %d", len(raw), MaxQuoteSize)
-	case len(raw) < headerSize+bodySize:
+	}
+	if len(raw) < HeaderSize+BodySize {
 		return nil, fmt.Errorf("it is cut short at %d bytes", len(raw))
 	}
-	if version := binary.LittleEndian.Uint16(raw); version != 4 && version != 5 {
+	version := binary.LittleEndian.Uint16(raw[VersionOffset:])
+	if version != 4 && version != 5 {
 		return nil, fmt.Errorf("quote version %d is not supported; 4 and 5 are", version)
 	}
+	return decodeQuote(raw)
+}
+
+func decodeQuote(raw []byte) (q *quote, err error) {
+	// go-tdx-guest slices by the lengths that it reads, and so panics on some damaged quotes.
 	defer func() {
-		if recover() != nil { // go-tdx-guest slices by the lengths that it reads
-			q, err = nil, errors.New("a length field points outside the quote")
+		if recover() != nil {
+			q = nil
+			err = errors.New("a length field points outside the quote")
 		}
 	}()
 	parsed, err := abi.QuoteToProto(raw)
@@ -72,20 +98,25 @@ func parseQuote(raw []byte) (q *quote, err error) {
 		return nil, err
 	}
 	q = new(quote)
-	signedSize, authSize := headerSize, 0
+	var signedSize, signatureDataSize int
 	switch parsed := parsed.(type) {
 	case *pb.QuoteV4:
-		q.header, q.body, q.auth = parsed.GetHeader(), parsed.GetTdQuoteBody(), parsed.GetSignedData()
-		signedSize, authSize = signedSize+bodySize, int(parsed.GetSignedDataSize())
+		q.header = parsed.GetHeader()
+		q.body = parsed.GetTdQuoteBody()
+		q.auth = parsed.GetSignedData()
+		signedSize = HeaderSize + BodySize
+		signatureDataSize = int(parsed.GetSignedDataSize())
 	case *pb.QuoteV5:
-		const descriptorSize = 6
 		descriptor := parsed.GetTdQuoteBodyDescriptor()
-		q.header, q.body, q.auth = parsed.GetHeader(), descriptor.GetTdQuoteBodyV5(), parsed.GetSignedData()
-		signedSize, authSize = signedSize+descriptorSize+int(descriptor.GetTdQuoteBodySize()), int(parsed.GetSignedDataSize())
+		q.header = parsed.GetHeader()
+		q.body = descriptor.GetTdQuoteBodyV5()
+		q.auth = parsed.GetSignedData()
+		signedSize = HeaderSize + bodyDescriptorSize + int(descriptor.GetTdQuoteBodySize())
+		signatureDataSize = int(parsed.GetSignedDataSize())
 	}
-	const lengthSize, signatureSize = 4, 64
 	q.qe = q.auth.GetCertificationData().GetQeReportCertificationData()
 	q.signed = raw[:signedSize]
-	q.endorsement = raw[signedSize+lengthSize:][signatureSize:authSize]
+	signatureData := raw[signedSize+SignatureDataLengthSize:]
+	q.endorsement = signatureData[SignatureSize:signatureDataSize]
 	return q, nil
 }

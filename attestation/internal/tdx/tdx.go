@@ -1,7 +1,11 @@
 // Package tdx verifies Intel TDX quotes of version 4 and 5.
 //
+// A quote is signed by an attestation key. The quoting enclave (QE) vouches for
+// that key in a report, which the platform's PCK certificate signs, which chains
+// to Intel's root.
+//
 // go-tdx-guest parses the quote and its PCK certificate. The chain, the
-// collateral and the TCB status are judged here, because the library drops the
+// collateral and the TCB status are checked here, because the library drops the
 // platform's status, acts on unsigned collateral and cannot reuse its work.
 // Validity and revocation are checked for every quote, cached platform or not.
 package tdx
@@ -9,7 +13,6 @@ package tdx
 import (
 	"context"
 	"crypto/sha256"
-	"crypto/x509"
 	"errors"
 	"fmt"
 	"time"
@@ -29,15 +32,18 @@ const cachedPlatforms = 4096
 type Verifier struct {
 	collateral    *collateral.Refresher
 	minEvaluation int
-	platforms     *lru.Cache[[sha256.Size]byte, *platform]
+	platforms     *lru.Cache[[sha256.Size]byte, *platform] // by the digest of [quote.endorsement]
 }
 
 // NewVerifier returns a verifier for which collateral of a TCB evaluation
 // before minEvaluation is not current.
 func NewVerifier(refresher *collateral.Refresher, minEvaluation int) *Verifier {
 	platforms, _ := lru.New[[sha256.Size]byte, *platform](cachedPlatforms) // fails only on a size below 1
-	return &Verifier{refresher, minEvaluation, platforms}
+	return &Verifier{collateral: refresher, minEvaluation: minEvaluation, platforms: platforms}
 }
+
+// Cached returns how many platforms need not be verified again.
+func (v *Verifier) Cached() int { return v.platforms.Len() }
 
 // Verify returns the claims of a genuine quote. An error begins with the step that failed.
 func (v *Verifier) Verify(ctx context.Context, e envelope.TDXEvidence, at time.Time) (*finding.Finding, error) {
@@ -45,14 +51,36 @@ func (v *Verifier) Verify(ctx context.Context, e envelope.TDXEvidence, at time.T
 	if err != nil {
 		return nil, fmt.Errorf("reading the quote: %w", err)
 	}
+	p, err := v.verifySignature(q, at)
+	if err != nil {
+		return nil, err
+	}
+	var boot env.Boot
+	if len(e.EventLog) > 0 {
+		boot, err = eventlog.Replay(e.EventLog, q.body.GetRtmrs())
+		if err != nil {
+			return nil, fmt.Errorf("event log: %w", err)
+		}
+	}
+	tcb, err := v.checkCollateral(ctx, q, p, at)
+	if err != nil {
+		return nil, err
+	}
+	return buildClaims(q, p, boot, tcb), nil
+}
+
+// verifySignature returns the platform that signed the quote, if it chains to a root and is valid at the given time.
+func (v *Verifier) verifySignature(q *quote, at time.Time) (*platform, error) {
 	id := sha256.Sum256(q.endorsement)
 	p, cached := v.platforms.Get(id)
 	if !cached {
-		if p, err = endorse(q, v.collateral.Roots().Intel); err != nil {
+		var err error
+		p, err = verifyPlatform(q, v.collateral.Roots().Intel)
+		if err != nil {
 			return nil, err
 		}
 	}
-	if !collateral.VerifyP256(p.key, q.signed, q.auth.GetSignature()) {
+	if !collateral.VerifyP256(p.attestationKey, q.signed, q.auth.GetSignature()) {
 		return nil, errors.New("quote signature: the attestation key did not sign this quote")
 	}
 	if !cached {
@@ -65,46 +93,5 @@ func (v *Verifier) Verify(ctx context.Context, e envelope.TDXEvidence, at time.T
 	if err := collateral.CheckValid(at, p.pck, p.ca, p.root.Cert); err != nil {
 		return nil, fmt.Errorf("PCK certificate chain: %w", err)
 	}
-	f := claims(q, p)
-	if len(e.EventLog) > 0 {
-		if f.Env.Boot, err = eventlog.Replay(e.EventLog, q.body.GetRtmrs()); err != nil {
-			return nil, fmt.Errorf("event log: %w", err)
-		}
-	}
-	if err := v.judgeTCB(ctx, f, q, p, at); err != nil {
-		return nil, err
-	}
-	return f, nil
+	return p, nil
 }
-
-func claims(q *quote, p *platform) *finding.Finding {
-	b, hex := q.body, finding.Hex
-	rtmrs := b.GetRtmrs()
-	f := &finding.Finding{Env: env.Env{
-		TEEType:     env.TypeTDX,
-		Measurement: hex(b.GetMrTd()),
-		InitData:    hex(b.GetMrConfigId()),
-		ReportData:  hex(b.GetReportData()),
-		PlatformID:  p.PPID,
-		TDX: env.TDX{
-			Version: new(int64(q.header.GetVersion())),
-			RTMR0:   hex(rtmrs[0]), RTMR1: hex(rtmrs[1]), RTMR2: hex(rtmrs[2]), RTMR3: hex(rtmrs[3]),
-			MRConfigID:    hex(b.GetMrConfigId()),
-			MROwner:       hex(b.GetMrOwner()),
-			MROwnerConfig: hex(b.GetMrOwnerConfig()),
-			MRSeam:        hex(b.GetMrSeam()),
-			XFAM:          hex(b.GetXfam()),
-			TEETCBSVN:     hex(b.GetTeeTcbSvn()),
-			FMSPC:         p.FMSPC,
-		},
-	}}
-	f.Bound, f.Chain = b.GetReportData(), []*x509.Certificate{p.pck, p.ca, p.root.Cert}
-	f.SetTDAttributes([8]byte(b.GetTdAttributes()))
-	if p.root.Simulated {
-		f.Raise(env.RiskSimulated, "the quote chains to the simulator's root")
-	}
-	return f
-}
-
-// Cached returns how many platforms need not be verified again.
-func (v *Verifier) Cached() int { return v.platforms.Len() }

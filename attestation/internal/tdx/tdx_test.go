@@ -40,7 +40,7 @@ func newWorld() *world {
 }
 
 func (w *world) store() *collateral.Store {
-	store := collateral.NewStore(Must(collateral.Roots{}.With(false, mint.PEM(w.intel.Root))))
+	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(w.intel.Root))))
 	files := map[string][]byte{
 		"info": w.intel.TCBInfo(w.info), "identity": w.intel.QEIdentity(w.identity),
 		"chain":   []byte(url.PathEscape(string(mint.PEM(w.intel.TCBSigner, w.intel.Root)))),
