@@ -7,11 +7,18 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/mint"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
+)
+
+const defaultVersion = 4
+
+// Bits of a TDX guest's attributes.
+const (
+	tdDebug         = 1 << 0
+	tdSEPTVEDisable = 1 << 28
 )
 
 // A Spec describes a guest and its machine. With only TEE set, both are healthy.
@@ -39,18 +46,24 @@ type Guest struct {
 
 // Launch starts a guest.
 func (s *Simulator) Launch(spec Spec) (*Guest, error) {
-	spec.Version, spec.Product = cmp.Or(spec.Version, 4), cmp.Or(spec.Product, products[0])
+	spec.Version = cmp.Or(spec.Version, defaultVersion)
+	spec.Product = cmp.Or(spec.Product, collateral.Milan)
 	machineID := sha512.Sum512([]byte("simulated machine " + spec.Machine))
-	switch {
-	case spec.TEE == envelope.TDX && (spec.Version == 4 || spec.Version == 5):
-		return s.launchTDX(spec, machineID), nil
-	case spec.TEE == envelope.SNP && !slices.Contains(products, spec.Product):
-		return nil, fmt.Errorf("unknown SNP product %q; expected one of %v", spec.Product, products)
-	case spec.TEE == envelope.SNP && spec.Version >= 2 && spec.Version <= 5:
-		return s.launchSNP(spec, machineID), nil
-	default:
-		return nil, fmt.Errorf("cannot simulate %q of version %d; there are tdx (4 and 5) and snp (2 to 5)", spec.TEE, spec.Version)
+	switch spec.TEE {
+	case envelope.TDX:
+		if spec.Version == 4 || spec.Version == 5 {
+			return s.launchTDX(spec, machineID), nil
+		}
+	case envelope.SNP:
+		if !slices.Contains(products, spec.Product) {
+			return nil, fmt.Errorf("unknown SNP product %q; expected one of %v", spec.Product, products)
+		}
+		if spec.Version >= 2 && spec.Version <= 5 {
+			return s.launchSNP(spec, machineID), nil
+		}
 	}
+	return nil, fmt.Errorf("cannot simulate %q of version %d; there are tdx (4 and 5) and snp (2 to 5)",
+		spec.TEE, spec.Version)
 }
 
 // Attest returns evidence that carries the binding's report data.
@@ -64,13 +77,12 @@ func (g *Guest) Evidence(reportData [64]byte) (envelope.Envelope, error) {
 }
 
 func (s *Simulator) launchTDX(spec Spec, machineID [64]byte) *Guest {
-	const septVEDisable, debug = 1 << 28, 1
 	host := mint.HealthyTDXHost()
 	host.PPID = [16]byte(machineID[:])
-	td := mint.TD{Version: uint16(spec.Version), Attributes: septVEDisable, MRTD: spec.Measurement, RTMRs: spec.RTMRs}
+	td := mint.TD{Version: uint16(spec.Version), Attributes: tdSEPTVEDisable, MRTD: spec.Measurement, RTMRs: spec.RTMRs}
 	copy(td.ConfigID[:], spec.InitData[:])
 	if spec.Debug {
-		td.Attributes |= debug
+		td.Attributes |= tdDebug
 	}
 	if spec.Outdated {
 		host.PlatformSVN = mint.OutdatedSVN
@@ -79,32 +91,44 @@ func (s *Simulator) launchTDX(spec Spec, machineID [64]byte) *Guest {
 		host.Serial = revokedPCK
 	}
 	quote := s.intel.Quoter(host)
-	return &Guest{envelope.TDX, func(reportData [64]byte) any { return envelope.TDXEvidence{Quote: quote(td, reportData)} }}
+	evidence := func(reportData [64]byte) any { return envelope.TDXEvidence{Quote: quote(td, reportData)} }
+	return &Guest{tee: envelope.TDX, evidence: evidence}
 }
 
 func (s *Simulator) launchSNP(spec Spec, machineID [64]byte) *Guest {
-	const debug = 1 << 19
-	chip := mint.Chip{Product: spec.Product, ID: machineID, TCB: snp.SimulatorMinimum}
-	guest := mint.SNPGuest{Version: uint32(spec.Version), Policy: mint.SNPPolicy, Measurement: spec.Measurement, HostData: spec.InitData}
-	if spec.Product == collateral.Turin {
-		chip.TCB.FMC = 1
-		clear(chip.ID[8:])
-	}
-	if spec.VLEK {
-		chip.CloudProvider, chip.ID = "CN=cloud.simulator.invalid", [64]byte{}
+	guest := mint.SNPGuest{
+		Version:     uint32(spec.Version),
+		Policy:      mint.SNPPolicy,
+		Measurement: spec.Measurement,
+		HostData:    spec.InitData,
 	}
 	if spec.Debug {
-		guest.Policy |= debug
+		guest.Policy |= snp.PolicyDebug
+	}
+	chip := newChip(spec, machineID)
+	signer := s.intermediate(amdCA{product: spec.Product, vlek: spec.VLEK, revoked: spec.Revoked}).Certify(chip)
+	evidence := func(reportData [64]byte) any {
+		report := signer.Report(chip, guest, reportData)
+		if spec.VLEK {
+			return envelope.SNPEvidence{Report: report, VLEK: signer.Cert.Raw}
+		}
+		return envelope.SNPEvidence{Report: report, VCEK: signer.Cert.Raw}
+	}
+	return &Guest{tee: envelope.SNP, evidence: evidence}
+}
+
+func newChip(spec Spec, machineID [64]byte) mint.Chip {
+	chip := mint.Chip{Product: spec.Product, ID: machineID, TCB: snp.SimulatorMinimum}
+	clear(chip.ID[collateral.HardwareIDSize(spec.Product):])
+	if spec.Product == collateral.Turin {
+		chip.TCB.FMC = 1
+	}
+	if spec.VLEK {
+		chip.CloudProvider = "CN=cloud.simulator.invalid"
+		chip.ID = [64]byte{}
 	}
 	if spec.Outdated {
 		chip.TCB.SNP--
 	}
-	signer := s.intermediate(spec.Product, spec.VLEK, spec.Revoked).Certify(chip)
-	return &Guest{envelope.SNP, func(reportData [64]byte) any {
-		e := envelope.SNPEvidence{Report: signer.Report(chip, guest, reportData), VCEK: signer.Cert.Raw}
-		if spec.VLEK {
-			e.VCEK, e.VLEK = nil, e.VCEK
-		}
-		return e
-	}}
+	return chip
 }

@@ -12,6 +12,7 @@ import (
 	"github.com/google/go-sev-guest/abi"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/collateral"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/snp"
 )
 
 // NewRSAKey makes a key for one of AMD's CAs. AMD's have 4096 bits, which would
@@ -54,16 +55,15 @@ func (issuer Identity) Certify(chip Chip) Identity {
 	version(collateral.OIDTEE, chip.TCB.TEE)
 	version(collateral.OIDSNP, chip.TCB.SNP)
 	version(collateral.OIDMicrocode, chip.TCB.Microcode)
-	hardwareID := chip.ID[:]
+
 	if chip.Product == collateral.Turin {
 		version(collateral.OIDFMC, chip.TCB.FMC)
-		hardwareID = hardwareID[:8]
 	}
 	if chip.CloudProvider != "" {
 		t.Subject.CommonName = "SEV-VLEK"
 		add(collateral.OIDCloudProvider, must(asn1.MarshalWithParams(chip.CloudProvider, "ia5")))
 	} else {
-		add(collateral.OIDHardwareID, hardwareID)
+		add(collateral.OIDHardwareID, chip.ID[:collateral.HardwareIDSize(chip.Product)])
 	}
 	return issuer.issue(t, newECKey(elliptic.P384()))
 }
@@ -81,30 +81,38 @@ type SNPGuest struct {
 // SNPPolicy allows SMT and nothing else.
 const SNPPolicy = 0x30000
 
+// cpuids has the family, model and stepping of each product.
+var cpuids = map[string][]byte{
+	collateral.Milan: {0x19, 0x01, 1},
+	collateral.Genoa: {0x19, 0x11, 1},
+	collateral.Turin: {0x1a, 0x02, 1},
+}
+
 // Report signs, with a VCEK or VLEK, a report that claims to come from chip.
 func (issuer Identity) Report(chip Chip, guest SNPGuest, reportData [64]byte) []byte {
 	r := make([]byte, abi.ReportSize)
-	le.PutUint32(r, guest.Version)
-	le.PutUint64(r[0x08:], guest.Policy)
-	le.PutUint32(r[0x30:], guest.VMPL)
-	le.PutUint32(r[0x34:], abi.SignEcdsaP384Sha384)
+	le.PutUint32(r[snp.OffsetVersion:], guest.Version)
+	le.PutUint64(r[snp.OffsetPolicy:], guest.Policy)
+	le.PutUint32(r[snp.OffsetVMPL:], guest.VMPL)
+	le.PutUint32(r[snp.OffsetSignatureAlgo:], abi.SignEcdsaP384Sha384)
 	if chip.CloudProvider != "" {
-		le.PutUint32(r[0x48:], abi.ComposeSignerInfo(abi.SignerInfo{SigningKey: abi.VlekReportSigner}))
+		le.PutUint32(r[snp.OffsetKeyInfo:], abi.ComposeSignerInfo(abi.SignerInfo{SigningKey: abi.VlekReportSigner}))
 	}
-	copy(r[0x50:], reportData[:])
-	copy(r[0x90:], guest.Measurement[:])
-	copy(r[0xc0:], guest.HostData[:])
-	copy(r[0x1a0:], chip.ID[:])
+	copy(r[snp.OffsetReportData:], reportData[:])
+	copy(r[snp.OffsetMeasurement:], guest.Measurement[:])
+	copy(r[snp.OffsetHostData:], guest.HostData[:])
+	copy(r[snp.OffsetChipID:], chip.ID[:])
 	tcb := chip.TCB.Encode(chip.Product)
-	for _, offset := range []int{0x38, 0x180, 0x1e0, 0x1f0} { // current, reported, committed, at launch
-		copy(r[offset:], tcb[:])
-	}
+	copy(r[snp.OffsetCurrentTCB:], tcb[:])
+	copy(r[snp.OffsetReportedTCB:], tcb[:])
+	copy(r[snp.OffsetCommittedTCB:], tcb[:])
+	launchTCB := tcb
 	if guest.LaunchTCB != nil {
-		launch := guest.LaunchTCB.Encode(chip.Product)
-		copy(r[0x1f0:], launch[:])
+		launchTCB = guest.LaunchTCB.Encode(chip.Product)
 	}
+	copy(r[snp.OffsetLaunchTCB:], launchTCB[:])
 	if guest.Version >= 3 {
-		copy(r[0x188:], map[string][]byte{"Milan": {0x19, 0x01, 1}, "Genoa": {0x19, 0x11, 1}, collateral.Turin: {0x1a, 0x02, 1}}[chip.Product])
+		copy(r[snp.OffsetCPUIDFamID:], cpuids[chip.Product])
 	}
 	digest := sha512.Sum384(abi.SignedComponent(r))
 	sigR, sigS := signECDSA(issuer.Key, digest[:])

@@ -2,15 +2,12 @@ package mint
 
 import (
 	"crypto/elliptic"
-	"crypto/sha256"
 	"crypto/x509"
 	"crypto/x509/pkix"
 	"encoding/asn1"
-	"encoding/binary"
 	"encoding/hex"
 	"encoding/json"
 	"fmt"
-	"math/big"
 	"slices"
 	"strings"
 	"time"
@@ -35,7 +32,8 @@ type Intel struct {
 // NewIntel makes a PKI with new keys.
 func NewIntel() *Intel {
 	root := Identity{}.issue(withCRLPoint(caTemplate("Intel SGX Root CA")), newECKey(elliptic.P256()))
-	in := &Intel{Root: root, TCBSigner: root.issue(leafTemplate("Intel SGX TCB Signing"), newECKey(elliptic.P256()))}
+	in := &Intel{Root: root}
+	in.TCBSigner = root.issue(leafTemplate("Intel SGX TCB Signing"), newECKey(elliptic.P256()))
 	in.CA = in.NewCA("Intel SGX PCK Platform CA")
 	return in
 }
@@ -52,7 +50,9 @@ func withCRLPoint(t *x509.Certificate) *x509.Certificate {
 
 func leafTemplate(name string) *x509.Certificate {
 	t := withCRLPoint(template(name))
-	t.BasicConstraintsValid, t.KeyUsage, t.SubjectKeyId = true, x509.KeyUsageDigitalSignature, []byte(name)
+	t.BasicConstraintsValid = true
+	t.KeyUsage = x509.KeyUsageDigitalSignature
+	t.SubjectKeyId = []byte(name)
 	return t
 }
 
@@ -65,7 +65,7 @@ type Collateral struct {
 }
 
 // LastingCollateral does not expire.
-var LastingCollateral = Collateral{ValidFrom, ValidUntil, 1, "OutOfDate"}
+var LastingCollateral = Collateral{From: ValidFrom, Until: ValidUntil, Evaluation: 1, OutdatedStatus: "OutOfDate"}
 
 type object = map[string]any
 
@@ -76,137 +76,105 @@ func (c Collateral) levels(advisory string, tcb func(svn int) object) []object {
 	}
 }
 
+// tcbComponents is how many security versions a platform has for SGX, and for TDX.
+const tcbComponents = 16
+
 func isvLevel(svn int) object { return object{"isvsvn": svn} }
+
+func platformLevel(svn int) object {
+	sgxComponents := slices.Repeat([]object{{"svn": svn}}, tcbComponents)
+	tdxComponents := slices.Repeat([]object{{"svn": 0}}, tcbComponents)
+	tdxComponents[0] = object{"svn": svn} // [TDXHost.ModuleSVN]
+	tdxComponents[2] = object{"svn": svn} // [TDXHost.PlatformSVN]
+	return object{"sgxtcbcomponents": sgxComponents, "tdxtcbcomponents": tdxComponents, "pcesvn": svn}
+}
+
+func productionModule() object {
+	return object{
+		"mrsigner":       strings.Repeat("00", 48),
+		"attributes":     strings.Repeat("00", 8),
+		"attributesMask": strings.Repeat("FF", 8),
+	}
+}
 
 // TCBInfo returns TCB info as Intel's PCS serves it.
 func (in *Intel) TCBInfo(c Collateral) []byte {
-	module := func() object {
-		return object{"mrsigner": strings.Repeat("00", 48), "attributes": strings.Repeat("00", 8), "attributesMask": strings.Repeat("FF", 8)}
-	}
-	identity := module()
-	identity["id"], identity["tcbLevels"] = "TDX_01", c.levels("SIM-SA-00002", isvLevel)
+	identity := productionModule()
+	identity["id"] = "TDX_01"
+	identity["tcbLevels"] = c.levels("SIM-SA-00002", isvLevel)
 	return in.sign("tcbInfo", c, object{
-		"id": "TDX", "version": 3, "fmspc": FMSPC, "pceId": "0000", "tcbType": 0,
-		"tdxModule": module(), "tdxModuleIdentities": []object{identity},
-		"tcbLevels": c.levels("SIM-SA-00001", func(svn int) object {
-			components := slices.Repeat([]object{{"svn": svn}}, 16)
-			tdxComponents := slices.Repeat([]object{{"svn": 0}}, 16)
-			tdxComponents[0], tdxComponents[2] = object{"svn": svn}, object{"svn": svn}
-			return object{"sgxtcbcomponents": components, "tdxtcbcomponents": tdxComponents, "pcesvn": svn}
-		}),
+		"id":                  "TDX",
+		"version":             3,
+		"fmspc":               FMSPC,
+		"pceId":               "0000",
+		"tcbType":             0,
+		"tdxModule":           productionModule(),
+		"tdxModuleIdentities": []object{identity},
+		"tcbLevels":           c.levels("SIM-SA-00001", platformLevel),
 	})
 }
 
 // QEIdentity returns the quoting enclave's identity as Intel's PCS serves it.
 func (in *Intel) QEIdentity(c Collateral) []byte {
 	return in.sign("enclaveIdentity", c, object{
-		"id": "TD_QE", "version": 2, "mrsigner": strings.ToUpper(tdx.QESigner), "isvprodid": tdx.QEProductID,
-		"miscselect": "00000000", "miscselectMask": "FFFFFFFF",
-		"attributes": "11" + strings.Repeat("00", 15), "attributesMask": "FB" + strings.Repeat("FF", 7) + strings.Repeat("00", 8),
-		"tcbLevels": c.levels("SIM-SA-00003", isvLevel),
+		"id":             "TD_QE",
+		"version":        2,
+		"mrsigner":       strings.ToUpper(tdx.QESigner),
+		"isvprodid":      tdx.QEProductID,
+		"miscselect":     "00000000",
+		"miscselectMask": "FFFFFFFF",
+		"attributes":     "11" + strings.Repeat("00", 15),
+		"attributesMask": "FB" + strings.Repeat("FF", 7) + strings.Repeat("00", 8),
+		"tcbLevels":      c.levels("SIM-SA-00003", isvLevel),
 	})
 }
 
-func (in *Intel) sign(member string, c Collateral, body object) []byte {
-	body["issueDate"], body["nextUpdate"], body["tcbEvaluationDataNumber"] = c.From, c.Until, c.Evaluation
+func (in *Intel) sign(field string, c Collateral, body object) []byte {
+	body["issueDate"] = c.From
+	body["nextUpdate"] = c.Until
+	body["tcbEvaluationDataNumber"] = c.Evaluation
 	signed := must(json.Marshal(body))
-	return fmt.Appendf(nil, `{%q:%s,"signature":"%x"}`, member, signed, signP256(in.TCBSigner.Key, signed))
+	return fmt.Appendf(nil, `{%q:%s,"signature":"%x"}`, field, signed, signP256(in.TCBSigner.Key, signed))
 }
 
-// A TDXHost describes a machine. Start from [HealthyTDXHost].
-type TDXHost struct {
-	PPID                          [16]byte
-	Serial                        *big.Int // of the PCK certificate; random if nil
-	PlatformSVN, ModuleSVN, QESVN uint8
-	ModuleMajor                   uint8
-	ModuleSigner                  [48]byte
-	QESigner                      [32]byte
-	QEAttributes                  uint8
+// The last arcs of the OIDs in a PCK certificate's SGX extension.
+const (
+	arcPPID  = 1
+	arcTCB   = 2
+	arcPCEID = 3
+	arcFMSPC = 4
+	// Below arcTCB, after one for each component.
+	arcPCESVN = 17
+	arcCPUSVN = 18
+)
+
+func sgxOID(arcs ...int) asn1.ObjectIdentifier {
+	return append(asn1.ObjectIdentifier{1, 2, 840, 113741, 1, 13, 1}, arcs...)
 }
 
-// HealthyTDXHost returns a machine that is up to date.
-func HealthyTDXHost() TDXHost {
-	return TDXHost{
-		PPID: [16]byte{0x51, 0x4d}, PlatformSVN: CurrentSVN, ModuleSVN: CurrentSVN, QESVN: CurrentSVN, ModuleMajor: 1,
-		QESigner: [32]byte(must(hex.DecodeString(tdx.QESigner))), QEAttributes: 0x15,
-	}
-}
-
-// A TD describes a guest.
-type TD struct {
-	Version        uint16 // of its quotes: 4 or 5
-	Attributes     uint64
-	MRTD, ConfigID [48]byte
-	RTMRs          [4][48]byte
-}
-
-var le = binary.LittleEndian
-
-// Quoter provisions a machine, and returns the function that signs its quotes.
-func (in *Intel) Quoter(host TDXHost) func(td TD, reportData [64]byte) []byte {
-	pck, key := in.pck(host), newECKey(elliptic.P256())
-	public, authData := must(key.PublicKey.Bytes())[1:], []byte("simulator")
-
-	qe := make([]byte, 384)
-	qe[48] = host.QEAttributes
-	copy(qe[128:], host.QESigner[:])
-	le.PutUint16(qe[256:], tdx.QEProductID)
-	le.PutUint16(qe[258:], uint16(host.QESVN))
-	binding := sha256.Sum256(slices.Concat(public, authData))
-	copy(qe[320:], binding[:])
-	const pckChain, qeReport = 5, 6
-	certification := typed(qeReport, slices.Concat(qe, signP256(pck.Key, qe),
-		le.AppendUint16(nil, uint16(len(authData))), authData, typed(pckChain, PEM(pck, in.CA, in.Root))))
-
-	return func(td TD, reportData [64]byte) []byte {
-		header := make([]byte, 48)
-		le.PutUint16(header, td.Version)
-		header[2], header[4] = 2, 0x81 // P-256, TDX
-		copy(header[12:], must(hex.DecodeString(tdx.QEVendorID)))
-
-		body := make([]byte, 584)
-		copy(body, []byte{host.ModuleSVN, host.ModuleMajor, host.PlatformSVN})
-		copy(body[64:], host.ModuleSigner[:])
-		le.PutUint64(body[120:], td.Attributes)
-		le.PutUint64(body[128:], 0x602e7) // XFAM
-		copy(body[136:], td.MRTD[:])
-		copy(body[184:], td.ConfigID[:])
-		for i, rtmr := range td.RTMRs {
-			copy(body[328+48*i:], rtmr[:])
-		}
-		copy(body[520:], reportData[:])
-		if td.Version == 5 {
-			const tdx15 = 3
-			body = typed(tdx15, slices.Concat(body, body[:16], make([]byte, 48)))
-		}
-		signed := slices.Concat(header, body)
-		auth := slices.Concat(signP256(key, signed), public, certification)
-		return slices.Concat(signed, le.AppendUint32(nil, uint32(len(auth))), auth)
-	}
-}
-
-func typed(kind uint16, data []byte) []byte {
-	return append(le.AppendUint32(le.AppendUint16(nil, kind), uint32(len(data))), data...)
-}
-
-func (in *Intel) pck(host TDXHost) Identity {
-	type member struct {
+// issuePCK makes the PCK certificate of a machine.
+func (in *Intel) issuePCK(host TDXHost) Identity {
+	type field struct {
 		ID    asn1.ObjectIdentifier
 		Value any
 	}
-	sgx := func(arcs ...int) asn1.ObjectIdentifier {
-		return append(asn1.ObjectIdentifier{1, 2, 840, 113741, 1, 13, 1}, arcs...)
+	var tcb []field
+	for i := range tcbComponents {
+		tcb = append(tcb, field{ID: sgxOID(arcTCB, i+1), Value: int(host.PlatformSVN)})
 	}
-	var tcb []member
-	for i := 1; i <= 17; i++ { // 16 components, then the PCE's version
-		tcb = append(tcb, member{sgx(2, i), int(host.PlatformSVN)})
+	tcb = append(tcb,
+		field{ID: sgxOID(arcTCB, arcPCESVN), Value: int(host.PlatformSVN)},
+		field{ID: sgxOID(arcTCB, arcCPUSVN), Value: slices.Repeat([]byte{host.PlatformSVN}, tcbComponents)},
+	)
+	extension := []field{
+		{ID: sgxOID(arcPPID), Value: host.PPID[:]},
+		{ID: sgxOID(arcTCB), Value: tcb},
+		{ID: sgxOID(arcPCEID), Value: []byte{0, 0}},
+		{ID: sgxOID(arcFMSPC), Value: must(hex.DecodeString(FMSPC))},
 	}
-	tcb = append(tcb, member{sgx(2, 18), slices.Repeat([]byte{host.PlatformSVN}, 16)})
 
 	t := leafTemplate("Intel SGX PCK Certificate")
 	t.SerialNumber = host.Serial
-	t.ExtraExtensions = []pkix.Extension{{Id: sgx(), Value: must(asn1.Marshal([]member{
-		{sgx(1), host.PPID[:]}, {sgx(2), tcb}, {sgx(3), []byte{0, 0}}, {sgx(4), must(hex.DecodeString(FMSPC))},
-	}))}}
+	t.ExtraExtensions = []pkix.Extension{{Id: sgxOID(), Value: must(asn1.Marshal(extension))}}
 	return in.CA.issue(t, newECKey(elliptic.P256()))
 }

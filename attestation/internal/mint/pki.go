@@ -52,18 +52,20 @@ func template(name string) *x509.Certificate {
 
 func caTemplate(name string) *x509.Certificate {
 	t := template(name)
-	t.IsCA, t.BasicConstraintsValid, t.KeyUsage = true, true, x509.KeyUsageCertSign|x509.KeyUsageCRLSign
+	t.IsCA = true
+	t.BasicConstraintsValid = true
+	t.KeyUsage = x509.KeyUsageCertSign | x509.KeyUsageCRLSign
 	return t
 }
 
 // issue signs a certificate for key. The zero Identity makes it self-signed.
 func (issuer Identity) issue(t *x509.Certificate, key crypto.Signer) Identity {
 	if issuer.Cert == nil {
-		issuer = Identity{t, key}
+		issuer = Identity{Cert: t, Key: key}
 	}
 	t.SignatureAlgorithm = issuer.algorithm()
 	der := must(x509.CreateCertificate(rand.Reader, t, issuer.Cert, key.Public(), issuer.Key))
-	return Identity{must(x509.ParseCertificate(der)), key}
+	return Identity{Cert: must(x509.ParseCertificate(der)), Key: key}
 }
 
 func (issuer Identity) algorithm() x509.SignatureAlgorithm {
@@ -75,9 +77,15 @@ func (issuer Identity) algorithm() x509.SignatureAlgorithm {
 
 // CRL returns a revocation list in DER.
 func (issuer Identity) CRL(from, until time.Time, revoked ...*big.Int) []byte {
-	list := &x509.RevocationList{Number: big.NewInt(from.Unix()), ThisUpdate: from, NextUpdate: until, SignatureAlgorithm: issuer.algorithm()}
+	list := &x509.RevocationList{
+		Number:             big.NewInt(from.Unix()),
+		ThisUpdate:         from,
+		NextUpdate:         until,
+		SignatureAlgorithm: issuer.algorithm(),
+	}
 	for _, serial := range revoked {
-		list.RevokedCertificateEntries = append(list.RevokedCertificateEntries, x509.RevocationListEntry{SerialNumber: serial, RevocationTime: from})
+		entry := x509.RevocationListEntry{SerialNumber: serial, RevocationTime: from}
+		list.RevokedCertificateEntries = append(list.RevokedCertificateEntries, entry)
 	}
 	return must(x509.CreateRevocationList(rand.Reader, list, issuer.Cert, issuer.Key))
 }
@@ -91,6 +99,7 @@ func PEM(chain ...Identity) []byte {
 	return out
 }
 
+// signP256 signs in Intel's form: r and s, 32 bytes each, over SHA-256.
 func signP256(key crypto.Signer, message []byte) []byte {
 	digest := sha256.Sum256(message)
 	r, s := signECDSA(key, digest[:])
