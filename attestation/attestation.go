@@ -5,6 +5,10 @@
 // caller who may assert them; and that every known way in which genuine evidence
 // can be unsafe is named in the claims' risks. It makes no call unless told to.
 // Whether a risk is acceptable is for the caller to decide.
+//
+// Each source of claims has a file: evidence.go for hardware evidence, with the
+// table of TEEs in tee.go; issued.go for tokens of attestation services; and
+// asserted.go for bare claims.
 package attestation
 
 import (
@@ -37,7 +41,8 @@ var (
 	ErrMalformed = errors.New("malformed attestation token")
 	// ErrInvalid means that the token proves nothing, or proves what is never acceptable.
 	ErrInvalid = errors.New("attestation is invalid")
-	// ErrVerdict comes with ErrInvalid for an issuer's token that is genuine and in force, but says what is never acceptable.
+	// ErrVerdict comes with ErrInvalid for an issuer's token that is genuine and has not expired,
+	// but says what is never acceptable.
 	ErrVerdict = issuer.ErrVerdict
 )
 
@@ -63,7 +68,7 @@ type Config struct {
 	Simulator *simulator.Simulator
 	// Now is the clock; nil means [time.Now].
 	Now func() time.Time
-	// VerifyAt, if set, replaces the clock in judging certificates, collateral and issuers' tokens.
+	// VerifyAt, if set, replaces the clock in checking certificates, collateral and issuers' tokens.
 	VerifyAt time.Time
 	// Log is told of collateral that cannot be used; nil means [slog.Default].
 	Log *slog.Logger
@@ -81,6 +86,7 @@ type Verifier struct {
 	refresher *collateral.Refresher
 	tdx       *tdx.Verifier
 	snp       *snp.Verifier
+	tees      []tee
 	issuers   atomic.Pointer[issuer.Set]
 	owners    map[string]string // by platform id
 }
@@ -97,19 +103,23 @@ func NewVerifier(config Config) (*Verifier, error) {
 	if err != nil {
 		return nil, err
 	}
-	v := &Verifier{config: config, client: config.client()}
-	if v.owners, err = ownersByPlatform(config.Owners); err != nil {
-		return nil, err
-	}
-	use, err := v.PrepareIssuers(config.Issuers)
+	owners, err := ownersByPlatform(config.Owners)
 	if err != nil {
 		return nil, err
 	}
-	use()
-	if v.refresher, err = openCollateral(config, v.client); err != nil {
+	v := &Verifier{config: config, client: config.client(), owners: owners}
+	useIssuers, err := v.PrepareIssuers(config.Issuers)
+	if err != nil {
 		return nil, err
 	}
-	v.tdx, v.snp = tdx.NewVerifier(v.refresher, config.MinimumTCBEvaluation), snp.NewVerifier(v.refresher, minimum)
+	useIssuers()
+	v.refresher, err = openCollateral(config, v.client)
+	if err != nil {
+		return nil, err
+	}
+	v.tdx = tdx.NewVerifier(v.refresher, config.MinimumTCBEvaluation)
+	v.snp = snp.NewVerifier(v.refresher, minimum)
+	v.tees = v.supportedTEEs()
 	return v, nil
 }
 
@@ -136,8 +146,12 @@ func snpMinimum(configured map[string]SNPTCB) (map[string]collateral.TCB, error)
 		if _, err := env.Lookup("snp.product").Spell(product); err != nil {
 			return nil, fmt.Errorf("minimum TCB: %w", err)
 		}
-		if tcb == (SNPTCB{}) || (tcb.FMC > 0 && product != collateral.Turin) {
-			return nil, fmt.Errorf("the minimum TCB of %s must set a version above zero, and fmc only for Turin", product)
+		// A minimum of zero would accept any firmware, and an FMC before Turin would accept none.
+		isZero := tcb == SNPTCB{}
+		misplacedFMC := tcb.FMC > 0 && product != collateral.Turin
+		if isZero || misplacedFMC {
+			return nil, fmt.Errorf("the minimum TCB of %s must set a version above zero, and fmc only for Turin",
+				product)
 		}
 		minimum[product] = collateral.TCB(tcb)
 	}
@@ -161,7 +175,7 @@ type Caller struct {
 	ProvenKey json.RawMessage
 	IsBroker  func() (bool, error)
 
-	// Peer names the sender, who answers for fetches that its junk causes.
+	// Peer names the sender. Fetches that its invalid evidence causes count against its rate limit.
 	Peer string
 }
 
@@ -189,14 +203,14 @@ func (v *Verifier) Verify(ctx context.Context, token string, caller Caller) (*Re
 	if err != nil {
 		return nil, fmt.Errorf("%w: it is neither a JWT nor base64", ErrMalformed)
 	}
-	members, err := splitObject(document)
+	fields, err := splitObject(document)
 	if err != nil {
 		return nil, err
 	}
-	if _, hasEvidence := members["evidence"]; hasEvidence {
-		return v.verifyEvidence(ctx, members, caller)
+	if _, hasEvidence := fields["evidence"]; hasEvidence {
+		return v.verifyEvidence(ctx, fields, caller)
 	}
-	return v.takeAsserted(document, caller)
+	return v.acceptAsserted(document, caller)
 }
 
 func (v *Verifier) verifyAt() time.Time {
@@ -206,10 +220,18 @@ func (v *Verifier) verifyAt() time.Time {
 	return v.config.Now()
 }
 
+// setOwner gives the claims the configured owner of their platform, unless their source has named one.
+func (v *Verifier) setOwner(claims *env.Env) {
+	if claims.Owner == "" {
+		claims.Owner = v.owners[claims.PlatformID]
+	}
+}
+
+// result adds the claims that every source has.
 func (v *Verifier) result(f *finding.Finding, source string) *Result {
 	f.Env.Source = source
 	// AMD gives VLEKs only to cloud providers, whose guests start in the provider's firmware.
-	if f.Env.SNP.Signer == "vlek" {
+	if f.Env.SNP.Signer == collateral.SignerVLEK {
 		f.SetSharedFirmware()
 	}
 	if f.Env.AttestedAt.IsZero() {
@@ -223,7 +245,8 @@ func (v *Verifier) result(f *finding.Finding, source string) *Result {
 
 func (r *Result) withKey(key *jose.PublicKey) *Result {
 	if key != nil {
-		r.Key, r.KeyThumbprint = key.JWK(), key.Thumbprint()
+		r.Key = key.JWK()
+		r.KeyThumbprint = key.Thumbprint()
 	}
 	return r
 }

@@ -1,7 +1,6 @@
 package attestation
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
@@ -44,37 +43,40 @@ type Issuer struct {
 	Product string
 }
 
-// PrepareIssuers checks other issuers, and returns what makes the verifier trust them in place of those that it has.
+// PrepareIssuers checks a new list of issuers. Calling use makes the verifier trust them instead of its current ones.
 func (v *Verifier) PrepareIssuers(issuers []Issuer) (use func(), err error) {
 	var set issuer.Set
 	for _, given := range issuers {
-		if set, err = set.With(issuer.Config(given), v.client, v.config.Now, v.config.Log); err != nil {
+		set, err = set.With(issuer.Config(given), v.client, v.config.Now, v.config.Log)
+		if err != nil {
 			return nil, fmt.Errorf("issuer %q: %w", given.Name, err)
 		}
 	}
 	return func() { v.issuers.Store(&set) }, nil
 }
 
+// verifyIssued checks the token of an attestation service.
 func (v *Verifier) verifyIssued(ctx context.Context, token string, caller Caller) (*Result, error) {
 	verdict, err := v.issuers.Load().Verify(ctx, token, v.verifyAt())
 	if err != nil {
 		return nil, invalid("%w", err)
 	}
-	verdict.Env.Owner = cmp.Or(verdict.Env.Owner, v.owners[verdict.Env.PlatformID])
+	v.setOwner(&verdict.Env)
 	v.snp.CheckReportedTCB(&verdict.Finding, verdict.ProductConfigured)
-	proven, _ := jose.ParseJWK(caller.ProvenKey) // what is no key proves nothing
+
+	proven, _ := jose.ParseJWK(caller.ProvenKey) // an invalid key counts as no proof
 	key, thumbprint := namedKey(verdict, proven)
 	redeemed, err := redeemNonces(ctx, verdict.Nonces, caller)
 	if err != nil {
 		return nil, err
 	}
 	if !redeemed {
-		lack, err := whyUnfresh(verdict.Young, thumbprint, key, proven, caller)
+		reason, err := whyUnfresh(verdict.WithinMaxAge, thumbprint, key, proven, caller)
 		if err != nil {
 			return nil, err
 		}
-		if lack != "" {
-			verdict.Raise(env.RiskUnfresh, "the token has no nonce of this server, and "+lack)
+		if reason != "" {
+			verdict.Raise(env.RiskUnfresh, "the token has no nonce of this server, and "+reason)
 		}
 	}
 	result := v.result(&verdict.Finding, env.SourceIssuer).withKey(key)
@@ -124,22 +126,26 @@ func redeemNonces(ctx context.Context, nonces []string, caller Caller) (redeemed
 	return redeemed, nil
 }
 
-// whyUnfresh says what a token without our nonce lacks. It lacks nothing only where a replay would gain nothing.
-func whyUnfresh(young bool, thumbprint string, key, proven *jose.PublicKey, caller Caller) (string, error) {
+// whyUnfresh says why a token without our nonce does not count as fresh. It returns "" only where a replay
+// would gain nothing, because what the token is exchanged for is of no use without the guest's key.
+func whyUnfresh(withinMaxAge bool, thumbprint string, key, proven *jose.PublicKey, caller Caller) (string, error) {
 	switch {
 	case thumbprint == "":
 		return "names no key of the TEE", nil
 	case key == nil:
 		return "names its TEE key only by thumbprint, and comes without a DPoP proof by that key", nil
-	case !young:
+	case !withinMaxAge:
 		return "is older than its issuer's max_age", nil
 	case proven != nil && proven.Thumbprint() == thumbprint:
 		return "", nil
 	}
 	if caller.IsBroker != nil {
 		isBroker, err := caller.IsBroker()
-		if isBroker || err != nil {
+		if err != nil {
 			return "", err
+		}
+		if isBroker {
+			return "", nil
 		}
 	}
 	return "comes neither with a DPoP proof by its TEE key nor from a key broker", nil

@@ -1,10 +1,7 @@
 package azure
 
 import (
-	"bytes"
-	"cmp"
 	"encoding/base64"
-	"encoding/binary"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -16,68 +13,82 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-// Evidence is parsed, and not yet verified.
+// Evidence is the vTPM's part of the evidence. It is parsed, and not yet verified.
 type Evidence struct {
-	// One of these is the hardware's evidence.
-	SNP envelope.SNPEvidence
-	TDX envelope.TDXEvidence
-
 	version int // 0 if the JSON has none
-	hcl     []byte
+	hcl     hclReport
 	quote   *tpmQuote
 }
 
-type tpmQuote struct {
-	Signature hexBytes   `json:"signature"`
-	Message   hexBytes   `json:"message"`
-	PCRs      []hexBytes `json:"pcrs"`
+// jsonEvidence is guest-components' JSON of any version.
+type jsonEvidence struct {
+	Quote    *tpmQuote `json:"tpm_quote"`
+	HCL      urlBytes  `json:"hcl_report"`
+	TDQuote  urlBytes  `json:"td_quote"`
+	VCEK     urlBytes  `json:"vcek"`
+	OldQuote *tpmQuote `json:"quote"`
+	OldHCL   urlBytes  `json:"report"`
 }
 
-// Parse reads guest-components' JSON of any version, for a vTPM over TDX or over SNP.
-func Parse(data json.RawMessage, overTDX bool) (*Evidence, error) {
+// ParseTDX splits the evidence of a vTPM over TDX into the vTPM's part and the hardware's.
+func ParseTDX(data json.RawMessage) (*Evidence, envelope.TDXEvidence, error) {
+	e, given, err := parse(data, reportTypeTDX)
+	if err != nil {
+		return nil, envelope.TDXEvidence{}, err
+	}
+	return e, envelope.TDXEvidence{Quote: given.TDQuote}, nil
+}
+
+// ParseSNP is [ParseTDX] for a vTPM over SNP.
+func ParseSNP(data json.RawMessage) (*Evidence, envelope.SNPEvidence, error) {
+	e, given, err := parse(data, reportTypeSNP)
+	if err != nil {
+		return nil, envelope.SNPEvidence{}, err
+	}
+	return e, envelope.SNPEvidence{Report: e.hcl.hardwareReport(), VCEK: given.VCEK}, nil
+}
+
+func parse(data json.RawMessage, reportType uint32) (*Evidence, *jsonEvidence, error) {
+	version, err := parseVersion(data)
+	if err != nil {
+		return nil, nil, err
+	}
+	var given jsonEvidence
+	if err := strictjson.Unmarshal(data, &given); err != nil {
+		return nil, nil, err
+	}
+	if given.Quote == nil {
+		given.Quote = given.OldQuote
+	}
+	if given.HCL == nil {
+		given.HCL = given.OldHCL
+	}
+	if given.Quote == nil {
+		return nil, nil, errors.New(`it has no "tpm_quote"`)
+	}
+	hcl, err := parseHCLReport(given.HCL, reportType)
+	if err != nil {
+		return nil, nil, err
+	}
+	return &Evidence{version: version, hcl: hcl, quote: given.Quote}, &given, nil
+}
+
+// parseVersion reads the version alone, so that an unknown one is reported before any field that it changes.
+func parseVersion(data json.RawMessage) (int, error) {
 	var versioned struct {
 		Version *int `json:"version"`
 	}
 	if err := strictjson.Unmarshal(data, &versioned); err != nil {
-		return nil, err
+		return 0, err
 	}
-	e := new(Evidence)
-	if v := versioned.Version; v != nil {
-		if e.version = *v; *v != 1 && *v != 2 {
-			return nil, fmt.Errorf("evidence version %d is not supported; 1, 2 and the form without a version are", *v)
-		}
+	if versioned.Version == nil {
+		return 0, nil
 	}
-	var given struct {
-		Quote    *tpmQuote `json:"tpm_quote"`
-		HCL      urlBytes  `json:"hcl_report"`
-		TDQuote  urlBytes  `json:"td_quote"`
-		VCEK     urlBytes  `json:"vcek"`
-		OldQuote *tpmQuote `json:"quote"`
-		OldHCL   urlBytes  `json:"report"`
+	version := *versioned.Version
+	if version != 1 && version != 2 {
+		return 0, fmt.Errorf("evidence version %d is not supported; 1, 2 and the form without a version are", version)
 	}
-	if err := strictjson.Unmarshal(data, &given); err != nil {
-		return nil, err
-	}
-	if e.quote, e.hcl = cmp.Or(given.Quote, given.OldQuote), given.HCL; e.hcl == nil {
-		e.hcl = given.OldHCL
-	}
-	wantType := uint32(reportTypeSNP)
-	if overTDX {
-		wantType = reportTypeTDX
-	}
-	switch {
-	case e.quote == nil:
-		return nil, errors.New(`it has no "tpm_quote"`)
-	case len(e.hcl) < claimsOffset || !bytes.HasPrefix(e.hcl, []byte("HCLA")):
-		return nil, errors.New("its HCL report is missing, cut short, or no HCL report")
-	case binary.LittleEndian.Uint32(e.hcl[requestOffset+8:]) != wantType:
-		return nil, errors.New("its HCL report is for another TEE")
-	case overTDX:
-		e.TDX.Quote = given.TDQuote
-	default:
-		e.SNP = envelope.SNPEvidence{Report: e.hcl[hardwareOffset:requestOffset], VCEK: given.VCEK}
-	}
-	return e, nil
+	return version, nil
 }
 
 // hexBytes and urlBytes are arrays of numbers in the JSON without a version, and text after it.
@@ -92,13 +103,17 @@ func (b *hexBytes) UnmarshalJSON(data []byte) (err error) {
 }
 
 func (b *urlBytes) UnmarshalJSON(data []byte) (err error) {
-	*b, err = readBytes(data, "base64url", func(text string) ([]byte, error) {
-		if strings.HasPrefix(strings.TrimSpace(text), "-----BEGIN ") { // the older form's VCEK
-			return []byte(text), nil
-		}
-		return base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_").Replace(strings.TrimRight(text, "=")))
-	})
+	*b, err = readBytes(data, "base64url", decodeBase64OrPEM)
 	return err
+}
+
+// decodeBase64OrPEM takes either alphabet of base64. It leaves PEM, which is the older form's VCEK, as it is.
+func decodeBase64OrPEM(text string) ([]byte, error) {
+	if strings.HasPrefix(strings.TrimSpace(text), "-----BEGIN ") {
+		return []byte(text), nil
+	}
+	unpadded := strings.TrimRight(text, "=")
+	return base64.RawURLEncoding.DecodeString(strings.NewReplacer("+", "-", "/", "_").Replace(unpadded))
 }
 
 func readBytes(data []byte, encoding string, decode func(string) ([]byte, error)) ([]byte, error) {

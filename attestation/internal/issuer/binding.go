@@ -10,18 +10,18 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-// runtimeData takes the nonce and key from what a guest bound to its evidence.
-func (r *reading) runtimeData(n node) {
-	if nonce, isText := n.member("nonce").value.(string); isText {
+// readRuntimeData takes the nonce and key from what a guest bound to its evidence.
+func (r *reader) readRuntimeData(n node) {
+	if nonce, isText := n.guestField("nonce").value.(string); isText {
 		r.Nonces = append(r.Nonces, nonce)
 	}
-	if key := n.member("tee-pubkey"); key.present() {
-		r.key(key)
+	if key := n.guestField("tee-pubkey"); key.present() {
+		r.readKey(key)
 	}
 }
 
-// key takes the guest's key from a JWK.
-func (r *reading) key(n node) {
+// readKey takes the guest's key from a JWK.
+func (r *reader) readKey(n node) {
 	jwk, err := strictjson.Marshal(n.value)
 	if err != nil {
 		r.fail("%s: %v", n.path, err)
@@ -38,21 +38,23 @@ func (r *reading) key(n node) {
 	r.Key = key
 }
 
-// encryptionKey takes the first key for encryption from a list of JWKs, which
+// readEncryptionKey takes the first key for encryption from a list of JWKs, which
 // is how Azure's guests name the key that a secret is released to.
-func (r *reading) encryptionKey(keys node) {
-	for _, key := range keys.each() {
-		uses := append(key.member("key_ops").each(), key.member("use"), key.member("key_use"))
-		if slices.ContainsFunc(uses, func(use node) bool { return use.value == "encrypt" || use.value == "enc" }) {
-			r.key(key)
+func (r *reader) readEncryptionKey(keys node) {
+	for _, key := range keys.elements() {
+		uses := append(key.guestField("key_ops").elements(), key.guestField("use"), key.guestField("key_use"))
+		if slices.ContainsFunc(uses, isEncryptionUse) {
+			r.readKey(key)
 			return
 		}
 	}
 }
 
-// heldKey takes the guest's key from Intel's held data, if that is a public key in DER or PEM.
+func isEncryptionUse(use node) bool { return use.value == "encrypt" || use.value == "enc" }
+
+// readHeldKey takes the guest's key from Intel's held data, if that is a public key in DER or PEM.
 // A guest may put any other bytes there.
-func (r *reading) heldKey(n node) {
+func (r *reader) readHeldKey(n node) {
 	der, err := base64.StdEncoding.DecodeString(n.text())
 	if err != nil {
 		return

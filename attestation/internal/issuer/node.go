@@ -9,16 +9,26 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 )
 
-// A node is a place in a token. Reading it as the wrong type fails the whole
-// reading; reading what is absent or null gives the zero value.
+// A node is a place in a token. Reading it as the wrong type refuses the token;
+// reading what is absent or null gives the zero value.
 type node struct {
-	*reading
-	path  string
-	value any
+	reader *reader
+	path   string // for errors
+	value  any
+}
+
+func (n node) child(name string, value any) node {
+	return node{reader: n.reader, path: n.path + "/" + name, value: value}
+}
+
+func (n node) withValue(value any) node {
+	n.value = value
+	return n
 }
 
 func (n node) present() bool { return n.value != nil }
 
+// or returns n if it is present, and otherwise other.
 func (n node) or(other node) node {
 	if n.present() {
 		return n
@@ -29,49 +39,55 @@ func (n node) or(other node) node {
 func as[T any](n node, wanted string) T {
 	v, ok := n.value.(T)
 	if !ok && n.present() {
-		n.fail("%s is not %s", n.path, wanted)
+		n.reader.fail("%s is not %s", n.path, wanted)
 	}
 	return v
 }
 
+func (n node) object() map[string]any { return as[map[string]any](n, "an object") }
+
+// at follows the names through nested objects.
 func (n node) at(names ...string) node {
 	for _, name := range names {
-		n = node{n.reading, strings.TrimPrefix(n.path+"/"+name, "/"), as[map[string]any](n, "an object")[name]}
+		n = n.child(name, n.object()[name])
+		n.path = strings.TrimPrefix(n.path, "/")
 	}
 	return n
 }
 
-// member is at for data whose shape the guest chose: what is no object has no members.
-func (n node) member(name string) node {
-	members, _ := n.value.(map[string]any)
-	return node{n.reading, n.path + "/" + name, members[name]}
+// guestField is [node.at] for data whose shape the guest chose. What is not an object
+// has no fields, and does not refuse the token.
+func (n node) guestField(name string) node {
+	fields, _ := n.value.(map[string]any)
+	return n.child(name, fields[name])
 }
 
-// without returns an object less one member.
+// without returns a copy of an object that lacks one field.
 func (n node) without(name string) node {
-	members := maps.Clone(as[map[string]any](n, "an object"))
-	delete(members, name)
-	return node{n.reading, n.path, members}
+	fields := maps.Clone(n.object())
+	delete(fields, name)
+	return n.withValue(fields)
 }
 
-func (n node) names() []string { return slices.Sorted(maps.Keys(as[map[string]any](n, "an object"))) }
+// names returns those of an object's fields, sorted.
+func (n node) names() []string { return slices.Sorted(maps.Keys(n.object())) }
 
 func (n node) text() string { return as[string](n, "a string") }
 
-// each returns the elements of a list, or a single value as a list of one.
-func (n node) each() (elements []node) {
+// elements returns those of a list, or a single value as a list of one.
+func (n node) elements() (elements []node) {
 	list, isList := n.value.([]any)
 	if !isList && n.present() {
 		return []node{n}
 	}
 	for i, element := range list {
-		elements = append(elements, node{n.reading, n.path + "/" + strconv.Itoa(i), element})
+		elements = append(elements, n.child(strconv.Itoa(i), element))
 	}
 	return elements
 }
 
 func (n node) texts() (texts []string) {
-	for _, element := range n.each() {
+	for _, element := range n.elements() {
 		texts = append(texts, element.text())
 	}
 	return texts
@@ -89,6 +105,10 @@ func (n node) isTrue() bool {
 	}
 }
 
+// isFalse is not true for what is absent.
+func (n node) isFalse() bool { return n.present() && !n.isTrue() }
+
+// number also takes a number in a string. It returns nil for what is absent.
 func (n node) number() *int64 {
 	if text, ok := n.value.(string); ok {
 		if parsed, err := strconv.ParseInt(text, 10, 64); err == nil {
@@ -101,62 +121,26 @@ func (n node) number() *int64 {
 	return new(as[int64](n, "a whole number"))
 }
 
-// digest returns the value as the claim at path is spelled.
-func (n node) digest(path string) string {
+// digest returns the value as a claim, such as "tdx.rtmr0", is spelled.
+func (n node) digest(claim string) string {
 	if !n.present() {
 		return ""
 	}
-	spelled, err := env.Lookup(path).Spell(n.text())
+	spelled, err := env.Lookup(claim).Spell(n.text())
 	if err != nil {
-		n.fail("%s: %v", n.path, err)
+		n.reader.fail("%s: %v", n.path, err)
 		return ""
 	}
 	return spelled
 }
 
-// digestIfAny is digest for data that some TEEs give in sizes of their own.
-func (n node) digestIfAny(path string) string {
+// digestIfValid is [node.digest] for data that some TEEs give in sizes of their own.
+// It returns "" instead of refusing the token.
+func (n node) digestIfValid(claim string) string {
 	text, _ := n.value.(string)
-	if spelled, err := env.Lookup(path).Spell(text); err == nil {
-		return spelled
+	spelled, err := env.Lookup(claim).Spell(text)
+	if err != nil {
+		return ""
 	}
-	return ""
-}
-
-// flat returns an object's leaves under dotted names, which is how Trustee's simple tokens have them.
-func (n node) flat() node {
-	leaves := map[string]any{}
-	var walk func(prefix string, value any)
-	walk = func(prefix string, value any) {
-		switch value := value.(type) {
-		case map[string]any:
-			for name, member := range value {
-				if name != "uefi_event_logs" { // most of a token, and nothing that we read
-					walk(prefix+name+".", member)
-				}
-			}
-		case []any:
-			for i, element := range value {
-				walk(prefix+strconv.Itoa(i)+".", element)
-			}
-		default:
-			leaves[strings.TrimSuffix(prefix, ".")] = value
-		}
-	}
-	walk("", as[map[string]any](n, "an object"))
-	return node{n.reading, n.path, leaves}
-}
-
-// below returns the part of a flat object under a name. It is absent if there is none.
-func (n node) below(name string) node {
-	part := map[string]any{}
-	for dotted, value := range as[map[string]any](n, "an object") {
-		if rest, found := strings.CutPrefix(dotted, name+"."); found {
-			part[rest] = value
-		}
-	}
-	if len(part) == 0 {
-		return node{reading: n.reading}
-	}
-	return node{n.reading, n.path + "/" + name, part}
+	return spelled
 }
