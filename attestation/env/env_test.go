@@ -18,28 +18,29 @@ func TestSpell(t *testing.T) {
 		path, given, want string
 		err               error
 	}{
-		{"measurement", digest, digest, nil},
-		{"measurement", " 0X" + strings.ToUpper(digest) + "\n", digest, nil},
-		{"measurement", base64.StdEncoding.EncodeToString(raw), digest, nil},
-		{"measurement", base64.RawURLEncoding.EncodeToString(raw), digest, nil},
-		{"measurement", "0x12AB", "12ab", ErrDigestLength},
-		{"measurement", "latest", "latest", ErrNotDigest},
-		{"measurement", "", "", ErrNotDigest},
-		{"tdx.rtmr3", strings.Repeat("A", 64), strings.Repeat("0", 96), nil},
-		{"tdx.rtmr3", digest[:64], digest[:64], ErrDigestLength},
-		{"snp.host_data", base64.StdEncoding.EncodeToString(raw[:32]), digest[:64], nil},
-		{"snp.policy", "0x30000", "0000000000030000", nil},
-		{"image_digest", strings.ToUpper(image), image, nil},
-		{"image_digest", "0x" + digest[:64], image, nil},
-		{"image_digest", "nginx:latest", "nginx:latest", ErrNotDigest},
-		{"tee_type", "sev-snp", "SNP", nil},
-		{"tee_type", "Tdx", "TDX", nil},
-		{"tee_type", "TXD", "TXD", ErrUnknownValue},
-		{"tcb_status", "Outdated", "Outdated", ErrUnknownValue},
-		{"risks", "unpinned", "unpinned", ErrUnknownValue},
-		{"owner", "0xAB", "0xAB", nil},
+		{path: "measurement", given: digest, want: digest},
+		{path: "measurement", given: " 0X" + strings.ToUpper(digest) + "\n", want: digest},
+		{path: "measurement", given: base64.StdEncoding.EncodeToString(raw), want: digest},
+		{path: "measurement", given: base64.RawURLEncoding.EncodeToString(raw), want: digest},
+		{path: "measurement", given: "0x12AB", want: "12ab", err: ErrDigestLength},
+		{path: "measurement", given: "latest", want: "latest", err: ErrNotDigest},
+		{path: "measurement", given: "", want: "", err: ErrNotDigest},
+		{path: "tdx.rtmr3", given: strings.Repeat("A", 64), want: strings.Repeat("0", 96)},
+		{path: "tdx.rtmr3", given: digest[:64], want: digest[:64], err: ErrDigestLength},
+		{path: "snp.host_data", given: base64.StdEncoding.EncodeToString(raw[:32]), want: digest[:64]},
+		{path: "snp.policy", given: "0x30000", want: "0000000000030000"},
+		{path: "image_digest", given: strings.ToUpper(image), want: image},
+		{path: "image_digest", given: "0x" + digest[:64], want: image},
+		{path: "image_digest", given: "nginx:latest", want: "nginx:latest", err: ErrNotDigest},
+		{path: "tee_type", given: "sev-snp", want: "SNP"},
+		{path: "tee_type", given: "Tdx", want: "TDX"},
+		{path: "tee_type", given: "TXD", want: "TXD", err: ErrUnknownValue},
+		{path: "tcb_status", given: "Outdated", want: "Outdated", err: ErrUnknownValue},
+		{path: "risks", given: "unpinned", want: "unpinned", err: ErrUnknownValue},
+		{path: "owner", given: "0xAB", want: "0xAB"},
 	} {
-		if got, err := Lookup(c.path).Spell(c.given); got != c.want || !errors.Is(err, c.err) {
+		got, err := Lookup(c.path).Spell(c.given)
+		if got != c.want || !errors.Is(err, c.err) {
 			t.Errorf("%s %q: got %q, %v; want %q, %v", c.path, c.given, got, err, c.want, c.err)
 		}
 	}
@@ -58,11 +59,15 @@ func TestFromClaims(t *testing.T) {
 	got, err := fromJSON(t, `{"tee_type":"tdx","measurement":"0x12AB","debug":false,"owner":null,"advisory_ids":[],
 		"rack":"r7","claims":{"row":2},"tdx":{"version":4,"odd":true}}`)
 	want := &Env{
-		TEEType: "TDX", Measurement: "12ab", Debug: new(false), AdvisoryIDs: []string{}, TDX: TDX{Version: new(int64(4))},
-		Claims: map[string]any{"rack": "r7", "row": int64(2), "tdx": map[string]any{"odd": true}},
+		TEEType:     "TDX",
+		Measurement: "12ab",
+		Debug:       new(false),
+		AdvisoryIDs: []string{},
+		TDX:         TDX{Version: new(int64(4))},
+		Claims:      map[string]any{"rack": "r7", "row": int64(2), "tdx": map[string]any{"odd": true}},
 	}
 	if err != nil || !reflect.DeepEqual(got, want) {
-		t.Errorf("got %+v, %v", got, err)
+		t.Errorf("got %+v, %v; want %+v", got, err, want)
 	}
 	for text, want := range map[string]string{
 		`{"debug":"false"}`:        "debug must be true or false",
@@ -84,8 +89,12 @@ func TestFromClaims(t *testing.T) {
 // JSON, and each field must have a claim.
 func TestTableMatchesTheStruct(t *testing.T) {
 	samples := map[Kind]any{
-		String: "x", Bool: false, Number: int64(0), Strings: []any{"debug"},
-		Objects: []any{map[string]any{}}, Object: map[string]any{},
+		String:  "x",
+		Bool:    false,
+		Number:  int64(0),
+		Strings: []any{"debug"},
+		Objects: []any{map[string]any{}},
+		Object:  map[string]any{},
 	}
 	samples[Time], _ = Lookup("attested_at").Parse("2026-01-01T00:00:00Z")
 	for _, claim := range Claims() {
@@ -117,9 +126,13 @@ func TestTableMatchesTheStruct(t *testing.T) {
 }
 
 func TestWorseTCB(t *testing.T) {
-	for _, c := range [][3]string{{UpToDate, OutOfDate, OutOfDate}, {"SWHardeningNeeded", UpToDate, "SWHardeningNeeded"}, {UpToDate, "Novel", Revoked}} {
-		if got := WorseTCB(c[0], c[1]); got != c[2] {
-			t.Errorf("WorseTCB(%s, %s) = %s", c[0], c[1], got)
+	for _, c := range []struct{ a, b, want string }{
+		{a: UpToDate, b: OutOfDate, want: OutOfDate},
+		{a: "SWHardeningNeeded", b: UpToDate, want: "SWHardeningNeeded"},
+		{a: UpToDate, b: "Novel", want: Revoked},
+	} {
+		if got := WorseTCB(c.a, c.b); got != c.want {
+			t.Errorf("WorseTCB(%s, %s) = %s, want %s", c.a, c.b, got, c.want)
 		}
 	}
 }

@@ -8,7 +8,11 @@ import (
 )
 
 func Example() {
-	claims, err := env.FromClaims(map[string]any{"tee_type": "sev-snp", "measurement": "0x" + strings.Repeat("AB", 48), "rack": "r7"})
+	claims, err := env.FromClaims(map[string]any{
+		"tee_type":    "sev-snp",
+		"measurement": "0x" + strings.Repeat("AB", 48),
+		"rack":        "r7",
+	})
 	if err != nil {
 		panic(err)
 	}

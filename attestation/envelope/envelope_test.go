@@ -1,9 +1,11 @@
 package envelope
 
 import (
+	"bytes"
 	"crypto/sha256"
 	"crypto/sha512"
 	"fmt"
+	"slices"
 	"strings"
 	"testing"
 )
@@ -14,13 +16,20 @@ func TestReportDataIsOverCanonicalJSON(t *testing.T) {
 		t.Fatal(err)
 	}
 	canonical := []byte(`{"nonce":"a/b+","tee-pubkey":{"x":"<&>","y":"é"}}`)
-	if got, want := fmt.Sprintf("%x", binding.ReportData()), fmt.Sprintf("%x", sha512.Sum384(canonical))+strings.Repeat("00", 16); got != want {
-		t.Errorf("ReportData = %s, want %s", got, want)
+	digest := sha512.Sum384(canonical)
+	padded := slices.Concat(digest[:], make([]byte, 16))
+	if got := binding.ReportData(); !bytes.Equal(got[:], padded) {
+		t.Errorf("ReportData = %x, want %x", got, padded)
 	}
-	if got, want := binding.TextReportData(), fmt.Sprintf("%x", sha256.Sum256(canonical)); string(got[:]) != want {
-		t.Errorf("TextReportData = %s, want %s", got, want)
+	text := fmt.Sprintf("%x", sha256.Sum256(canonical))
+	if got := binding.TextReportData(); string(got[:]) != text {
+		t.Errorf("TextReportData = %s, want %s", got, text)
 	}
-	if _, err := Bind([]byte(`{"nonce":"a","nonce":"b"}`)); err == nil || !strings.Contains(err.Error(), "duplicate") {
-		t.Errorf("two nonces: got %v", err)
+}
+
+func TestRuntimeDataWithTwoNoncesIsRefused(t *testing.T) {
+	_, err := Bind([]byte(`{"nonce":"a","nonce":"b"}`))
+	if err == nil || !strings.Contains(err.Error(), "duplicate") {
+		t.Errorf("got %v, want an error about the duplicate", err)
 	}
 }

@@ -22,7 +22,8 @@ func Example() {
 	}
 
 	verifier := testkit.Must(attestation.NewVerifier(attestation.Config{Simulator: hardware}))
-	claims := testkit.Must(verifier.Verify(context.Background(), testkit.Must(evidence.Token()), attestation.Caller{})).Env
+	token := testkit.Must(evidence.Token())
+	claims := testkit.Must(verifier.Verify(context.Background(), token, attestation.Caller{})).Env
 	fmt.Println(claims.Measurement[:4], claims.TCBStatus)
 	// Output: 1200 OutOfDate
 }

@@ -12,14 +12,17 @@ import (
 
 // Whatever is done to a file, what is taken from it says what the vendor signed.
 func FuzzCollateral(f *testing.F) {
-	roots, originals := Must(Must(collateral.VendorRoots()).With(Simulator().Roots()...)), Simulator().Collateral()
-	read := func(n int, data []byte) (items []collateral.Item) {
-		store, files := collateral.NewStore(roots), []collateral.File{{Data: data}}
+	roots := Must(Must(collateral.VendorRoots()).With(Simulator().Roots()...))
+	originals := Simulator().Collateral()
+	// read returns the items in the originals, with data in place of one of them.
+	read := func(replaced int, data []byte) []collateral.Item {
+		files := []collateral.File{{Data: data}}
 		for i, original := range originals {
-			if i != n {
+			if i != replaced {
 				files = append(files, collateral.File{Data: original})
 			}
 		}
+		store := collateral.NewStore(roots)
 		store.Add(files...)
 		return collateral.NewRefresher(store, collateral.Options{Now: NewClock().Now}).ItemsInMemory()
 	}
@@ -27,16 +30,24 @@ func FuzzCollateral(f *testing.F) {
 	if len(genuine) < 4 {
 		f.Fatalf("the simulator has only %v", genuine)
 	}
-	SeedEdits(f, 3*len(originals))
+	encodings := []func([]byte) string{
+		func(data []byte) string { return string(data) },
+		hex.EncodeToString,
+		func(data []byte) string { return url.PathEscape(string(data)) },
+	}
+	SeedEdits(f, len(encodings)*len(originals))
 	f.Fuzz(func(t *testing.T, n uint8, edits []byte) {
 		which := int(n) % len(originals)
-		forms := []string{string(originals[which]), hex.EncodeToString(originals[which]), url.PathEscape(string(originals[which]))}
-		for _, got := range read(which, Edited([]byte(forms[int(n)/len(originals)%len(forms)]), edits)) {
-			if !slices.ContainsFunc(genuine, func(it collateral.Item) bool {
-				return it.Name == got.Name && it.From.Equal(got.From) && it.Until.Equal(got.Until) && it.Evaluation == got.Evaluation
-			}) {
-				t.Errorf("it holds %+v", got)
+		encode := encodings[int(n)/len(originals)%len(encodings)]
+		for _, got := range read(which, Edited([]byte(encode(originals[which])), edits)) {
+			if !slices.ContainsFunc(genuine, func(item collateral.Item) bool { return sameVersion(item, got) }) {
+				t.Errorf("the store has %+v, which the vendor did not sign", got)
 			}
 		}
 	})
+}
+
+func sameVersion(a, b collateral.Item) bool {
+	sameDates := a.From.Equal(b.From) && a.Until.Equal(b.Until)
+	return a.Name == b.Name && a.Evaluation == b.Evaluation && sameDates
 }

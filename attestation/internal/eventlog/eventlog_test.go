@@ -8,9 +8,8 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
-
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/attestation/internal/eventlog"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
@@ -24,25 +23,54 @@ func sum(data []byte) []byte {
 // An event of RTMR2 has the digest of what was measured, and says what it likes.
 type event struct{ measured, says string }
 
-func command(text string) event { return event{text, "grub_cmd: " + text + "\x00"} }
-func file(content string) event { return event{content, "/a/path\x00"} }
+func command(text string) event { return event{measured: text, says: "grub_cmd: " + text + "\x00"} }
+
+func file(content string) event { return event{measured: content, says: "/a/path\x00"} }
 
 func boot(kernel string) []event {
 	return []event{
-		command("linux /vmlinuz ro"), file(kernel), {"/vmlinuz ro", "kernel_cmdline: /vmlinuz ro\x00"},
-		command("initrd /initrd"), file("the initrd"),
+		command("linux /vmlinuz ro"),
+		file(kernel),
+		{measured: "/vmlinuz ro", says: "kernel_cmdline: /vmlinuz ro\x00"},
+		command("initrd /initrd"),
+		file("the initrd"),
 	}
 }
 
+// Values from the TCG PC Client Platform Firmware Profile.
+const (
+	evNoAction = 0x03
+	evIPL      = 0x0d
+	algSHA384  = 0x0c
+)
+
+func u16(n int) []byte { return binary.LittleEndian.AppendUint16(nil, uint16(n)) }
+
+func u32(n int) []byte { return binary.LittleEndian.AppendUint32(nil, uint32(n)) }
+
+// logHeader is the first event, which says that each of the others has one digest, of SHA-384.
+func logHeader() []byte {
+	specID := slices.Concat(
+		[]byte("Spec ID Event03\x00"),
+		u32(0),             // platform class
+		[]byte{0, 2, 0, 2}, // version 2.0, errata 0, 64-bit integers
+		u32(1), u16(algSHA384), u16(sha512.Size384),
+		[]byte{0}, // no vendor information
+	)
+	unusedSHA1 := make([]byte, 20)
+	return slices.Concat(u32(0), u32(evNoAction), unusedSHA1, u32(len(specID)), specID)
+}
+
+// record returns the log of the events, and the registers after them.
 func record(events []event) (log []byte, rtmrs [][]byte) {
-	u32 := func(n int) []byte { return binary.LittleEndian.AppendUint32(nil, uint32(n)) }
-	const noAction, ipl = 3, 13
-	spec := slices.Concat([]byte("Spec ID Event03\x00"), u32(0), []byte{0, 2, 0, 2}, u32(1), []byte{0x0c, 0, 48, 0, 0})
-	log = slices.Concat(u32(0), u32(noAction), make([]byte, 20), u32(len(spec)), spec)
-	rtmrs = [][]byte{make([]byte, 48), make([]byte, 48), make([]byte, 48), make([]byte, 48)}
+	log = logHeader()
+	for range 4 {
+		rtmrs = append(rtmrs, make([]byte, sha512.Size384))
+	}
 	for _, e := range events {
 		digest := sum([]byte(e.measured))
-		log = slices.Concat(log, u32(bootRegister+1), u32(ipl), u32(1), []byte{0x0c, 0}, digest, u32(len(e.says)), []byte(e.says))
+		digests := slices.Concat(u32(1), u16(algSHA384), digest)
+		log = slices.Concat(log, u32(bootRegister+1), u32(evIPL), digests, u32(len(e.says)), []byte(e.says))
 		rtmrs[bootRegister] = sum(slices.Concat(rtmrs[bootRegister], digest))
 	}
 	return log, rtmrs
@@ -60,14 +88,21 @@ func TestOnlyWhatIsProvedIsClaimed(t *testing.T) {
 		events []event
 		want   env.Boot
 	}{
-		"one boot":                          {boot("good"), env.Boot{Kernel: digest("good"), Initrd: digest("the initrd"), Cmdline: "/vmlinuz ro"}},
-		"a second boot, added by the guest": {slices.Concat(boot("evil"), boot("good")), env.Boot{}},
-		"the real boot hidden":              {slices.Concat(hidden, boot("good")), env.Boot{}},
-		"text that was not measured":        {relabelled, env.Boot{}},
-		"a second initrd":                   {append(boot("good"), command("initrd /other"), file("other")), env.Boot{Kernel: digest("good"), Cmdline: "/vmlinuz ro"}},
+		"one boot": {
+			events: boot("good"),
+			want:   env.Boot{Kernel: digest("good"), Initrd: digest("the initrd"), Cmdline: "/vmlinuz ro"},
+		},
+		"a second boot, added by the guest": {events: slices.Concat(boot("evil"), boot("good"))},
+		"the real boot hidden":              {events: slices.Concat(hidden, boot("good"))},
+		"text that was not measured":        {events: relabelled},
+		"a second initrd": {
+			events: append(boot("good"), command("initrd /other"), file("other")),
+			want:   env.Boot{Kernel: digest("good"), Cmdline: "/vmlinuz ro"},
+		},
 	} {
-		if got, err := eventlog.Replay(record(c.events)); err != nil || got != c.want {
-			t.Errorf("%s: %+v, %v", name, got, err)
+		got, err := eventlog.Replay(record(c.events))
+		if err != nil || got != c.want {
+			t.Errorf("%s: got %+v, %v; want %+v", name, got, err, c.want)
 		}
 	}
 }
@@ -93,7 +128,16 @@ func FuzzEventLog(f *testing.F) {
 	f.Add(log)
 	f.Fuzz(func(t *testing.T, log []byte) {
 		got, err := eventlog.Replay(log, rtmrs)
-		if err == nil && (env.Boot{Kernel: cmp.Or(got.Kernel, want.Kernel), Initrd: cmp.Or(got.Initrd, want.Initrd), Cmdline: cmp.Or(got.Cmdline, want.Cmdline)}) != want {
+		if err != nil {
+			return
+		}
+		// A claim may be absent, but not different.
+		completed := env.Boot{
+			Kernel:  cmp.Or(got.Kernel, want.Kernel),
+			Initrd:  cmp.Or(got.Initrd, want.Initrd),
+			Cmdline: cmp.Or(got.Cmdline, want.Cmdline),
+		}
+		if completed != want {
 			t.Errorf("it shows %+v, not %+v", got, want)
 		}
 	})

@@ -25,13 +25,15 @@ import (
 )
 
 var (
-	now                = NewClock().Now()
-	lastWeek, nextWeek = now.AddDate(0, 0, -7), now.AddDate(0, 0, 7)
-	ark, caKey         = sync.OnceValue(mint.NewARK), sync.OnceValue(mint.NewRSAKey)
+	now      = NewClock().Now()
+	lastWeek = now.AddDate(0, 0, -7)
+	nextWeek = now.AddDate(0, 0, 7)
+	ark      = sync.OnceValue(mint.NewARK)
+	caKey    = sync.OnceValue(mint.NewRSAKey)
 )
 
-// A world is a healthy guest under a vendor of our own. Each test spoils one thing.
-type world struct {
+// A fixture is a healthy guest under a vendor of our own. Each test changes one thing.
+type fixture struct {
 	ask, asvk, issuer   mint.Identity
 	certified, reported mint.Chip
 	guest               mint.SNPGuest
@@ -39,119 +41,207 @@ type world struct {
 	minimum             map[string]collateral.TCB
 }
 
-func newWorld(product string) *world {
-	chip := mint.Chip{Product: product, ID: [64]byte{1, 2, 3}, TCB: collateral.TCB{Bootloader: 3, TEE: 1, SNP: 20, Microcode: 200}}
-	w := &world{
-		ask: ark().Intermediate(product, false, caKey()), asvk: ark().Intermediate(product, true, caKey()),
-		certified: chip, reported: chip, guest: mint.SNPGuest{Version: 3, Policy: mint.SNPPolicy},
-		crl: ark().CRL(lastWeek, nextWeek), minimum: map[string]collateral.TCB{product: chip.TCB},
+func newFixture(product string) *fixture {
+	tcb := collateral.TCB{Bootloader: 3, TEE: 1, SNP: 20, Microcode: 200}
+	chip := mint.Chip{Product: product, ID: [64]byte{1, 2, 3}, TCB: tcb}
+	ask := ark().Intermediate(product, false, caKey())
+	return &fixture{
+		ask:       ask,
+		asvk:      ark().Intermediate(product, true, caKey()),
+		issuer:    ask,
+		certified: chip,
+		reported:  chip,
+		guest:     mint.SNPGuest{Version: 3, Policy: mint.SNPPolicy},
+		crl:       ark().CRL(lastWeek, nextWeek),
+		minimum:   map[string]collateral.TCB{product: tcb},
 	}
-	w.issuer = w.ask
-	return w
 }
 
-func (w *world) useVLEK() {
-	w.issuer, w.certified.CloudProvider, w.reported.CloudProvider = w.asvk, "cloud", "cloud"
+func (fx *fixture) useVLEK() {
+	fx.issuer = fx.asvk
+	fx.certified.CloudProvider = "cloud"
+	fx.reported.CloudProvider = "cloud"
 }
 
-func (w *world) build() (*snp.Verifier, *collateral.Store, envelope.SNPEvidence) {
-	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(w.ask, w.asvk, ark()))))
-	store.Add(collateral.File{Data: w.crl})
-	signer := w.issuer.Certify(w.certified)
-	return snp.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), w.minimum), store, envelope.SNPEvidence{Report: signer.Report(w.reported, w.guest, [64]byte{}), VCEK: signer.Cert.Raw}
+func (fx *fixture) revokeIssuer() {
+	fx.crl = ark().CRL(lastWeek, nextWeek, fx.issuer.Cert.SerialNumber)
 }
 
-func (w *world) verify() (*finding.Finding, error) {
-	v, _, evidence := w.build()
+func (fx *fixture) build() (*snp.Verifier, *collateral.Store, envelope.SNPEvidence) {
+	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(fx.ask, fx.asvk, ark()))))
+	store.Add(collateral.File{Data: fx.crl})
+	signer := fx.issuer.Certify(fx.certified)
+	evidence := envelope.SNPEvidence{Report: signer.Report(fx.reported, fx.guest, [64]byte{}), VCEK: signer.Cert.Raw}
+	return snp.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), fx.minimum), store, evidence
+}
+
+func (fx *fixture) verify() (*finding.Finding, error) {
+	v, _, evidence := fx.build()
 	return v.Verify(context.Background(), evidence, "", now)
 }
 
 func TestRefusals(t *testing.T) {
 	for name, c := range map[string]struct {
-		spoil func(*world)
-		says  string
+		change func(*fixture)
+		vlek   bool
+		says   string
 	}{
-		"a newer bootloader than certified": {func(w *world) { w.reported.TCB.Bootloader++ }, "claims the TCB"},
-		"a newer TEE":                       {func(w *world) { w.reported.TCB.TEE++ }, "claims the TCB"},
-		"newer SNP firmware":                {func(w *world) { w.reported.TCB.SNP++ }, "claims the TCB"},
-		"newer microcode, under a VLEK":     {func(w *world) { w.useVLEK(); w.reported.TCB.Microcode++ }, "claims the TCB"},
-		"another chip":                      {func(w *world) { w.reported.ID[0]++ }, "another chip"},
-		"a chip ID with another tail":       {func(w *world) { w.reported.ID[63]++ }, "another chip"},
-		"a VCEK that poses as a VLEK":       {func(w *world) { w.reported.CloudProvider = "cloud" }, "a vlek signed it, but the certificate is a vcek"},
-		"a VLEK that poses as a VCEK":       {func(w *world) { w.useVLEK(); w.reported.CloudProvider = "" }, "a vcek signed it, but the certificate is a vlek"},
-		"a VLEK's form under the ASK":       {func(w *world) { w.certified.CloudProvider = "cloud" }, "hardware ID has 0 bytes"},
-		"a certificate from the root":       {func(w *world) { w.issuer = ark() }, "does not chain to an AMD root"},
-		"a report that the host asked for":  {func(w *world) { w.guest.VMPL = 0xffffffff }, "the host asked for it"},
-		"version 1":                         {func(w *world) { w.guest.Version = 1 }, "report version 1 is not supported"},
-		"version 6":                         {func(w *world) { w.guest.Version = 6 }, "report version 6 is not supported"},
-		"a revoked ASK":                     {func(w *world) { w.crl = ark().CRL(lastWeek, nextWeek, w.ask.Cert.SerialNumber) }, "is revoked"},
-		"a revoked ASVK":                    {func(w *world) { w.useVLEK(); w.crl = ark().CRL(lastWeek, nextWeek, w.asvk.Cert.SerialNumber) }, "is revoked"},
+		"a newer bootloader than certified": {
+			change: func(fx *fixture) { fx.reported.TCB.Bootloader++ },
+			says:   "claims the TCB",
+		},
+		"a newer TEE": {
+			change: func(fx *fixture) { fx.reported.TCB.TEE++ },
+			says:   "claims the TCB",
+		},
+		"newer SNP firmware": {
+			change: func(fx *fixture) { fx.reported.TCB.SNP++ },
+			says:   "claims the TCB",
+		},
+		"newer microcode, under a VLEK": {
+			vlek:   true,
+			change: func(fx *fixture) { fx.reported.TCB.Microcode++ },
+			says:   "claims the TCB",
+		},
+		"another chip": {
+			change: func(fx *fixture) { fx.reported.ID[0]++ },
+			says:   "another chip",
+		},
+		"a chip ID with another tail": {
+			change: func(fx *fixture) { fx.reported.ID[63]++ },
+			says:   "another chip",
+		},
+		"a VCEK that poses as a VLEK": {
+			change: func(fx *fixture) { fx.reported.CloudProvider = "cloud" },
+			says:   "a vlek signed it, but the certificate is a vcek",
+		},
+		"a VLEK that poses as a VCEK": {
+			vlek:   true,
+			change: func(fx *fixture) { fx.reported.CloudProvider = "" },
+			says:   "a vcek signed it, but the certificate is a vlek",
+		},
+		"a VLEK's form under the ASK": {
+			change: func(fx *fixture) { fx.certified.CloudProvider = "cloud" },
+			says:   "hardware ID has 0 bytes",
+		},
+		"a certificate from the root": {
+			change: func(fx *fixture) { fx.issuer = ark() },
+			says:   "does not chain to an AMD root",
+		},
+		"a report that the host asked for": {
+			change: func(fx *fixture) { fx.guest.VMPL = 0xffffffff },
+			says:   "the host asked for it",
+		},
+		"version 1": {
+			change: func(fx *fixture) { fx.guest.Version = 1 },
+			says:   "report version 1 is not supported",
+		},
+		"version 6": {
+			change: func(fx *fixture) { fx.guest.Version = 6 },
+			says:   "report version 6 is not supported",
+		},
+		"a revoked ASK":  {change: (*fixture).revokeIssuer, says: "is revoked"},
+		"a revoked ASVK": {vlek: true, change: (*fixture).revokeIssuer, says: "is revoked"},
 	} {
 		for _, product := range []string{"Genoa", "Turin"} {
 			t.Run(name+" on "+product, func(t *testing.T) {
-				w := newWorld(product)
-				c.spoil(w)
-				_, err := w.verify()
+				fx := newFixture(product)
+				if c.vlek {
+					fx.useVLEK()
+				}
+				c.change(fx)
+				_, err := fx.verify()
 				WantError(t, err, c.says)
 			})
 		}
 	}
-	w := newWorld("Turin")
-	w.reported.TCB.FMC++
-	_, err := w.verify()
+}
+
+func TestANewerFMCThanCertifiedIsRefused(t *testing.T) {
+	fx := newFixture("Turin")
+	fx.reported.TCB.FMC++
+	_, err := fx.verify()
 	WantError(t, err, "claims the TCB")
 }
 
 func TestRisks(t *testing.T) {
 	for name, c := range map[string]struct {
-		spoil func(*world)
-		risk  env.Risk
-		says  string
+		change func(*fixture)
+		risk   env.Risk
+		says   string
 	}{
-		"healthy":           {func(*world) {}, "", ""},
-		"a VLEK":            {(*world).useVLEK, "", ""},
-		"a masked chip ID":  {func(w *world) { w.reported.ID = [64]byte{} }, "", ""},
-		"no minimum":        {func(w *world) { w.minimum = map[string]collateral.TCB{"Genoa": {SNP: 1}} }, env.RiskTCBUnchecked, "no minimum TCB is configured for Milan"},
-		"below the minimum": {func(w *world) { w.minimum["Milan"] = collateral.TCB{SNP: 21} }, env.RiskTCBOutdated, "OutOfDate"},
-		"no CRL":            {func(w *world) { w.crl = nil }, env.RiskTCBUnchecked, "there is no revocation list"},
-		"an expired CRL":    {func(w *world) { w.crl = ark().CRL(lastWeek, now.AddDate(0, 0, -1)) }, env.RiskTCBUnchecked, "expired"},
-		"debug":             {func(w *world) { w.guest.Policy |= 1 << 19 }, env.RiskDebug, "debugging on"},
-		"a migration agent": {func(w *world) { w.guest.Policy |= 1 << 18 }, env.RiskDebug, "migration agent"},
+		"healthy":          {change: func(*fixture) {}},
+		"a VLEK":           {change: (*fixture).useVLEK},
+		"a masked chip ID": {change: func(fx *fixture) { fx.reported.ID = [64]byte{} }},
+		"no minimum": {
+			change: func(fx *fixture) { fx.minimum = map[string]collateral.TCB{"Genoa": {SNP: 1}} },
+			risk:   env.RiskTCBUnchecked,
+			says:   "no minimum TCB is configured for Milan",
+		},
+		"below the minimum": {
+			change: func(fx *fixture) { fx.minimum["Milan"] = collateral.TCB{SNP: 21} },
+			risk:   env.RiskTCBOutdated,
+			says:   "OutOfDate",
+		},
+		"no CRL": {
+			change: func(fx *fixture) { fx.crl = nil },
+			risk:   env.RiskTCBUnchecked,
+			says:   "there is no revocation list",
+		},
+		"an expired CRL": {
+			change: func(fx *fixture) { fx.crl = ark().CRL(lastWeek, now.AddDate(0, 0, -1)) },
+			risk:   env.RiskTCBUnchecked,
+			says:   "expired",
+		},
+		// The bits are written out, so that a wrong constant in the verifier fails the test.
+		"debug": {
+			change: func(fx *fixture) { fx.guest.Policy |= 1 << 19 },
+			risk:   env.RiskDebug,
+			says:   "debugging on",
+		},
+		"a migration agent": {
+			change: func(fx *fixture) { fx.guest.Policy |= 1 << 18 },
+			risk:   env.RiskDebug,
+			says:   "migration agent",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld("Milan")
-			c.spoil(w)
-			f, err := w.verify()
+			fx := newFixture("Milan")
+			c.change(fx)
+			f, err := fx.verify()
 			NoError(t, err)
 			if fmt.Sprint(f.Env.Risks) != "["+string(c.risk)+"]" || !strings.Contains(f.Causes[c.risk], c.says) {
-				t.Errorf("risks %v", f.Causes)
+				t.Errorf("the risks are %v, want %q because %q", f.Causes, c.risk, c.says)
 			}
-			if masked := w.reported.ID == [64]byte{}; masked != (f.Env.PlatformID == "") {
-				t.Errorf("platform ID %q", f.Env.PlatformID)
+			masked := fx.reported.ID == [64]byte{}
+			absent := f.Env.PlatformID == ""
+			if absent != masked {
+				t.Errorf("platform_id = %q; it must be absent exactly if the chip ID is masked", f.Env.PlatformID)
 			}
 		})
 	}
 }
 
-func TestACachedSignerIsJudgedAfresh(t *testing.T) {
-	w := newWorld("Milan")
-	v, store, evidence := w.build()
-	_, err := v.Verify(context.Background(), evidence, "", now)
+func TestACachedSignerIsCheckedAgain(t *testing.T) {
+	fx := newFixture("Milan")
+	v, store, evidence := fx.build()
+	_, err := v.Verify(t.Context(), evidence, "", now)
 	NoError(t, err)
 
-	_, err = v.Verify(context.Background(), evidence, "", now.AddDate(200, 0, 0))
+	_, err = v.Verify(t.Context(), evidence, "", now.AddDate(200, 0, 0))
 	WantError(t, err, "signing certificate:", "expired")
 
 	forged := envelope.SNPEvidence{Report: slices.Clone(evidence.Report), VCEK: evidence.VCEK}
-	forged.Report[0x90] ^= 1 // the measurement
-	_, err = v.Verify(context.Background(), forged, "", now)
+	forged.Report[snp.OffsetMeasurement] ^= 1
+	_, err = v.Verify(t.Context(), forged, "", now)
 	WantError(t, err, "report signature:")
 
-	_, err = v.Verify(t.Context(), envelope.SNPEvidence{Report: append(evidence.Report, 0), VCEK: evidence.VCEK}, "", now)
+	tooLong := envelope.SNPEvidence{Report: append(evidence.Report, 0), VCEK: evidence.VCEK}
+	_, err = v.Verify(t.Context(), tooLong, "", now)
 	WantError(t, err, "1185 bytes")
 
-	store.Add(collateral.File{Data: ark().CRL(now, nextWeek, w.ask.Cert.SerialNumber)})
-	_, err = v.Verify(context.Background(), evidence, "", now)
+	store.Add(collateral.File{Data: ark().CRL(now, nextWeek, fx.ask.Cert.SerialNumber)})
+	_, err = v.Verify(t.Context(), evidence, "", now)
 	WantError(t, err, "is revoked")
 }
 
@@ -163,9 +253,10 @@ func (noNetwork) Get(string) ([]byte, error) { return nil, errors.New("no networ
 func BenchmarkVerify(b *testing.B) {
 	evidence := envelope.SNPEvidence{Report: testdata.AttestationBytes, VCEK: testdata.VcekBytes}
 	b.Run("vouchsafe", func(b *testing.B) {
-		v := snp.NewVerifier(collateral.NewRefresher(collateral.NewStore(Must(collateral.VendorRoots())), collateral.Options{}), nil)
+		store := collateral.NewStore(Must(collateral.VendorRoots()))
+		v := snp.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), nil)
 		for b.Loop() {
-			if _, err := v.Verify(context.Background(), evidence, "", now); err != nil {
+			if _, err := v.Verify(b.Context(), evidence, "", now); err != nil {
 				b.Fatal(err)
 			}
 		}
@@ -174,13 +265,22 @@ func BenchmarkVerify(b *testing.B) {
 		chain := Must(collateral.ParseChain(trust.AskArkMilanVcekBytes))
 		roots := map[string][]*trust.AMDRootCerts{"Milan": {trust.DefaultRootCerts["Milan"]}}
 		for b.Loop() {
-			if err := verify.SnpAttestation(
-				&spb.Attestation{
-					Report:           Must(abi.ReportToProto(evidence.Report)),
-					CertificateChain: &spb.CertificateChain{VcekCert: evidence.VCEK, AskCert: chain[0].Raw, ArkCert: chain[1].Raw},
+			attested := &spb.Attestation{
+				Report: Must(abi.ReportToProto(evidence.Report)),
+				CertificateChain: &spb.CertificateChain{
+					VcekCert: evidence.VCEK,
+					AskCert:  chain[0].Raw,
+					ArkCert:  chain[1].Raw,
 				},
-				&verify.Options{DisableCertFetching: true, Getter: noNetwork{}, Now: now, TrustedRoots: roots, Product: &spb.SevProduct{Name: spb.SevProduct_SEV_PRODUCT_MILAN}},
-			); err != nil {
+			}
+			options := &verify.Options{
+				DisableCertFetching: true,
+				Getter:              noNetwork{},
+				Now:                 now,
+				TrustedRoots:        roots,
+				Product:             &spb.SevProduct{Name: spb.SevProduct_SEV_PRODUCT_MILAN},
+			}
+			if err := verify.SnpAttestation(attested, options); err != nil {
 				b.Fatal(err)
 			}
 		}

@@ -15,17 +15,17 @@ func TestTheLaunchTCBMustReachTheMinimum(t *testing.T) {
 			change func(*collateral.TCB)
 			want   string
 		}{
-			"an older bootloader": {func(tcb *collateral.TCB) { tcb.Bootloader-- }, env.OutOfDate},
-			"an older TEE":        {func(tcb *collateral.TCB) { tcb.TEE-- }, env.OutOfDate},
-			"older SNP firmware":  {func(tcb *collateral.TCB) { tcb.SNP-- }, env.OutOfDate},
-			"older microcode":     {func(tcb *collateral.TCB) { tcb.Microcode-- }, env.OutOfDate},
-			"newer microcode":     {func(tcb *collateral.TCB) { tcb.Microcode++ }, env.UpToDate},
+			"an older bootloader": {change: func(tcb *collateral.TCB) { tcb.Bootloader-- }, want: env.OutOfDate},
+			"an older TEE":        {change: func(tcb *collateral.TCB) { tcb.TEE-- }, want: env.OutOfDate},
+			"older SNP firmware":  {change: func(tcb *collateral.TCB) { tcb.SNP-- }, want: env.OutOfDate},
+			"older microcode":     {change: func(tcb *collateral.TCB) { tcb.Microcode-- }, want: env.OutOfDate},
+			"newer microcode":     {change: func(tcb *collateral.TCB) { tcb.Microcode++ }, want: env.UpToDate},
 		} {
 			t.Run(name+" on "+product, func(t *testing.T) {
-				w := newWorld(product)
-				w.guest.LaunchTCB = new(w.reported.TCB)
-				c.change(w.guest.LaunchTCB)
-				f, err := w.verify()
+				fx := newFixture(product)
+				fx.guest.LaunchTCB = new(fx.reported.TCB)
+				c.change(fx.guest.LaunchTCB)
+				f, err := fx.verify()
 				NoError(t, err)
 				blamesLaunch := strings.Contains(f.Causes[env.RiskTCBOutdated], "was launched on firmware below")
 				if f.Env.TCBStatus != c.want || blamesLaunch != (c.want == env.OutOfDate) {
@@ -37,11 +37,11 @@ func TestTheLaunchTCBMustReachTheMinimum(t *testing.T) {
 }
 
 func TestALaunchTCBMayLagTheReportedOne(t *testing.T) {
-	w := newWorld("Milan")
-	w.guest.LaunchTCB = new(w.reported.TCB)
-	w.guest.LaunchTCB.SNP--
-	w.minimum["Milan"] = *w.guest.LaunchTCB
-	f, err := w.verify()
+	fx := newFixture("Milan")
+	fx.guest.LaunchTCB = new(fx.reported.TCB)
+	fx.guest.LaunchTCB.SNP--
+	fx.minimum["Milan"] = *fx.guest.LaunchTCB
+	f, err := fx.verify()
 	NoError(t, err)
 	if f.Env.TCBStatus != env.UpToDate || len(f.Env.Risks) > 0 {
 		t.Errorf("the status is %q, with the risks %v", f.Env.TCBStatus, f.Causes)

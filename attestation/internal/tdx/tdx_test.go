@@ -1,7 +1,7 @@
 package tdx_test
 
 import (
-	"context"
+	"maps"
 	"math/big"
 	"net/url"
 	"slices"
@@ -19,13 +19,18 @@ import (
 )
 
 var (
-	now                      = NewClock().Now()
-	lastMonth, lastWeek      = now.AddDate(0, -1, 0), now.AddDate(0, 0, -7)
-	nextWeek, inTwoCenturies = now.AddDate(0, 0, 7), now.AddDate(200, 0, 0)
+	now            = NewClock().Now()
+	lastMonth      = now.AddDate(0, -1, 0)
+	lastWeek       = now.AddDate(0, 0, -7)
+	nextWeek       = now.AddDate(0, 0, 7)
+	inTwoCenturies = now.AddDate(200, 0, 0)
+
+	current = mint.Collateral{From: lastWeek, Until: nextWeek, Evaluation: 18, OutdatedStatus: env.OutOfDate}
+	expired = mint.Collateral{From: lastMonth, Until: lastWeek, Evaluation: 18, OutdatedStatus: env.OutOfDate}
 )
 
-// A world is a healthy guest under a vendor of our own. Each test spoils one thing.
-type world struct {
+// A fixture is a healthy guest under a vendor of our own. Each test changes one thing.
+type fixture struct {
 	intel          *mint.Intel
 	host           mint.TDXHost
 	td             mint.TD
@@ -34,166 +39,342 @@ type world struct {
 	minEvaluation  int
 }
 
-func newWorld() *world {
-	current := mint.Collateral{From: lastWeek, Until: nextWeek, Evaluation: 18, OutdatedStatus: env.OutOfDate}
-	return &world{intel: mint.NewIntel(), host: mint.HealthyTDXHost(), td: mint.TD{Version: 4}, info: current, identity: current, files: map[string][]byte{}}
+func newFixture() *fixture {
+	return &fixture{
+		intel:    mint.NewIntel(),
+		host:     mint.HealthyTDXHost(),
+		td:       mint.TD{Version: 4},
+		info:     current,
+		identity: current,
+		files:    map[string][]byte{},
+	}
 }
 
-func (w *world) store() *collateral.Store {
-	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(w.intel.Root))))
+// store has each item in another of the forms in which Intel's services send them.
+func (fx *fixture) store() *collateral.Store {
 	files := map[string][]byte{
-		"info": w.intel.TCBInfo(w.info), "identity": w.intel.QEIdentity(w.identity),
-		"chain":   []byte(url.PathEscape(string(mint.PEM(w.intel.TCBSigner, w.intel.Root)))),
-		"pck crl": w.intel.CA.CRL(lastWeek, nextWeek), "root crl": []byte(finding.Hex(w.intel.Root.CRL(lastWeek, nextWeek))),
+		"info":     fx.intel.TCBInfo(fx.info),
+		"identity": fx.intel.QEIdentity(fx.identity),
+		"chain":    []byte(url.PathEscape(string(mint.PEM(fx.intel.TCBSigner, fx.intel.Root)))),
+		"pck crl":  fx.intel.CA.CRL(lastWeek, nextWeek),
+		"root crl": []byte(finding.Hex(fx.intel.Root.CRL(lastWeek, nextWeek))),
 	}
-	for name, data := range w.files {
-		files[name] = data
-	}
+	maps.Copy(files, fx.files)
 	var all []collateral.File
 	for name, data := range files {
 		all = append(all, collateral.File{Name: name, Data: data})
 	}
+	store := collateral.NewStore(Must(collateral.Roots{}.With(mint.PEM(fx.intel.Root))))
 	store.Add(all...)
 	return store
 }
 
-func (w *world) quote() []byte { return w.intel.Quoter(w.host)(w.td, [64]byte{}) }
+func (fx *fixture) quote() []byte { return fx.intel.Quoter(fx.host)(fx.td, [64]byte{}) }
 
-func (w *world) verify() (*finding.Finding, error) {
-	return tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), w.minEvaluation).Verify(context.Background(), envelope.TDXEvidence{Quote: w.quote()}, now)
+func (fx *fixture) verify(t *testing.T, quote []byte) (*finding.Finding, error) {
+	v := tdx.NewVerifier(collateral.NewRefresher(fx.store(), collateral.Options{}), fx.minEvaluation)
+	return v.Verify(t.Context(), envelope.TDXEvidence{Quote: quote}, now)
+}
+
+func (fx *fixture) revokeByRoot(id mint.Identity) {
+	fx.files["root crl"] = fx.intel.Root.CRL(lastWeek, nextWeek, id.Cert.SerialNumber)
 }
 
 func TestRefusals(t *testing.T) {
 	for name, c := range map[string]struct {
-		spoil func(*world)
-		says  string
+		change func(*fixture)
+		says   string
 	}{
-		"a revoked platform under a sound module": {func(w *world) { w.host.PlatformSVN, w.info.OutdatedStatus = mint.OutdatedSVN, env.Revoked }, `status "Revoked"`},
-		"a status that we do not know":            {func(w *world) { w.host.ModuleSVN, w.info.OutdatedStatus = mint.OutdatedSVN, "Fine" }, `status "Fine"`},
-		"revoked by expired TCB info": {func(w *world) {
-			w.host.PlatformSVN, w.info = mint.OutdatedSVN, mint.Collateral{From: lastMonth, Until: lastWeek, OutdatedStatus: env.Revoked}
-		}, `status "Revoked"`},
-		"an ancient platform":        {func(w *world) { w.host.PlatformSVN = 1 }, "no TCB level matches the platform"},
-		"an ancient module":          {func(w *world) { w.host.ModuleSVN = 1 }, "no TCB level matches the TDX module"},
-		"an ancient module 0":        {func(w *world) { w.host.ModuleSVN, w.host.ModuleMajor = 1, 0 }, "no TCB level matches the platform"},
-		"an unknown module":          {func(w *world) { w.host.ModuleMajor = 0x1a }, "does not know TDX_1A"},
-		"an ancient quoting enclave": {func(w *world) { w.host.QESVN = 1 }, "no TCB level matches the quoting enclave"},
-		"someone else's module":      {func(w *world) { w.host.ModuleSigner[0] = 1 }, "not Intel's production module"},
-		"that without collateral":    {func(w *world) { w.host.ModuleSigner[0], w.files["info"] = 1, nil }, "not Intel's production module"},
-		"someone else's enclave":     {func(w *world) { w.host.QESigner[0], w.files["identity"] = 1, nil }, "not Intel's quoting enclave"},
-		"a debug enclave":            {func(w *world) { w.host.QEAttributes, w.files["identity"] = 0x17, nil }, "not Intel's quoting enclave"},
-		"an enclave unlike Intel's":  {func(w *world) { w.host.QEAttributes = 0x35 }, "does not match Intel's QE identity"},
-		"a revoked PCK": {func(w *world) {
-			w.host.Serial = big.NewInt(7)
-			w.files["expired crl"] = w.intel.CA.CRL(lastMonth, lastWeek, w.host.Serial)
-		}, `"Intel SGX PCK Certificate" with serial number 7 is revoked`},
-		"a revoked CA": {func(w *world) {
-			w.files["root crl"] = w.intel.Root.CRL(lastWeek, nextWeek, w.intel.CA.Cert.SerialNumber)
-		}, "Platform CA\" with serial"},
-		"a revoked TCB signer": {func(w *world) {
-			w.files["root crl"] = w.intel.Root.CRL(lastWeek, nextWeek, w.intel.TCBSigner.Cert.SerialNumber)
-		}, "signer of the TCB info"},
-		"a CA for something else":    {func(w *world) { w.intel.CA = w.intel.NewCA("Other CA") }, "is not a PCK CA"},
-		"a CA under another root":    {func(w *world) { w.intel.CA = mint.NewIntel().CA }, `not signed by "Intel SGX Root CA"`},
-		"a version that we know not": {func(w *world) { w.td.Version = 6 }, "quote version 6 is not supported"},
+		"a revoked platform under a current module": {
+			change: func(fx *fixture) {
+				fx.host.PlatformSVN = mint.OutdatedSVN
+				fx.info.OutdatedStatus = env.Revoked
+			},
+			says: `status "Revoked"`,
+		},
+		"an unknown status": {
+			change: func(fx *fixture) {
+				fx.host.ModuleSVN = mint.OutdatedSVN
+				fx.info.OutdatedStatus = "Fine"
+			},
+			says: `status "Fine"`,
+		},
+		"revoked by expired TCB info": {
+			change: func(fx *fixture) {
+				fx.host.PlatformSVN = mint.OutdatedSVN
+				fx.info = mint.Collateral{From: lastMonth, Until: lastWeek, OutdatedStatus: env.Revoked}
+			},
+			says: `status "Revoked"`,
+		},
+		"a platform below every level": {
+			change: func(fx *fixture) { fx.host.PlatformSVN = 1 },
+			says:   "no TCB level matches the platform",
+		},
+		"a module below every level": {
+			change: func(fx *fixture) { fx.host.ModuleSVN = 1 },
+			says:   "no TCB level matches the TDX module",
+		},
+		"a module of major version 0 below every level": {
+			change: func(fx *fixture) {
+				fx.host.ModuleSVN = 1
+				fx.host.ModuleMajor = 0
+			},
+			says: "no TCB level matches the platform",
+		},
+		"an unknown module": {
+			change: func(fx *fixture) { fx.host.ModuleMajor = 0x1a },
+			says:   "does not know TDX_1A",
+		},
+		"a quoting enclave below every level": {
+			change: func(fx *fixture) { fx.host.QESVN = 1 },
+			says:   "no TCB level matches the quoting enclave",
+		},
+		"someone else's module": {
+			change: func(fx *fixture) { fx.host.ModuleSigner[0] = 1 },
+			says:   "not Intel's production module",
+		},
+		"someone else's module, without TCB info": {
+			change: func(fx *fixture) {
+				fx.host.ModuleSigner[0] = 1
+				fx.files["info"] = nil
+			},
+			says: "not Intel's production module",
+		},
+		"someone else's enclave, without a QE identity": {
+			change: func(fx *fixture) {
+				fx.host.QESigner[0] = 1
+				fx.files["identity"] = nil
+			},
+			says: "not Intel's quoting enclave",
+		},
+		"a debug enclave, without a QE identity": {
+			change: func(fx *fixture) {
+				fx.host.QEAttributes = 0x17
+				fx.files["identity"] = nil
+			},
+			says: "not Intel's quoting enclave",
+		},
+		"an enclave with other attributes": {
+			change: func(fx *fixture) { fx.host.QEAttributes = 0x35 },
+			says:   "does not match Intel's QE identity",
+		},
+		"a PCK revoked by an expired list": {
+			change: func(fx *fixture) {
+				fx.host.Serial = big.NewInt(7)
+				fx.files["expired crl"] = fx.intel.CA.CRL(lastMonth, lastWeek, fx.host.Serial)
+			},
+			says: `"Intel SGX PCK Certificate" with serial number 7 is revoked`,
+		},
+		"a revoked CA": {
+			change: func(fx *fixture) { fx.revokeByRoot(fx.intel.CA) },
+			says:   `Platform CA" with serial`,
+		},
+		"a revoked TCB signer": {
+			change: func(fx *fixture) { fx.revokeByRoot(fx.intel.TCBSigner) },
+			says:   "signer of the TCB info",
+		},
+		"a CA for something else": {
+			change: func(fx *fixture) { fx.intel.CA = fx.intel.NewCA("Other CA") },
+			says:   "is not a PCK CA",
+		},
+		"a CA under another root": {
+			change: func(fx *fixture) { fx.intel.CA = mint.NewIntel().CA },
+			says:   `not signed by "Intel SGX Root CA"`,
+		},
+		"an unknown version": {
+			change: func(fx *fixture) { fx.td.Version = 6 },
+			says:   "quote version 6 is not supported",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld()
-			c.spoil(w)
-			_, err := w.verify()
+			fx := newFixture()
+			c.change(fx)
+			_, err := fx.verify(t, fx.quote())
 			WantError(t, err, c.says)
 		})
 	}
 }
 
-func TestRisks(t *testing.T) {
-	const unchecked, outdated = env.RiskTCBUnchecked, env.RiskTCBOutdated
-	expired := mint.Collateral{From: lastMonth, Until: lastWeek, Evaluation: 18, OutdatedStatus: env.OutOfDate}
-	for name, c := range map[string]struct {
-		spoil  func(*world)
-		risks  []env.Risk
-		status string
-		says   string // in a cause or an advisory
-	}{
-		"healthy":                     {func(*world) {}, nil, env.UpToDate, ""},
-		"under the Processor CA":      {func(w *world) { w.intel.CA = w.intel.NewCA("Intel SGX PCK Processor CA") }, nil, env.UpToDate, ""},
-		"an outdated platform":        {func(w *world) { w.host.PlatformSVN = mint.OutdatedSVN }, []env.Risk{outdated}, env.OutOfDate, "SIM-SA-00001"},
-		"an outdated module":          {func(w *world) { w.host.ModuleSVN = mint.OutdatedSVN }, []env.Risk{outdated}, env.OutOfDate, "SIM-SA-00002"},
-		"an outdated quoting enclave": {func(w *world) { w.host.QESVN = mint.OutdatedSVN }, []env.Risk{outdated}, env.OutOfDate, "SIM-SA-00003"},
-		"the worst part counts": {func(w *world) {
-			w.host.PlatformSVN, w.host.QESVN, w.identity.OutdatedStatus = mint.OutdatedSVN, mint.OutdatedSVN, "SWHardeningNeeded"
-		}, []env.Risk{outdated}, env.OutOfDate, "SIM-SA-00001 SIM-SA-00003"},
-		"expired TCB info":         {func(w *world) { w.info = expired }, []env.Risk{unchecked}, "", "TCB info for FMSPC 51ab00000000 expired"},
-		"expired QE identity":      {func(w *world) { w.identity = expired }, []env.Risk{unchecked}, "", "QE identity expired"},
-		"bad news does not lapse":  {func(w *world) { w.info, w.host.PlatformSVN = expired, mint.OutdatedSVN }, []env.Risk{outdated, unchecked}, env.OutOfDate, "expired"},
-		"TCB info from the future": {func(w *world) { w.info.From, w.info.Until = nextWeek, inTwoCenturies }, []env.Risk{unchecked}, "", "there is no TCB info"},
-		"an older evaluation beside an expired newer one": {func(w *world) {
-			w.files["newer"], w.info.Evaluation = w.intel.TCBInfo(expired), 17
-		}, []env.Risk{unchecked}, "", "expired"},
-		"an evaluation below the floor": {func(w *world) { w.minEvaluation = 19 }, []env.Risk{unchecked}, "", "configured minimum is 19"},
-		"TCB info signed by the PCK CA": {func(w *world) { w.intel.TCBSigner = w.intel.CA }, []env.Risk{unchecked}, "", "there is no TCB info"},
-		"TCB info under another root":   {func(w *world) { w.intel.TCBSigner = mint.NewIntel().TCBSigner }, []env.Risk{unchecked}, "", "there is no TCB info"},
-		"no PCK CRL":                    {func(w *world) { w.files["pck crl"] = nil }, []env.Risk{unchecked}, "", "no revocation list of Intel SGX PCK Platform CA"},
-		"a forged PCK CRL":              {func(w *world) { w.files["pck crl"] = mint.NewIntel().CA.CRL(lastWeek, nextWeek) }, []env.Risk{unchecked}, "", "no revocation list"},
-		"an expired root CRL":           {func(w *world) { w.files["root crl"] = w.intel.Root.CRL(lastMonth, lastWeek) }, []env.Risk{unchecked}, "", "Root CA expired"},
-		"a debug TD":                    {func(w *world) { w.td.Attributes = 1 }, []env.Risk{env.RiskDebug}, env.UpToDate, "debugging on"},
-		"a profiled TD":                 {func(w *world) { w.td.Attributes = 1 << 4 }, []env.Risk{env.RiskDebug}, env.UpToDate, "debugging on"},
-		"a migratable TD":               {func(w *world) { w.td.Attributes = 1 << 29 }, []env.Risk{env.RiskDebug}, env.UpToDate, "migratable"},
-	} {
+// A riskCase changes a healthy guest in a way that is not refused.
+type riskCase struct {
+	change func(*fixture)
+	says   string // in a cause or an advisory
+}
+
+// testRisks requires the same status and risks of each case.
+func testRisks(t *testing.T, status string, risks []env.Risk, cases map[string]riskCase) {
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
-			w := newWorld()
-			c.spoil(w)
-			f, err := w.verify()
+			fx := newFixture()
+			c.change(fx)
+			f, err := fx.verify(t, fx.quote())
 			NoError(t, err)
+			if !slices.Equal(f.Env.Risks, risks) {
+				t.Errorf("the risks are %v, want %v", f.Causes, risks)
+			}
+			if f.Env.TCBStatus != status {
+				t.Errorf("the status is %q, want %q", f.Env.TCBStatus, status)
+			}
 			said := strings.Join(f.Env.AdvisoryIDs, " ")
 			for _, cause := range f.Causes {
 				said += " " + cause
 			}
-			if !slices.Equal(f.Env.Risks, c.risks) || f.Env.TCBStatus != c.status || !strings.Contains(said, c.says) {
-				t.Errorf("risks %v, status %q: %s", f.Env.Risks, f.Env.TCBStatus, said)
+			if !strings.Contains(said, c.says) {
+				t.Errorf("the advisories and causes are %q, want %q in them", said, c.says)
 			}
 		})
 	}
 }
 
-func TestACachedPlatformIsJudgedAfresh(t *testing.T) {
-	w := newWorld()
-	w.host.Serial = big.NewInt(7)
-	store, quote := w.store(), w.quote()
+func TestAHealthyGuestHasNoRisk(t *testing.T) {
+	testRisks(t, env.UpToDate, nil, map[string]riskCase{
+		"under the Platform CA": {change: func(*fixture) {}},
+		"under the Processor CA": {
+			change: func(fx *fixture) { fx.intel.CA = fx.intel.NewCA("Intel SGX PCK Processor CA") },
+		},
+	})
+}
+
+func TestAnyOutdatedPartMakesTheTCBOutdated(t *testing.T) {
+	testRisks(t, env.OutOfDate, []env.Risk{env.RiskTCBOutdated}, map[string]riskCase{
+		"the platform": {
+			change: func(fx *fixture) { fx.host.PlatformSVN = mint.OutdatedSVN },
+			says:   "SIM-SA-00001",
+		},
+		"the module": {
+			change: func(fx *fixture) { fx.host.ModuleSVN = mint.OutdatedSVN },
+			says:   "SIM-SA-00002",
+		},
+		"the quoting enclave": {
+			change: func(fx *fixture) { fx.host.QESVN = mint.OutdatedSVN },
+			says:   "SIM-SA-00003",
+		},
+		"the worst part counts": {
+			change: func(fx *fixture) {
+				fx.host.PlatformSVN = mint.OutdatedSVN
+				fx.host.QESVN = mint.OutdatedSVN
+				fx.identity.OutdatedStatus = "SWHardeningNeeded"
+			},
+			says: "SIM-SA-00001 SIM-SA-00003",
+		},
+	})
+}
+
+func TestExpiredCollateralStillShowsAnOutdatedTCB(t *testing.T) {
+	testRisks(t, env.OutOfDate, []env.Risk{env.RiskTCBOutdated, env.RiskTCBUnchecked}, map[string]riskCase{
+		"the platform": {
+			change: func(fx *fixture) {
+				fx.info = expired
+				fx.host.PlatformSVN = mint.OutdatedSVN
+			},
+			says: "expired",
+		},
+	})
+}
+
+func TestWithoutCurrentCollateralTheTCBIsUnchecked(t *testing.T) {
+	testRisks(t, "", []env.Risk{env.RiskTCBUnchecked}, map[string]riskCase{
+		"expired TCB info": {
+			change: func(fx *fixture) { fx.info = expired },
+			says:   "TCB info for FMSPC 51ab00000000 expired",
+		},
+		"expired QE identity": {
+			change: func(fx *fixture) { fx.identity = expired },
+			says:   "QE identity expired",
+		},
+		"TCB info from the future": {
+			change: func(fx *fixture) {
+				fx.info.From = nextWeek
+				fx.info.Until = inTwoCenturies
+			},
+			says: "there is no TCB info",
+		},
+		"an older evaluation beside an expired newer one": {
+			change: func(fx *fixture) {
+				fx.files["newer"] = fx.intel.TCBInfo(expired)
+				fx.info.Evaluation = 17
+			},
+			says: "expired",
+		},
+		"an evaluation below the minimum": {
+			change: func(fx *fixture) { fx.minEvaluation = 19 },
+			says:   "configured minimum is 19",
+		},
+		"TCB info signed by the PCK CA": {
+			change: func(fx *fixture) { fx.intel.TCBSigner = fx.intel.CA },
+			says:   "there is no TCB info",
+		},
+		"TCB info under another root": {
+			change: func(fx *fixture) { fx.intel.TCBSigner = mint.NewIntel().TCBSigner },
+			says:   "there is no TCB info",
+		},
+		"no PCK CRL": {
+			change: func(fx *fixture) { fx.files["pck crl"] = nil },
+			says:   "no revocation list of Intel SGX PCK Platform CA",
+		},
+		"a forged PCK CRL": {
+			change: func(fx *fixture) { fx.files["pck crl"] = mint.NewIntel().CA.CRL(lastWeek, nextWeek) },
+			says:   "no revocation list",
+		},
+		"an expired root CRL": {
+			change: func(fx *fixture) { fx.files["root crl"] = fx.intel.Root.CRL(lastMonth, lastWeek) },
+			says:   "Root CA expired",
+		},
+	})
+}
+
+func TestAttributesThatExposeTheGuestRaiseDebug(t *testing.T) {
+	testRisks(t, env.UpToDate, []env.Risk{env.RiskDebug}, map[string]riskCase{
+		"a debug TD":      {change: func(fx *fixture) { fx.td.Attributes = 1 }, says: "debugging on"},
+		"a profiled TD":   {change: func(fx *fixture) { fx.td.Attributes = 1 << 4 }, says: "debugging on"},
+		"a migratable TD": {change: func(fx *fixture) { fx.td.Attributes = 1 << 29 }, says: "migratable"},
+	})
+}
+
+func TestACachedPlatformIsCheckedAgain(t *testing.T) {
+	fx := newFixture()
+	fx.host.Serial = big.NewInt(7)
+	store := fx.store()
 	v := tdx.NewVerifier(collateral.NewRefresher(store, collateral.Options{}), 0)
-	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, now)
+	genuine := envelope.TDXEvidence{Quote: fx.quote()}
+	_, err := v.Verify(t.Context(), genuine, now)
 	NoError(t, err)
 
-	if f, err := v.Verify(t.Context(), envelope.TDXEvidence{Quote: quote}, nextWeek.Add(time.Second)); err != nil || f.Env.TCBStatus != "" {
-		t.Errorf("after the collateral expired: %v, %v", f, err)
+	f, err := v.Verify(t.Context(), genuine, nextWeek.Add(time.Second))
+	NoError(t, err)
+	if f.Env.TCBStatus != "" {
+		t.Errorf("the status is %q after the collateral expired, want none", f.Env.TCBStatus)
 	}
-	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, inTwoCenturies)
+	_, err = v.Verify(t.Context(), genuine, inTwoCenturies)
 	WantError(t, err, "PCK certificate chain:", "expired")
 
-	forged := slices.Clone(quote)
-	forged[48+136] ^= 1 // MRTD
-	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: forged}, now)
+	forged := slices.Clone(genuine.Quote)
+	forged[tdx.HeaderSize+mint.BodyMRTD] ^= 1
+	_, err = v.Verify(t.Context(), envelope.TDXEvidence{Quote: forged}, now)
 	WantError(t, err, "quote signature:")
 
-	store.Add(collateral.File{Data: w.intel.CA.CRL(now, nextWeek, w.host.Serial)})
-	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: quote}, now)
+	store.Add(collateral.File{Data: fx.intel.CA.CRL(now, nextWeek, fx.host.Serial)})
+	_, err = v.Verify(t.Context(), genuine, now)
 	WantError(t, err, "is revoked")
 }
 
 func TestAForeignAttestationKeyIsRefused(t *testing.T) {
-	w := newWorld()
-	genuine, foreign := w.quote(), newWorld().quote()
-	const signatureAt, keyEnd = 48 + 584 + 4, 48 + 584 + 4 + 128
-	copy(genuine[signatureAt:keyEnd], foreign[signatureAt:keyEnd]) // both have the same body, so the signature holds
-	_, err := tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), 0).Verify(context.Background(), envelope.TDXEvidence{Quote: genuine}, now)
+	const attestationKeySize = 64
+	const signatureStart = tdx.HeaderSize + tdx.BodySize + tdx.SignatureDataLengthSize
+	const keyEnd = signatureStart + tdx.SignatureSize + attestationKeySize
+	fx := newFixture()
+	quote := fx.quote()
+	foreign := newFixture().quote()
+	// Both have the same body, so the signature is valid under the foreign key.
+	copy(quote[signatureStart:keyEnd], foreign[signatureStart:keyEnd])
+	_, err := fx.verify(t, quote)
 	WantError(t, err, "does not vouch for the attestation key")
 }
 
 func TestPaddingIsBounded(t *testing.T) {
-	w := newWorld()
-	v := tdx.NewVerifier(collateral.NewRefresher(w.store(), collateral.Options{}), 0)
-	_, err := v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, 3065)...)}, now)
+	fx := newFixture()
+	_, err := fx.verify(t, append(fx.quote(), make([]byte, 3065)...))
 	NoError(t, err)
-	_, err = v.Verify(context.Background(), envelope.TDXEvidence{Quote: append(w.quote(), make([]byte, tdx.MaxQuoteSize)...)}, now)
+	_, err = fx.verify(t, append(fx.quote(), make([]byte, tdx.MaxQuoteSize)...))
 	WantError(t, err, "the limit is 16384")
 }
