@@ -1,8 +1,7 @@
 package attestation_test
 
 import (
-	"context"
-	"encoding/base64"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"strings"
@@ -13,51 +12,38 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-func devVerifier() *attestation.Verifier {
-	return Must(attestation.NewVerifier(attestation.Config{Simulator: Simulator(), Now: NewClock().Now}))
-}
-
-// attest returns a token whose evidence binds one runtime data, and which carries another.
-func attest(spec simulator.Spec, bound, sent string) string {
-	var reportData [64]byte
-	if bound != "" {
-		reportData = Must(envelope.Bind([]byte(bound))).ReportData()
-	}
-	e := Must(Must(Simulator().Launch(spec)).Evidence(reportData))
-	if sent != "" {
-		e.RuntimeData = []byte(sent)
-	}
-	return Must(e.Token())
-}
-
-var anyNonce = attestation.Caller{Redeem: func(context.Context, string) error { return nil }}
-
 func TestSimulatedGuests(t *testing.T) {
-	const runtimeData = `{"nonce":"n"}`
-	specs := []simulator.Spec{{TEE: "tdx", Version: 4}, {TEE: "tdx", Version: 5}}
-	for i, product := range []string{"Milan", "Milan", "Genoa", "Turin"} {
-		specs = append(specs, simulator.Spec{TEE: "snp", Product: product, Version: 2 + i}, simulator.Spec{TEE: "snp", Product: product, Version: 2 + i, VLEK: true})
+	specs := []simulator.Spec{
+		{TEE: "tdx", Version: 4},
+		{TEE: "tdx", Version: 5},
+		{TEE: "snp", Version: 2, Product: "Milan"},
+		{TEE: "snp", Version: 2, Product: "Milan", VLEK: true},
+		{TEE: "snp", Version: 3, Product: "Milan"},
+		{TEE: "snp", Version: 3, Product: "Milan", VLEK: true},
+		{TEE: "snp", Version: 4, Product: "Genoa"},
+		{TEE: "snp", Version: 4, Product: "Genoa", VLEK: true},
+		{TEE: "snp", Version: 5, Product: "Turin"},
+		{TEE: "snp", Version: 5, Product: "Turin", VLEK: true},
 	}
-	v, production := devVerifier(), Must(attestation.NewVerifier(attestation.Config{}))
+	dev := devVerifier()
+	production := newVerifier(attestation.Config{})
 	for _, healthy := range specs {
-		healthy.Measurement[0], healthy.InitData[0] = 0xab, 0xcd
+		healthy.Measurement[0] = 0xab
+		healthy.InitData[0] = 0xcd
 		t.Run(fmt.Sprint(healthy.TEE, healthy.Version, healthy.Product, healthy.VLEK), func(t *testing.T) {
 			verify := func(change func(*simulator.Spec)) (*attestation.Result, error) {
+				const runtimeData = `{"nonce":"n"}`
 				spec := healthy
 				change(&spec)
-				return v.Verify(t.Context(), attest(spec, runtimeData, runtimeData), anyNonce)
+				return dev.Verify(t.Context(), attest(spec, runtimeData, runtimeData), anyNonce)
 			}
 			result, err := verify(func(*simulator.Spec) {})
 			wantRisks(t, result, err, env.RiskSimulated)
-			if e := result.Env; e.Measurement != "ab"+strings.Repeat("00", 47) || !strings.HasPrefix(e.InitData, "cd00") || *e.Debug ||
-				e.TCBStatus != env.UpToDate || e.SNP.Product != healthy.Product || e.Source != env.SourceEvidence ||
-				(e.Owner != "") != healthy.VLEK || (e.PlatformID == "") != healthy.VLEK || !e.AttestedAt.Equal(NewClock().Now()) {
-				t.Errorf("claims: %+v", e)
-			}
+			wantClaimsOfSpec(t, result.Env, healthy)
+
 			result, err = verify(func(s *simulator.Spec) { s.Debug = true })
 			wantRisks(t, result, err, env.RiskSimulated, env.RiskDebug)
 			result, err = verify(func(s *simulator.Spec) { s.Outdated = true })
@@ -70,131 +56,127 @@ func TestSimulatedGuests(t *testing.T) {
 	}
 }
 
+func wantClaimsOfSpec(t *testing.T, e *env.Env, spec simulator.Spec) {
+	t.Helper()
+	wantClaims(t, e, "", object{
+		"measurement": hex.EncodeToString(spec.Measurement[:]),
+		"debug":       false,
+		"tcb_status":  env.UpToDate,
+		"source":      env.SourceEvidence,
+		"attested_at": noon,
+	})
+	if !strings.HasPrefix(e.InitData, hex.EncodeToString(spec.InitData[:])) {
+		t.Errorf("init_data = %s, want %x", e.InitData, spec.InitData)
+	}
+	if e.SNP.Product != spec.Product {
+		t.Errorf("snp.product = %q, want %q", e.SNP.Product, spec.Product)
+	}
+	if hasOwner := e.Owner != ""; hasOwner != spec.VLEK {
+		t.Errorf("owner = %q; there must be one exactly if a VLEK signs", e.Owner)
+	}
+	if isMasked := e.PlatformID == ""; isMasked != spec.VLEK {
+		t.Errorf("platform_id = %q; it must be absent exactly if a VLEK signs", e.PlatformID)
+	}
+}
+
 func TestSimulatorIsKeptInItsFolder(t *testing.T) {
+	Slow(t)
 	dir := t.TempDir()
 	_, err := simulator.Open(dir)
 	WantError(t, err, "serve --dev")
-	v := Must(attestation.NewVerifier(attestation.Config{Simulator: Must(simulator.Create(dir))}))
+	v := newVerifier(attestation.Config{Simulator: Must(simulator.Create(dir))})
 	for _, tee := range []string{"tdx", "snp"} {
-		guest := Must(Must(simulator.Create(dir)).Launch(simulator.Spec{TEE: tee}))
-		result, err := v.Verify(t.Context(), Must(Must(guest.Evidence([64]byte{})).Token()), anyNonce)
+		reopened := Must(simulator.Create(dir))
+		guest := Must(reopened.Launch(simulator.Spec{TEE: tee}))
+		token := Must(Must(guest.Evidence([64]byte{})).Token())
+		result, err := v.Verify(t.Context(), token, anyNonce)
 		wantRisks(t, result, err, env.RiskSimulated, env.RiskUnfresh)
 		_, err = v.Verify(t.Context(), attest(simulator.Spec{TEE: tee}, "", ""), anyNonce)
 		WantError(t, err, "that server's simulator")
 	}
 }
 
-func TestRuntimeData(t *testing.T) {
-	v, spec := devVerifier(), simulator.Spec{TEE: "tdx"}
-	key := Must(jose.GenerateKey(jose.ES256)).Public
-	withKey := fmt.Sprintf(`{"tee-pubkey":%s,"nonce":"n1","additional-evidence":""}`, key.JWK())
-	var redeemed []string
-	caller := attestation.Caller{Redeem: func(_ context.Context, nonce string) error {
-		redeemed = append(redeemed, nonce)
-		return nil
-	}}
-
-	result, err := v.Verify(t.Context(), attest(spec, withKey, withKey), caller)
-	wantRisks(t, result, err, env.RiskSimulated)
-	if result.KeyThumbprint != key.Thumbprint() || string(result.Key) != string(key.JWK()) {
-		t.Errorf("key %s", result.Key)
-	}
-
-	asText := Must(Must(Simulator().Launch(spec)).Evidence(Must(envelope.Bind([]byte(withKey))).TextReportData()))
-	asText.RuntimeData = []byte(withKey)
-	result, err = v.Verify(t.Context(), Must(asText.Token()), caller)
-	wantRisks(t, result, err, env.RiskSimulated)
-
-	for _, unfresh := range []string{"", "null", `{"tee-pubkey":` + string(key.JWK()) + `}`} {
-		result, err = v.Verify(t.Context(), attest(spec, unfresh, unfresh), caller)
-		wantRisks(t, result, err, env.RiskSimulated, env.RiskUnfresh)
-	}
-	result, err = v.Verify(t.Context(), attest(spec, withKey, withKey), attestation.Caller{})
-	wantRisks(t, result, err, env.RiskSimulated, env.RiskUnfresh)
-
-	private := strings.Replace(withKey, `"kty"`, `"d":"AQ","kty"`, 1)
-	for _, c := range [][3]string{
-		{withKey, strings.Replace(withKey, "n1", "n2", 1), "does not match"},
-		{`{"nonce":"n1"}`, withKey, "does not match"},
-		{"", withKey, "does not match"},
-		{private, private, "private or symmetric"},
-		{`{"nonce":1}`, `{"nonce":1}`, "nonce must be a string"},
-	} {
-		_, err := v.Verify(t.Context(), attest(spec, c[0], c[1]), caller)
-		WantError(t, err, c[2])
-	}
-	_, err = v.Verify(t.Context(), attest(simulator.Spec{TEE: "tdx", Revoked: true}, withKey, withKey), caller)
-	WantError(t, err, "revoked")
-	if fmt.Sprint(redeemed) != "[n1 n1]" {
-		t.Errorf("redeemed %v; refused evidence must spend no nonce", redeemed)
-	}
-
-	spent := errors.New("spent")
-	_, err = v.Verify(t.Context(), attest(spec, withKey, withKey), attestation.Caller{Redeem: func(context.Context, string) error { return spent }})
-	if !errors.Is(err, spent) {
-		t.Errorf("a refused nonce: %v", err)
-	}
-}
-
-func b64(text string) string { return base64.StdEncoding.EncodeToString([]byte(text)) }
-
 func TestBareClaims(t *testing.T) {
-	v, trusted := devVerifier(), attestation.Caller{MayAssert: func() error { return nil }}
+	v := devVerifier()
+	trusted := attestation.Caller{MayAssert: func() error { return nil }}
 	result, err := v.Verify(t.Context(), b64(`{"tee_type":"sev-snp","measurement":"0x12AB","rack":"r7"}`), trusted)
 	wantRisks(t, result, err, env.RiskAsserted)
-	if e := result.Env; e.TEEType != "SNP" || e.Measurement != "12ab" || e.Claims["rack"] != "r7" || e.Source != env.SourceAsserted || e.Debug != nil {
-		t.Errorf("claims: %+v", e)
+	wantClaims(t, result.Env, "", object{
+		"tee_type":    "SNP",
+		"measurement": "12ab",
+		"source":      env.SourceAsserted,
+		"debug":       nil,
+	})
+	if result.Env.Claims["rack"] != "r7" {
+		t.Errorf("env.claims = %v, want the unknown claim in it", result.Env.Claims)
 	}
 	result, err = v.Verify(t.Context(), b64(`{"debug":true,"tcb_status":"OutOfDate"}`), trusted)
 	wantRisks(t, result, err, env.RiskAsserted, env.RiskDebug, env.RiskTCBOutdated)
 
-	for claims, want := range map[string]string{
-		`{"source":"evidence"}`: "source cannot be asserted", `{"risks":[]}`: "risks cannot be asserted",
-		`{"issuer":"x"}`: "issuer cannot be asserted", `{"attested_at":null}`: "attested_at cannot be asserted",
-		`{"tcb_status":"Revoked"}`: "revoked", `{"debug":"no"}`: "true or false",
+	for claims, says := range map[string]string{
+		`{"source":"evidence"}`:    "source cannot be asserted",
+		`{"risks":[]}`:             "risks cannot be asserted",
+		`{"issuer":"x"}`:           "issuer cannot be asserted",
+		`{"attested_at":null}`:     "attested_at cannot be asserted",
+		`{"tcb_status":"Revoked"}`: "revoked",
+		`{"debug":"no"}`:           "true or false",
 	} {
 		_, err := v.Verify(t.Context(), b64(claims), trusted)
-		WantError(t, err, want)
+		WantError(t, err, says)
 	}
-	_, err = v.Verify(t.Context(), b64(`{"tee_type":"TDX"}`), attestation.Caller{})
+}
+
+func TestBareClaimsNeedPermission(t *testing.T) {
+	v := devVerifier()
+	token := b64(`{"tee_type":"TDX"}`)
+	_, err := v.Verify(t.Context(), token, attestation.Caller{})
 	WantError(t, err, "bare claims prove nothing")
-	_, err = v.Verify(t.Context(), b64(`{"tee_type":"TDX"}`), attestation.Caller{MayAssert: func() error { return errors.New("no right") }})
+	_, err = v.Verify(t.Context(), token, attestation.Caller{MayAssert: func() error { return errors.New("no right") }})
 	WantError(t, err, "no right")
 }
 
 func TestMalformedTokens(t *testing.T) {
 	v := devVerifier()
-	for _, c := range []struct {
-		token string
-		kind  error
-		says  string
-	}{
-		{"not base64!", attestation.ErrMalformed, "neither a JWT nor base64"},
-		{b64("text"), attestation.ErrMalformed, "invalid JSON"},
-		{b64("null"), attestation.ErrMalformed, "must be an object"},
-		{b64("[]"), attestation.ErrMalformed, "must be an object"},
-		{b64(`{"tee":"tdx","tee":"snp","evidence":{}}`), attestation.ErrMalformed, "duplicate"},
-		{"e30.e30.e30", attestation.ErrInvalid, "JWT"},
-		{b64(`{"evidence":{}}`), attestation.ErrInvalid, `needs a "tee"`},
-		{b64(`{"tee":"sgx","evidence":{}}`), attestation.ErrInvalid, `"sgx" is not supported`},
-		{b64(`{"tee":"tdx","evidence":null}`), attestation.ErrInvalid, "cut short"},
-		{b64(`{"tee":"tdx","evidence":{"quote":"!"}}`), attestation.ErrInvalid, "quote must be a base64 string"},
-		{b64(`{"tee":"snp","evidence":{}}`), attestation.ErrInvalid, `either "report" or "attestation_report"`},
-		{b64(`{"tee":"snp","evidence":{"report":"AAAA"}}`), attestation.ErrInvalid, "3 bytes, not 1184"},
-		{b64(`{"tee":"snp","evidence":{"attestation_report":{}}}`), attestation.ErrInvalid, "family_id has 0 bytes"},
-		{b64(`{"tee":"snp","evidence":{"attestation_report":{"chip_id":[256]}}}`), attestation.ErrInvalid, "from 0 to 255"},
-	} {
-		_, err := v.Verify(t.Context(), c.token, anyNonce)
-		if WantError(t, err, c.says); !errors.Is(err, c.kind) {
-			t.Errorf("%s: got %v, want %v", c.token, err, c.kind)
+	wantRefused := func(token string, kind error, says string) {
+		t.Helper()
+		_, err := v.Verify(t.Context(), token, anyNonce)
+		WantError(t, err, says)
+		if !errors.Is(err, kind) {
+			t.Errorf("%s: got %v, want %v", token, err, kind)
 		}
+	}
+	for token, says := range map[string]string{
+		"not base64!": "neither a JWT nor base64",
+		b64("text"):   "invalid JSON",
+		b64("null"):   "must be an object",
+		b64("[]"):     "must be an object",
+		b64(`{"tee":"tdx","tee":"snp","evidence":{}}`): "duplicate",
+	} {
+		wantRefused(token, attestation.ErrMalformed, says)
+	}
+	wantRefused("e30.e30.e30", attestation.ErrInvalid, "JWT")
+	for document, says := range map[string]string{
+		`{"evidence":{}}`:                                                   `needs a "tee"`,
+		`{"tee":"sgx","evidence":{}}`:                                       `"sgx" is not supported`,
+		`{"tee":"","evidence":{}}`:                                          `"" is not supported`,
+		`{"tee":"aztdxvtpm","evidence":{}}`:                                 `it has no "tpm_quote"`,
+		`{"tee":"azsnpvtpm","evidence":{}}`:                                 `it has no "tpm_quote"`,
+		`{"tee":"tdx","evidence":null}`:                                     "cut short",
+		`{"tee":"tdx","evidence":{"quote":"!"}}`:                            "quote must be a base64 string",
+		`{"tee":"snp","evidence":{}}`:                                       `either "report" or "attestation_report"`,
+		`{"tee":"snp","evidence":{"report":"AAAA"}}`:                        "3 bytes, not 1184",
+		`{"tee":"snp","evidence":{"attestation_report":{}}}`:                "family_id has 0 bytes",
+		`{"tee":"snp","evidence":{"attestation_report":{"chip_id":[256]}}}`: "from 0 to 255",
+	} {
+		wantRefused(b64(document), attestation.ErrInvalid, says)
 	}
 }
 
 func TestBadMinimumTCB(t *testing.T) {
-	for product, want := range map[string]string{"milan": `did you mean "Milan"`, "Genoa": "fmc only for Turin"} {
-		_, err := attestation.NewVerifier(attestation.Config{MinimumTCB: map[string]attestation.SNPTCB{product: {FMC: 1}}})
-		WantError(t, err, want)
+	for product, says := range map[string]string{"milan": `did you mean "Milan"`, "Genoa": "fmc only for Turin"} {
+		minimum := map[string]attestation.SNPTCB{product: {FMC: 1}}
+		_, err := attestation.NewVerifier(attestation.Config{MinimumTCB: minimum})
+		WantError(t, err, says)
 	}
 }
 
@@ -216,17 +198,21 @@ func TestConcurrentUse(t *testing.T) {
 }
 
 func TestOwners(t *testing.T) {
-	for _, spec := range []simulator.Spec{{TEE: envelope.TDX}, {TEE: envelope.SNP}} {
-		id := Must(devVerifier().Verify(t.Context(), attest(spec, "", ""), anyNonce)).Env.PlatformID
-		v := Must(attestation.NewVerifier(attestation.Config{Simulator: Simulator(), Owners: map[string][]string{"ours": {"0x" + strings.ToUpper(id)}}}))
-		for spec.Machine = range map[string]bool{"": true, "another": true} {
-			if owner := Must(v.Verify(t.Context(), attest(spec, "", ""), anyNonce)).Env.Owner; (owner == "ours") != (spec.Machine == "") {
-				t.Errorf("%+v has the owner %q", spec, owner)
-			}
+	type owners = map[string][]string
+	for _, tee := range []string{envelope.TDX, envelope.SNP} {
+		claimsOn := func(v *attestation.Verifier, machine string) *env.Env {
+			token := attest(simulator.Spec{TEE: tee, Machine: machine}, "", "")
+			return Must(v.Verify(t.Context(), token, anyNonce)).Env
 		}
-		_, err := attestation.NewVerifier(attestation.Config{Owners: map[string][]string{"a": {id}, "b": {id}}})
+		id := claimsOn(devVerifier(), "listed").PlatformID
+		pasted := "0x" + strings.ToUpper(id)
+		v := newVerifier(attestation.Config{Simulator: Simulator(), Owners: owners{"ours": {pasted}}})
+		wantClaims(t, claimsOn(v, "listed"), "", object{"owner": "ours"})
+		wantClaims(t, claimsOn(v, "another"), "", object{"owner": nil})
+
+		_, err := attestation.NewVerifier(attestation.Config{Owners: owners{"a": {id}, "b": {id}}})
 		WantError(t, err, "has two owners")
 	}
-	_, err := attestation.NewVerifier(attestation.Config{Owners: map[string][]string{"a": {"abcd"}}})
+	_, err := attestation.NewVerifier(attestation.Config{Owners: owners{"a": {"abcd"}}})
 	WantError(t, err, `owner "a"`, "impossible length")
 }

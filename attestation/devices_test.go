@@ -39,19 +39,6 @@ func intelVerdict(count int) object {
 	return object{"x-nvidia-overall-att-result": true, "claim_details": details}
 }
 
-func verifyChanged(tb testing.TB, profile string, changes object) (*attestation.Result, error) {
-	return verifyIssued(tb, attestation.Issuer{Profile: profile}, noon, changed(profile, changes), ourNonce)
-}
-
-// wantRisk requires exactly one risk, with a cause that says something.
-func wantRisk(tb testing.TB, result *attestation.Result, err error, risk env.Risk, says string) {
-	tb.Helper()
-	wantRisks(tb, result, err, risk)
-	if !strings.Contains(result.Causes[risk], says) {
-		tb.Errorf("the cause is %q, want %q", result.Causes[risk], says)
-	}
-}
-
 func TestIntelsGPUsAreCounted(t *testing.T) {
 	for _, count := range []int{0, 1, 8} {
 		result, err := verifyChanged(t, "intel", object{"nvgpu": intelVerdict(count)})
@@ -121,7 +108,7 @@ func TestAGPUsFaultRaisesARiskWithEveryIssuer(t *testing.T) {
 	}
 }
 
-func TestWhatIntelLeavesUnsaidAboutAGPU(t *testing.T) {
+func TestAMissingOrFailedGPUVerdictOfIntelRaisesARisk(t *testing.T) {
 	verify := func(verdict object) (*attestation.Result, error) {
 		return verifyChanged(t, "intel", object{"nvgpu": verdict})
 	}

@@ -8,15 +8,6 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
-// changed returns a profile's healthy token, with values set or removed at some paths.
-func changed(profile string, changes object) string {
-	claims := healthy(profile)
-	for path, value := range changes {
-		Set(claims, path, value)
-	}
-	return service.Sign(claims)
-}
-
 func TestSharedFirmwareInEvidence(t *testing.T) {
 	for name, want := range map[string]any{
 		"az-snp-genoa-v3":     true,
@@ -38,14 +29,17 @@ func TestSharedFirmwareInEvidence(t *testing.T) {
 		NoError(t, err)
 		wantClaims(t, result.Env, "", object{"shared_firmware": true, "snp.signer": "vlek"})
 	})
-	for spec, want := range map[*simulator.Spec]any{
-		{TEE: "snp", VLEK: true}: true,
-		{TEE: "snp"}:             nil,
-		{TEE: "tdx"}:             nil,
+	for _, c := range []struct {
+		spec simulator.Spec
+		want any
+	}{
+		{spec: simulator.Spec{TEE: "snp", VLEK: true}, want: true},
+		{spec: simulator.Spec{TEE: "snp"}},
+		{spec: simulator.Spec{TEE: "tdx"}},
 	} {
-		result, err := devVerifier().Verify(t.Context(), attest(*spec, "", ""), anyNonce)
+		result, err := devVerifier().Verify(t.Context(), attest(c.spec, "", ""), anyNonce)
 		NoError(t, err)
-		wantClaims(t, result.Env, "", object{"shared_firmware": want})
+		wantClaims(t, result.Env, "", object{"shared_firmware": c.want})
 	}
 }
 

@@ -36,7 +36,8 @@ func TestAThumbprintIsReportedWithOrWithoutAProof(t *testing.T) {
 		"azure":          {"x-ms-runtime/client-payload/nonce": b64(thumbprint)},
 	} {
 		t.Run(profile, func(t *testing.T) {
-			issuer, token := attestation.Issuer{Profile: profile}, changed(profile, changes)
+			issuer := attestation.Issuer{Profile: profile}
+			token := changed(profile, changes)
 			result, err := verifyIssued(t, issuer, noon, token, proving(guest))
 			wantRisks(t, result, err)
 			if result.KeyThumbprint != thumbprint || string(result.Key) != string(guest.ForEncryption().JWK()) {
@@ -56,7 +57,8 @@ func TestAThumbprintIsReportedWithOrWithoutAProof(t *testing.T) {
 }
 
 func TestWhichNonceIsTheThumbprint(t *testing.T) {
-	first, second := newKey(), newKey()
+	first := newKey()
+	second := newKey()
 	both := []any{"ours", first.Thumbprint(), second.Thumbprint()}
 	others := []any{"ours", strings.Repeat("ab", 32), base64.StdEncoding.EncodeToString(make([]byte, 32))}
 	for name, c := range map[string]struct {
@@ -64,9 +66,9 @@ func TestWhichNonceIsTheThumbprint(t *testing.T) {
 		caller attestation.Caller
 		want   string
 	}{
-		"the first":            {both, ourNonce, first.Thumbprint()},
-		"the proven one":       {both, proving(second), second.Thumbprint()},
-		"not hex, nor a KBS's": {others, proving(first), ""},
+		"the first":            {nonces: both, caller: ourNonce, want: first.Thumbprint()},
+		"the proven one":       {nonces: both, caller: proving(second), want: second.Thumbprint()},
+		"not hex, nor a KBS's": {nonces: others, caller: proving(first)},
 	} {
 		token := changed("google", object{"eat_nonce": c.nonces})
 		result, err := verifyIssued(t, attestation.Issuer{Profile: "google"}, noon, token, c.caller)
@@ -80,31 +82,37 @@ func TestWhichNonceIsTheThumbprint(t *testing.T) {
 func TestEachPlaceForAKey(t *testing.T) {
 	guest := newKey()
 	jwk := func(key *jose.PublicKey, name string, value any) object {
-		return Set(Must(decode(key.JWK())), name, value)
+		return Set(jwkObject(key), name, value)
 	}
 	der := Must(x509.MarshalPKIXPublicKey(guest.Crypto()))
 	asPEM := pem.EncodeToMemory(&pem.Block{Type: "PUBLIC KEY", Bytes: der})
 	encrypting := jwk(guest, "key_ops", []any{"encrypt"})
+	signing := jwk(newKey(), "use", "sig")
 	container := func(keys ...any) object {
 		return object{"x-ms-attestation-type": "sevsnpvm", "x-ms-runtime": object{"keys": keys}}
 	}
 	for name, c := range map[string]struct {
 		profile string
 		changes object
-		want    string
+		found   bool
 	}{
-		"held data in DER":     {"intel", object{"tdx/attester_held_data": der}, guest.Thumbprint()},
-		"held data in PEM":     {"intel", object{"tdx/attester_held_data": asPEM}, guest.Thumbprint()},
-		"other held data":      {"intel", object{"tdx/attester_held_data": []byte("hello")}, ""},
-		"a list of keys":       {"azure", container(jwk(newKey(), "use", "sig"), encrypting), guest.Thumbprint()},
-		"a key with a use":     {"azure", container(jwk(guest, "use", "enc")), guest.Thumbprint()},
-		"the paravisor's keys": {"azure", container(jwk(newKey(), "kid", "HCLAkPub"), encrypting), ""},
-		"any other list":       {"azure", container("a", 1), ""},
+		"held data in DER":     {profile: "intel", changes: object{"tdx/attester_held_data": der}, found: true},
+		"held data in PEM":     {profile: "intel", changes: object{"tdx/attester_held_data": asPEM}, found: true},
+		"other held data":      {profile: "intel", changes: object{"tdx/attester_held_data": []byte("hello")}},
+		"a list of keys":       {profile: "azure", changes: container(signing, encrypting), found: true},
+		"a key with a use":     {profile: "azure", changes: container(jwk(guest, "use", "enc")), found: true},
+		"the paravisor's keys": {profile: "azure", changes: container(jwk(newKey(), "kid", "HCLAkPub"), encrypting)},
+		"any other list":       {profile: "azure", changes: container("a", 1)},
 	} {
 		result, err := verifyChanged(t, c.profile, c.changes)
 		NoError(t, err)
-		if result.KeyThumbprint != c.want || (result.Key == nil) != (c.want == "") {
-			t.Errorf("%s: the key %s, and the thumbprint %q", name, result.Key, result.KeyThumbprint)
+		want := ""
+		if c.found {
+			want = guest.Thumbprint()
+		}
+		hasKey := result.Key != nil
+		if result.KeyThumbprint != want || hasKey != c.found {
+			t.Errorf("%s: the key %s, and the thumbprint %q; want %q", name, result.Key, result.KeyThumbprint, want)
 		}
 	}
 

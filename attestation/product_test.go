@@ -31,52 +31,29 @@ func azureSNPToken(claims object) string {
 	return changed("azure", object{"x-ms-isolation-tee": tee})
 }
 
-func TestAnSNPTokenIsHeldToItsOwnProductsMinimum(t *testing.T) {
-	type minimums = map[string]attestation.SNPTCB
-	all := minimums{
-		"Milan": {SNP: 24, Microcode: 219},
-		"Genoa": {SNP: 23, Microcode: 84},
-		"Turin": {SNP: 4, Microcode: 81},
-	}
-	onlyMilan := minimums{"Milan": all["Milan"]}
-	onlyTurin := minimums{"Turin": all["Turin"]}
-	withFMC := minimums{"Turin": {SNP: 4, FMC: 1}}
-	trustee := func(snp, microcode int) string {
-		return snpToken(object{"reported_tcb_snp": snp, "reported_tcb_microcode": fmt.Sprint(microcode)})
-	}
-	azure := func(family string) string {
-		return azureSNPToken(object{"chip-family": family, "snpfw-svn": 23, "microcode-svn": 84})
-	}
-	oldMilan, patchedGenoa := trustee(8, 115), trustee(23, 84)
-	for name, c := range map[string]struct {
-		minimum          minimums
-		profile, product string
-		token            string
-		status           string
-		unchecked        string // the cause of that risk
-	}{
-		"an old Milan":             {all, "trustee-ear", "Milan", oldMilan, env.OutOfDate, ""},
-		"a patched Genoa":          {all, "trustee-ear", "Genoa", patchedGenoa, env.UpToDate, ""},
-		"an old Milan, unnamed":    {all, "trustee-ear", "", oldMilan, "", "set `product`"},
-		"a patched Genoa, unnamed": {onlyMilan, "trustee-ear", "", patchedGenoa, "", "set `product`"},
-		"above the only minimum":   {onlyMilan, "trustee-ear", "", trustee(24, 219), "", "set `product`"},
-		"a Milan as a Turin":       {onlyTurin, "trustee-ear", "", oldMilan, "", "set `product`"},
-		"above all three":          {all, "trustee-ear", "", trustee(24, 219), env.UpToDate, ""},
-		"below all three":          {all, "trustee-ear", "", trustee(3, 219), env.OutOfDate, ""},
-		"no minimum for it":        {onlyMilan, "trustee-ear", "Genoa", patchedGenoa, "", "configured for Genoa"},
-		"only a product":           {nil, "trustee-ear", "Genoa", patchedGenoa, "", "configured for Genoa"},
-		"nothing configured":       {nil, "trustee-ear", "", oldMilan, "", ""},
-		"a version is missing":     {withFMC, "trustee-ear", "Turin", trustee(4, 81), "", "sets fmc"},
-		"and another is too low":   {withFMC, "trustee-ear", "Turin", trustee(3, 81), env.OutOfDate, ""},
-		"Azure names it":           {all, "azure", "", azure("Genoa"), env.UpToDate, ""},
-		"Azure knows better":       {all, "azure", "Genoa", azure("Milan"), env.OutOfDate, ""},
-		"Azure names a new one":    {all, "azure", "Genoa", azure("Venice"), "", "does not name its AMD product"},
-		"a TDX guest":              {all, "trustee-ear", "Genoa", changed("trustee-ear", nil), env.UpToDate, ""},
-	} {
+type minimums = map[string]attestation.SNPTCB
+
+var allMinimums = minimums{
+	"Milan": {SNP: 24, Microcode: 219},
+	"Genoa": {SNP: 23, Microcode: 84},
+	"Turin": {SNP: 4, Microcode: 81},
+}
+
+// A minimumCase is a token, and the operator's settings that apply to it.
+type minimumCase struct {
+	minimum   minimums
+	product   string
+	token     string
+	status    string
+	unchecked string // the cause of that risk
+}
+
+func testMinimums(t *testing.T, profile string, cases map[string]minimumCase) {
+	for name, c := range cases {
 		t.Run(name, func(t *testing.T) {
-			issuer := attestation.Issuer{Name: "as", Profile: c.profile, Keys: service.KeySet(), Product: c.product}
+			issuer := attestation.Issuer{Name: "as", Profile: profile, Keys: service.KeySet(), Product: c.product}
 			config := attestation.Config{VerifyAt: noon, MinimumTCB: c.minimum, Issuers: []attestation.Issuer{issuer}}
-			result, err := Must(attestation.NewVerifier(config)).Verify(t.Context(), c.token, ourNonce)
+			result, err := newVerifier(config).Verify(t.Context(), c.token, ourNonce)
 			var risks []env.Risk
 			if c.status == env.OutOfDate {
 				risks = append(risks, env.RiskTCBOutdated)
@@ -90,6 +67,53 @@ func TestAnSNPTokenIsHeldToItsOwnProductsMinimum(t *testing.T) {
 			}
 		})
 	}
+}
+
+func TestAnSNPTokenMustReachItsOwnProductsMinimum(t *testing.T) {
+	all := allMinimums
+	onlyMilan := minimums{"Milan": all["Milan"]}
+	onlyTurin := minimums{"Turin": all["Turin"]}
+	withFMC := minimums{"Turin": {SNP: 4, FMC: 1}}
+	withTCB := func(snpVersion, microcode int) string {
+		return snpToken(object{"reported_tcb_snp": snpVersion, "reported_tcb_microcode": fmt.Sprint(microcode)})
+	}
+	oldMilan := withTCB(8, 115)
+	patchedGenoa := withTCB(23, 84)
+	tdxToken := changed("trustee-ear", nil)
+	const noProduct = "set `product`"
+	const noMinimum = "configured for Genoa"
+	testMinimums(t, "trustee-ear", map[string]minimumCase{
+		"an old Milan":             {minimum: all, product: "Milan", token: oldMilan, status: env.OutOfDate},
+		"a patched Genoa":          {minimum: all, product: "Genoa", token: patchedGenoa, status: env.UpToDate},
+		"an old Milan, unnamed":    {minimum: all, token: oldMilan, unchecked: noProduct},
+		"a patched Genoa, unnamed": {minimum: onlyMilan, token: patchedGenoa, unchecked: noProduct},
+		"above the only minimum":   {minimum: onlyMilan, token: withTCB(24, 219), unchecked: noProduct},
+		"a Milan as a Turin":       {minimum: onlyTurin, token: oldMilan, unchecked: noProduct},
+		"above all three":          {minimum: all, token: withTCB(24, 219), status: env.UpToDate},
+		"below all three":          {minimum: all, token: withTCB(3, 219), status: env.OutOfDate},
+		"no minimum for it":        {minimum: onlyMilan, product: "Genoa", token: patchedGenoa, unchecked: noMinimum},
+		"only a product":           {product: "Genoa", token: patchedGenoa, unchecked: noMinimum},
+		"nothing configured":       {token: oldMilan},
+		"a version is missing":     {minimum: withFMC, product: "Turin", token: withTCB(4, 81), unchecked: "sets fmc"},
+		"and another is too low":   {minimum: withFMC, product: "Turin", token: withTCB(3, 81), status: env.OutOfDate},
+		"a TDX guest":              {minimum: all, product: "Genoa", token: tdxToken, status: env.UpToDate},
+	})
+}
+
+func TestAzuresChipFamilySelectsTheMinimum(t *testing.T) {
+	on := func(family string) string {
+		return azureSNPToken(object{"chip-family": family, "snpfw-svn": 23, "microcode-svn": 84})
+	}
+	testMinimums(t, "azure", map[string]minimumCase{
+		"with no product set":  {minimum: allMinimums, token: on("Genoa"), status: env.UpToDate},
+		"over the product set": {minimum: allMinimums, product: "Genoa", token: on("Milan"), status: env.OutOfDate},
+		"an unknown family": {
+			minimum:   allMinimums,
+			product:   "Genoa",
+			token:     on("Venice"),
+			unchecked: "does not name its AMD product",
+		},
+	})
 }
 
 func TestAnIssuersProduct(t *testing.T) {

@@ -3,6 +3,7 @@ package attestation_test
 import (
 	"bytes"
 	"encoding/base64"
+	"encoding/binary"
 	"encoding/hex"
 	"encoding/json"
 	"errors"
@@ -10,7 +11,6 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
-	"reflect"
 	"slices"
 	"strings"
 	"testing"
@@ -59,10 +59,12 @@ func (c realCase) config() attestation.Config {
 }
 
 func (c realCase) verify(tb testing.TB, config attestation.Config) (*attestation.Result, error) {
-	return verifyFile(tb, Must(attestation.NewVerifier(config)), c.bare(), c.attachments())
+	return verifyFile(tb, newVerifier(config), c.bare(), c.attachments())
 }
 
-func verifyFile(tb testing.TB, v *attestation.Verifier, content []byte, attached attestation.Attachments) (*attestation.Result, error) {
+func verifyFile(
+	tb testing.TB, v *attestation.Verifier, content []byte, attached attestation.Attachments,
+) (*attestation.Result, error) {
 	token, err := attestation.TokenFromFile(content, attached)
 	if err != nil {
 		return nil, err
@@ -70,27 +72,18 @@ func verifyFile(tb testing.TB, v *attestation.Verifier, content []byte, attached
 	return v.Verify(tb.Context(), token, attestation.Caller{})
 }
 
-func wantRisks(tb testing.TB, result *attestation.Result, err error, want ...env.Risk) {
-	tb.Helper()
-	NoError(tb, err)
-	slices.Sort(want)
-	if !slices.Equal(result.Env.Risks, want) || len(result.Causes) != len(want) {
-		tb.Errorf("risks %v because %v, want %v", result.Env.Risks, result.Causes, want)
+func (c realCase) expectedRisks() []env.Risk {
+	expected := []env.Risk{env.RiskUnfresh}
+	if c.Expected["debug"] == true {
+		expected = append(expected, env.RiskDebug)
 	}
-}
-
-func wantClaims(tb testing.TB, e *env.Env, prefix string, want map[string]any) {
-	tb.Helper()
-	for name, value := range want {
-		claim := env.Lookup(prefix + name)
-		if claim == nil {
-			claim = env.Lookup(name)
-		}
-		if group, ok := value.(map[string]any); ok {
-			wantClaims(tb, e, prefix+name+".", group)
-		} else if got := claim.Value(e); !reflect.DeepEqual(got, value) {
-			tb.Errorf("%s = %v, want %v", claim.Path(), got, value)
-		}
+	switch c.Expected["tcb_status"] {
+	case env.UpToDate:
+		return expected
+	case nil:
+		return append(expected, env.RiskTCBUnchecked)
+	default:
+		return append(expected, env.RiskTCBOutdated)
 	}
 }
 
@@ -107,19 +100,10 @@ func TestRealEvidence(t *testing.T) {
 				WantError(t, err, "no TCB level matches the platform")
 				return
 			}
-			risks := []env.Risk{env.RiskUnfresh}
-			if c.Expected["debug"] == true {
-				risks = append(risks, env.RiskDebug)
-			}
-			if status := c.Expected["tcb_status"]; status == nil {
-				risks = append(risks, env.RiskTCBUnchecked)
-			} else if status != env.UpToDate {
-				risks = append(risks, env.RiskTCBOutdated)
-			}
-			wantRisks(t, result, err, risks...)
+			wantRisks(t, result, err, c.expectedRisks()...)
 			wantClaims(t, result.Env, strings.ToLower(result.Env.TEEType)+".", c.Expected)
-			if _, known := c.Expected["tcb_status"]; !known && (result.Env.TCBStatus != "" || result.Env.AdvisoryIDs != nil) {
-				t.Errorf("a status without collateral: %+v", result.Env)
+			if _, hasCollateral := c.Expected["tcb_status"]; !hasCollateral {
+				wantClaims(t, result.Env, "", object{"tcb_status": nil, "advisory_ids": nil})
 			}
 		})
 	}
@@ -127,10 +111,9 @@ func TestRealEvidence(t *testing.T) {
 
 func TestEveryFormOfFileGivesTheSameClaims(t *testing.T) {
 	c := loadCase(t, "snp-genoa-v3-json")
-	v := Must(attestation.NewVerifier(c.config()))
-	report, vcek := c.bare(), c.file("vcek.der")
-	table := slices.Concat(Must(hex.DecodeString("63da758de6644564adc5f4b93be8accd"+"30000000")),
-		[]byte{byte(len(vcek)), byte(len(vcek) >> 8), 0, 0}, make([]byte, 24), vcek)
+	v := newVerifier(c.config())
+	report := c.bare()
+	table := certificateTable(c.file("vcek.der"))
 	wrapped := fmt.Appendf(nil, `{"tee": "snp", "evidence": %s}`, c.file("evidence.json"))
 	for name, content := range map[string][]byte{
 		"guest-components' JSON":  c.file("evidence.json"),
@@ -150,10 +133,19 @@ func TestEveryFormOfFileGivesTheSameClaims(t *testing.T) {
 	WantError(t, err, "there is no VCEK for chip 371c55d6")
 	config := c.config()
 	config.CollateralDirs = []string{c.dir}
-	_, err = verifyFile(t, Must(attestation.NewVerifier(config)), report, attestation.Attachments{})
+	_, err = verifyFile(t, newVerifier(config), report, attestation.Attachments{})
 	NoError(t, err)
 	_, err = verifyFile(t, v, append(report, "trailing bytes, which nobody signed"...), c.attachments())
 	WantError(t, err, "not a certificate table")
+}
+
+// certificateTable returns a host's table with one entry, the empty entry that ends it, and the VCEK.
+func certificateTable(vcek []byte) []byte {
+	const entrySize = 24
+	entry := Must(hex.DecodeString("63da758de6644564adc5f4b93be8accd"))
+	entry = binary.LittleEndian.AppendUint32(entry, 2*entrySize)
+	entry = binary.LittleEndian.AppendUint32(entry, uint32(len(vcek)))
+	return slices.Concat(entry, make([]byte, entrySize), vcek)
 }
 
 // olderLayout rewrites SNP evidence as guest-components up to 0.13 sends it.
@@ -162,7 +154,8 @@ func olderLayout(t *testing.T, evidence []byte) []byte {
 	NoError(t, json.Unmarshal(evidence, &e))
 	r := e["attestation_report"].(map[string]any)
 	r["_author_key_en"] = r["key_info"]
-	r["_reserved_1"] = append([]any{r["cpuid_fam_id"], r["cpuid_mod_id"], r["cpuid_step"]}, slices.Repeat([]any{0}, 21)...)
+	cpuid := []any{r["cpuid_fam_id"], r["cpuid_mod_id"], r["cpuid_step"]}
+	r["_reserved_1"] = slices.Concat(cpuid, slices.Repeat([]any{0}, 21))
 	for _, firmware := range []string{"current", "committed"} {
 		for part, number := range r[firmware].(map[string]any) {
 			r[firmware+"_"+part] = number
@@ -176,11 +169,15 @@ func olderLayout(t *testing.T, evidence []byte) []byte {
 
 // Bytes 1219 of the first quote, and 705 and 1289 of the second, make go-tdx-guest panic.
 func TestDamagedRealEvidenceIsRefused(t *testing.T) {
-	for name, signedEnd := range map[string]int{"tdx-v4-uptodate": 4936, "tdx-v5-uptodate": 5006, "snp-turin-v5-vcek": 1184} {
+	Slow(t)
+	// Anything after these lengths is padding, which is not signed.
+	signedEnds := map[string]int{"tdx-v4-uptodate": 4936, "tdx-v5-uptodate": 5006, "snp-turin-v5-vcek": 1184}
+	for name, signedEnd := range signedEnds {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			c := loadCase(t, name)
-			v, good := Must(attestation.NewVerifier(c.config())), c.bare()
+			v := newVerifier(c.config())
+			good := c.bare()
 			_, err := verifyFile(t, v, good, c.attachments()) // what is cached now must not help the damaged ones
 			NoError(t, err)
 			offsets := []int{705, 1219 % signedEnd, 1289 % signedEnd, signedEnd - 1}
@@ -207,7 +204,7 @@ func TestCollateralIsTakenOnlyAsSigned(t *testing.T) {
 	var parts struct{ TCBInfo json.RawMessage }
 	NoError(t, json.Unmarshal(genuine, &parts))
 	flattering := bytes.ReplaceAll(parts.TCBInfo, []byte(`"OutOfDate"`), []byte(`"UpToDate"`))
-	withMember := func(name string) []byte {
+	withField := func(name string) []byte {
 		return fmt.Appendf(nil, `%s,%q:%s}`, bytes.TrimSuffix(bytes.TrimSpace(genuine), []byte("}")), name, flattering)
 	}
 	for name, tc := range map[string]struct {
@@ -215,29 +212,51 @@ func TestCollateralIsTakenOnlyAsSigned(t *testing.T) {
 		risk    env.Risk
 		logged  string
 	}{
-		"an unsigned member in another case": {withMember("TCBINFO"), env.RiskTCBOutdated, ""},
-		"a second member":                    {withMember("tcbInfo"), env.RiskTCBUnchecked, "duplicate"},
-		"edited":                             {bytes.Replace(genuine, parts.TCBInfo, flattering, 1), env.RiskTCBUnchecked, "no TCB signing certificate"},
+		"an unsigned field in another case": {tcbInfo: withField("TCBINFO"), risk: env.RiskTCBOutdated},
+		"a second field": {
+			tcbInfo: withField("tcbInfo"),
+			risk:    env.RiskTCBUnchecked,
+			logged:  "duplicate",
+		},
+		"edited": {
+			tcbInfo: bytes.Replace(genuine, parts.TCBInfo, flattering, 1),
+			risk:    env.RiskTCBUnchecked,
+			logged:  "no TCB signing certificate",
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			dir := t.TempDir()
-			for i, file := range Must(os.ReadDir(filepath.Join(c.dir, "collateral"))) {
-				content := c.file("collateral/" + file.Name())
-				if file.Name() == "tcb_info.json" {
-					content = tc.tcbInfo
-				} else if strings.HasSuffix(file.Name(), ".pem") {
-					content = append(content, "\n\n"...)
-				}
-				NoError(t, os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), content, 0o600)) // names must not matter
-			}
 			var log bytes.Buffer
-			result, err := c.verify(t, attestation.Config{VerifyAt: c.VerifyAt, CollateralDirs: []string{dir}, Log: slog.New(slog.NewTextHandler(&log, nil))})
+			result, err := c.verify(t, attestation.Config{
+				VerifyAt:       c.VerifyAt,
+				CollateralDirs: []string{c.collateralWith(t, tc.tcbInfo)},
+				Log:            slog.New(slog.NewTextHandler(&log, nil)),
+			})
 			wantRisks(t, result, err, tc.risk, env.RiskUnfresh)
-			if result.Env.TCBStatus == env.UpToDate || !strings.Contains(log.String(), tc.logged) {
-				t.Errorf("status %q, log %q", result.Env.TCBStatus, &log)
+			if result.Env.TCBStatus == env.UpToDate {
+				t.Error("unsigned TCB info made the platform up to date")
+			}
+			if !strings.Contains(log.String(), tc.logged) {
+				t.Errorf("the log is %q, want %q in it", &log, tc.logged)
 			}
 		})
 	}
+}
+
+// collateralWith returns a folder with the case's collateral and other TCB info. The files
+// get numbers for names, and PEM gets blank lines, because neither may matter.
+func (c realCase) collateralWith(t *testing.T, tcbInfo []byte) string {
+	dir := t.TempDir()
+	for i, file := range Must(os.ReadDir(filepath.Join(c.dir, "collateral"))) {
+		content := c.file("collateral/" + file.Name())
+		if file.Name() == "tcb_info.json" {
+			content = tcbInfo
+		}
+		if strings.HasSuffix(file.Name(), ".pem") {
+			content = append(content, "\n\n"...)
+		}
+		NoError(t, os.WriteFile(filepath.Join(dir, fmt.Sprint(i)), content, 0o600))
+	}
+	return dir
 }
 
 func TestRealEvidenceAtOtherTimes(t *testing.T) {
@@ -264,13 +283,19 @@ func TestRealSNPAgainstAMinimum(t *testing.T) {
 	c := loadCase(t, "snp-turin-v5-vcek")
 	for minimum, want := range map[attestation.SNPTCB]string{
 		{FMC: 1, Bootloader: 3, TEE: 2, SNP: 5, Microcode: 97}: env.UpToDate,
-		{FMC: 2}: env.OutOfDate, {Bootloader: 4}: env.OutOfDate, {TEE: 3}: env.OutOfDate, {SNP: 6}: env.OutOfDate, {Microcode: 98}: env.OutOfDate,
+
+		{FMC: 2}:        env.OutOfDate,
+		{Bootloader: 4}: env.OutOfDate,
+		{TEE: 3}:        env.OutOfDate,
+		{SNP: 6}:        env.OutOfDate,
+		{Microcode: 98}: env.OutOfDate,
 	} {
 		config := c.config()
 		config.MinimumTCB = map[string]attestation.SNPTCB{"Turin": minimum, "Milan": {SNP: 255}}
 		result, err := c.verify(t, config)
 		NoError(t, err)
-		if result.Env.TCBStatus != want || result.Causes[env.RiskTCBUnchecked] != "there is no revocation list of ARK-Turin" {
+		unchecked := result.Causes[env.RiskTCBUnchecked]
+		if result.Env.TCBStatus != want || unchecked != "there is no revocation list of ARK-Turin" {
 			t.Errorf("minimum %+v: status %q, causes %v", minimum, result.Env.TCBStatus, result.Causes)
 		}
 	}
@@ -279,7 +304,7 @@ func TestRealSNPAgainstAMinimum(t *testing.T) {
 func TestRealAzureEvidence(t *testing.T) {
 	for _, name := range []string{"az-snp-genoa-v3", "az-snp-milan-v3", "az-tdx-v4-outofdate"} {
 		c := loadCase(t, name)
-		result, err := verifyFile(t, Must(attestation.NewVerifier(c.config())), c.file("evidence.json"), attestation.Attachments{})
+		result, err := verifyFile(t, newVerifier(c.config()), c.file("evidence.json"), attestation.Attachments{})
 		NoError(t, err)
 		wantClaims(t, result.Env, strings.ToLower(result.Env.TEEType)+".", c.Expected)
 		for i, pcr := range slices.Collect(slices.Chunk(c.file("tpm_pcrs.bin"), 32)) {
@@ -290,16 +315,18 @@ func TestRealAzureEvidence(t *testing.T) {
 
 func TestRealEventLog(t *testing.T) {
 	c := loadCase(t, "tdx-v4-ccel")
-	v, log := Must(attestation.NewVerifier(c.config())), c.file("ccel.bin")
+	v := newVerifier(c.config())
+	log := c.file("ccel.bin")
 	result, err := verifyFile(t, v, c.bare(), attestation.Attachments{EventLog: log})
 	NoError(t, err)
-	if boot := result.Env.Boot; !strings.HasPrefix(boot.Kernel, "b1012372") || !strings.Contains(boot.Cmdline, "vmlinuz") {
-		t.Errorf("got %+v", boot)
+	boot := result.Env.Boot
+	if !strings.HasPrefix(boot.Kernel, "b1012372") || !strings.Contains(boot.Cmdline, "vmlinuz") {
+		t.Errorf("the boot is %+v, want the kernel and its command line", boot)
 	}
 	edited := bytes.Replace(log, Must(hex.DecodeString(result.Env.Boot.Kernel)), make([]byte, 48), 1)
 	_, err = verifyFile(t, v, c.bare(), attestation.Attachments{EventLog: edited})
 	WantError(t, err, "event log: it does not replay")
 	other := loadCase(t, "tdx-v4-gcp-2026")
-	_, err = verifyFile(t, Must(attestation.NewVerifier(other.config())), other.bare(), attestation.Attachments{EventLog: log})
+	_, err = verifyFile(t, newVerifier(other.config()), other.bare(), attestation.Attachments{EventLog: log})
 	WantError(t, err, "event log: it does not replay")
 }

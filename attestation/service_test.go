@@ -9,13 +9,16 @@ import (
 )
 
 func TestRevokingAChipReachesSessionsOfAnIssuer(t *testing.T) {
+	Slow(t)
 	s := servertest.Start(t, servertest.Trusting(t, service)).Tenant()
 	assume := func(ppid string) servertest.Answer {
 		claims := EAR(s.Clock.Now(), object{"nonce": s.Nonce()})
 		return s.Assume(service.Sign(Set(claims, evidence+"tdx/platform_provider_id", ppid)))
 	}
-	stolen, other := strings.Repeat("ab", 16), strings.Repeat("cd", 16)
-	onStolen, onOther := assume(stolen).Text("token"), assume(other).Text("token")
+	stolen := strings.Repeat("ab", 16)
+	other := strings.Repeat("cd", 16)
+	onStolen := assume(stolen).Text("token")
+	onOther := assume(other).Text("token")
 	s.Evaluate(onStolen).Allowed()
 
 	s.Create("revocations", object{"claim": "platform_id", "value": stolen})

@@ -17,19 +17,70 @@ func TestFlagsThatRaiseARisk(t *testing.T) {
 		risk            env.Risk
 		says            string
 	}{
-		{"trustee-ear", tdx + "tcb_verification/collateral_expired", false, true, env.RiskTCBUnchecked, "has expired"},
-		{"trustee-ear", tdx + "collateral_expiration_status", "0", "1", env.RiskTCBUnchecked, "has expired"},
-		{"trustee-ear", tdx + "tcb_status_current", "UpToDate", "OutOfDate", env.RiskTCBOutdated, "OutOfDate"},
 		{
-			"trustee-simple", "tcb-status",
-			`{"tdx.td_attributes.debug": false, "tdx.tcb_verification.collateral_expired": false}`,
-			`{"tdx.td_attributes.debug": false, "tdx.tcb_verification.collateral_expired": true}`,
-			env.RiskTCBUnchecked, "has expired",
+			profile: "trustee-ear",
+			path:    tdx + "tcb_verification/collateral_expired",
+			healthy: false,
+			unsafe:  true,
+			risk:    env.RiskTCBUnchecked,
+			says:    "has expired",
 		},
-		{"intel", "tdx/tdx_is_migratable", false, true, env.RiskDebug, "migratable"},
-		{"azure", "x-ms-isolation-tee/tdx_td_attributes_migratable", false, true, env.RiskDebug, "migratable"},
-		{"azure", "x-ms-azurevm-debuggersdisabled", true, false, env.RiskDebug, "debugging on"},
-		{"google", "secboot", true, false, env.RiskIssuerWarning, "secure boot"},
+		{
+			profile: "trustee-ear",
+			path:    tdx + "collateral_expiration_status",
+			healthy: "0",
+			unsafe:  "1",
+			risk:    env.RiskTCBUnchecked,
+			says:    "has expired",
+		},
+		{
+			profile: "trustee-ear",
+			path:    tdx + "tcb_status_current",
+			healthy: "UpToDate",
+			unsafe:  "OutOfDate",
+			risk:    env.RiskTCBOutdated,
+			says:    "OutOfDate",
+		},
+		{
+			profile: "trustee-simple",
+			path:    "tcb-status",
+			healthy: `{"tdx.td_attributes.debug": false, "tdx.tcb_verification.collateral_expired": false}`,
+			unsafe:  `{"tdx.td_attributes.debug": false, "tdx.tcb_verification.collateral_expired": true}`,
+			risk:    env.RiskTCBUnchecked,
+			says:    "has expired",
+		},
+		{
+			profile: "intel",
+			path:    "tdx/tdx_is_migratable",
+			healthy: false,
+			unsafe:  true,
+			risk:    env.RiskDebug,
+			says:    "migratable",
+		},
+		{
+			profile: "azure",
+			path:    "x-ms-isolation-tee/tdx_td_attributes_migratable",
+			healthy: false,
+			unsafe:  true,
+			risk:    env.RiskDebug,
+			says:    "migratable",
+		},
+		{
+			profile: "azure",
+			path:    "x-ms-azurevm-debuggersdisabled",
+			healthy: true,
+			unsafe:  false,
+			risk:    env.RiskDebug,
+			says:    "debugging on",
+		},
+		{
+			profile: "google",
+			path:    "secboot",
+			healthy: true,
+			unsafe:  false,
+			risk:    env.RiskIssuerWarning,
+			says:    "secure boot",
+		},
 	} {
 		t.Run(c.profile+" "+c.path, func(t *testing.T) {
 			result, err := verifyChanged(t, c.profile, object{c.path: c.healthy})
@@ -71,8 +122,10 @@ func TestTheWorstStatusAndEveryAdvisoryCount(t *testing.T) {
 	}
 }
 
-func TestATokensChip(t *testing.T) {
-	ppid, chip, masked := strings.Repeat("ab", 16), strings.Repeat("cd", 64), strings.Repeat("00", 64)
+func TestATokensChipGivesThePlatformAndOwner(t *testing.T) {
+	ppid := strings.Repeat("ab", 16)
+	chip := strings.Repeat("cd", 64)
+	masked := strings.Repeat("00", 64)
 	turin := chip[:16] + masked[16:]
 	dcap := func(kind string) string {
 		return changed("trustee-ear", object{
@@ -81,18 +134,32 @@ func TestATokensChip(t *testing.T) {
 		})
 	}
 	simple := changed("trustee-simple", object{"tee": "snp", "tcb-status": object{"snp.chip_id": chip}})
+	type claims struct{ platform, chipID, owner any }
+	ourChip := claims{platform: chip, chipID: chip, owner: "us"}
 	for name, c := range map[string]struct {
-		profile, token          string
-		platform, chipID, owner any
+		profile, token string
+		want           claims
 	}{
-		"Trustee's SNP":    {"trustee-ear", snpToken(object{"chip_id": chip}), chip, chip, "us"},
-		"a masked chip":    {"trustee-ear", snpToken(object{"chip_id": masked}), nil, masked, nil},
-		"no chip":          {"trustee-ear", snpToken(object{}), nil, nil, nil},
-		"a simple token":   {"trustee-simple", simple, chip, chip, "us"},
-		"Trustee's SGX":    {"trustee-ear", dcap("sgx"), ppid, nil, nil},
-		"TDX on Azure":     {"trustee-ear", dcap("az-tdx-vtpm"), ppid, nil, nil},
-		"Azure's SNP":      {"azure", azureSNPToken(object{"chipid": strings.ToUpper(chip)}), chip, chip, "us"},
-		"a short Turin ID": {"azure", azureSNPToken(object{"chipid": chip[:16]}), turin, turin, nil},
+		"Trustee's SNP":  {profile: "trustee-ear", token: snpToken(object{"chip_id": chip}), want: ourChip},
+		"no chip":        {profile: "trustee-ear", token: snpToken(object{})},
+		"a simple token": {profile: "trustee-simple", token: simple, want: ourChip},
+		"Trustee's SGX":  {profile: "trustee-ear", token: dcap("sgx"), want: claims{platform: ppid}},
+		"TDX on Azure":   {profile: "trustee-ear", token: dcap("az-tdx-vtpm"), want: claims{platform: ppid}},
+		"a masked chip": {
+			profile: "trustee-ear",
+			token:   snpToken(object{"chip_id": masked}),
+			want:    claims{chipID: masked},
+		},
+		"Azure's SNP": {
+			profile: "azure",
+			token:   azureSNPToken(object{"chipid": strings.ToUpper(chip)}),
+			want:    ourChip,
+		},
+		"a short Turin ID": {
+			profile: "azure",
+			token:   azureSNPToken(object{"chipid": chip[:16]}),
+			want:    claims{platform: turin, chipID: turin},
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			v := Must(attestation.NewVerifier(attestation.Config{
@@ -102,7 +169,11 @@ func TestATokensChip(t *testing.T) {
 			}))
 			result, err := v.Verify(t.Context(), c.token, ourNonce)
 			NoError(t, err)
-			wantClaims(t, result.Env, "", object{"platform_id": c.platform, "snp.chip_id": c.chipID, "owner": c.owner})
+			wantClaims(t, result.Env, "", object{
+				"platform_id": c.want.platform,
+				"snp.chip_id": c.want.chipID,
+				"owner":       c.want.owner,
+			})
 		})
 	}
 	cutShort := snpToken(object{"chip_id": "cd"})
