@@ -4,8 +4,7 @@ import (
 	"crypto/x509"
 	"errors"
 	"fmt"
-	"strconv"
-	"strings"
+	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
@@ -32,6 +31,7 @@ type Attestation struct {
 	} `toml:"snp"`
 }
 
+// snpTCB is a trusted computing base (TCB) of AMD SEV-SNP: the version of each piece of its firmware.
 type snpTCB struct {
 	Bootloader uint8 `toml:"bootloader"`
 	TEE        uint8 `toml:"tee"`
@@ -54,71 +54,95 @@ type Issuer struct {
 	Product    string   `toml:"product"`
 }
 
-// A Duration is written as "5m", or as a number of seconds. It is never zero unless left out.
-type Duration struct{ time.Duration }
-
-// UnmarshalText reads either.
-func (d *Duration) UnmarshalText(text []byte) (err error) {
-	given := strings.TrimSpace(string(text))
-	if _, err := strconv.ParseUint(given, 10, 32); err == nil {
-		given += "s"
+// Verifier returns the settings of the verifier. It reads the files that they name.
+func (c *Config) Verifier() (attestation.Config, error) {
+	settings := attestation.Config{
+		CollateralDirs:       c.Attestation.Collateral,
+		VerifyAt:             c.Attestation.VerifyAt,
+		Owners:               c.Attestation.Owners,
+		MinimumTCBEvaluation: c.Attestation.TDX.MinimumTCBEvaluation,
+		MinimumTCB:           map[string]attestation.SNPTCB{},
 	}
-	if d.Duration, err = time.ParseDuration(given); err != nil || d.Duration <= 0 {
-		return fmt.Errorf(`%.40q is not a time above zero, such as "90s", "5m" or "720h"`, text)
+	for product, tcb := range c.Attestation.SNP.MinimumTCB {
+		settings.MinimumTCB[product] = attestation.SNPTCB(tcb)
 	}
-	return nil
+	for _, table := range c.Issuers {
+		issuer, err := table.load()
+		if err != nil {
+			return settings, err
+		}
+		settings.Issuers = append(settings.Issuers, issuer)
+	}
+	fetching, err := c.Attestation.fetching()
+	if err != nil {
+		return settings, err
+	}
+	settings.Fetching = fetching
+	return settings, nil
 }
 
-// Verifier returns the settings of the verifier, with the files that they name read.
-func (c *Config) Verifier() (v attestation.Config, err error) {
-	a := c.Attestation
-	v = attestation.Config{
-		CollateralDirs: a.Collateral, VerifyAt: a.VerifyAt, Owners: a.Owners,
-		MinimumTCBEvaluation: a.TDX.MinimumTCBEvaluation, MinimumTCB: map[string]attestation.SNPTCB{},
+func (i Issuer) load() (attestation.Issuer, error) {
+	keys, keysURL, err := readKeys(i.Keys)
+	if err != nil {
+		return attestation.Issuer{}, fmt.Errorf("issuer %q: keys: %w", i.Name, err)
 	}
-	for product, tcb := range a.SNP.MinimumTCB {
-		v.MinimumTCB[product] = attestation.SNPTCB(tcb)
-	}
-	for _, given := range c.Issuers {
-		i := attestation.Issuer{
-			Name: given.Name, Profile: given.Profile, Issuer: given.Issuer, Audience: given.Audience,
-			MaxAge: given.MaxAge.Duration, PolicyIDs: given.PolicyIDs, Owner: given.Owner, KeepClaims: given.KeepClaims,
-			Product: given.Product,
-		}
-		if i.Keys, i.KeysURL, err = readKeys(given.Keys); err != nil {
-			return v, fmt.Errorf("issuer %q: keys: %w", given.Name, err)
-		}
-		v.Issuers = append(v.Issuers, i)
-	}
-	v.Fetching, err = a.fetching()
-	return v, err
+	return attestation.Issuer{
+		Name:       i.Name,
+		Profile:    i.Profile,
+		Keys:       keys,
+		KeysURL:    keysURL,
+		Issuer:     i.Issuer,
+		Audience:   i.Audience,
+		MaxAge:     i.MaxAge.Duration,
+		PolicyIDs:  i.PolicyIDs,
+		Owner:      i.Owner,
+		KeepClaims: i.KeepClaims,
+		Product:    i.Product,
+	}, nil
 }
 
-// readKeys takes a path or a URL.
-func readKeys(location string) (content []byte, url string, err error) {
-	if location == "" || strings.Contains(location, "://") {
+// readKeys returns the content of a file if location is a path, and returns a URL as it is.
+func readKeys(location string) (content []byte, keysURL string, err error) {
+	if location == "" || isURL(location) {
 		return nil, location, nil
 	}
 	content, err = textfile.ReadEither(location, nil)
-	return append([]byte{}, content...), "", err
+	if err != nil {
+		return nil, "", err
+	}
+	if content == nil {
+		// An empty file must not look like a setting that was left out.
+		content = []byte{}
+	}
+	return content, "", nil
 }
 
-// fetching returns nil offline.
-func (a Attestation) fetching() (f *attestation.Fetching, err error) {
-	if update := a.TDX.TCBUpdate; update != "" && update != "standard" && update != "early" {
+// fetching returns how collateral is fetched, or nil if the server is offline.
+func (a Attestation) fetching() (*attestation.Fetching, error) {
+	if !slices.Contains([]string{"", "standard", "early"}, a.TDX.TCBUpdate) {
 		return nil, errors.New(`attestation.tdx.tcb_update must be "standard" or "early"`)
 	}
 	if a.Offline {
 		return nil, nil
 	}
-	f = &attestation.Fetching{PCS: a.TDX.PCSURL, RootCRL: a.TDX.RootCRLURL, KDS: a.SNP.KDSURL, EarlyTCB: a.TDX.TCBUpdate == "early", Timeout: a.FetchTimeout.Duration}
-	if a.CAFile != "" {
-		if f.Roots, err = x509.SystemCertPool(); err != nil {
-			f.Roots = x509.NewCertPool()
-		}
-		if err := textfile.AddCerts(f.Roots, a.CAFile); err != nil {
-			return nil, fmt.Errorf("attestation.ca_file: %w", err)
-		}
+	fetching := &attestation.Fetching{
+		PCS:      a.TDX.PCSURL,
+		RootCRL:  a.TDX.RootCRLURL,
+		KDS:      a.SNP.KDSURL,
+		EarlyTCB: a.TDX.TCBUpdate == "early",
+		Timeout:  a.FetchTimeout.Duration,
 	}
-	return f, nil
+	if a.CAFile == "" {
+		return fetching, nil
+	}
+	// The file adds to the system's roots, if there are any.
+	roots, err := x509.SystemCertPool()
+	if err != nil {
+		roots = x509.NewCertPool()
+	}
+	if err := textfile.AddCerts(roots, a.CAFile); err != nil {
+		return nil, fmt.Errorf("attestation.ca_file: %w", err)
+	}
+	fetching.Roots = roots
+	return fetching, nil
 }

@@ -1,21 +1,18 @@
 // Package config reads the server's settings.
 //
-// It guarantees that flags beat VOUCHSAFE_* variables, which beat the file, and
-// that a key which it does not know is an error. deploy/vouchsafe.toml describes each key.
+// It guarantees that flags override VOUCHSAFE_* variables, which override the file, and
+// that an unknown key is an error. deploy/vouchsafe.toml describes each key.
 package config
 
 import (
-	"errors"
 	"fmt"
 	"io"
 	"log/slog"
 	"net/netip"
-	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/transport/gateway"
 )
@@ -68,38 +65,53 @@ type Config struct {
 // Default returns the settings of a server that was given none.
 func Default() *Config {
 	c := new(Config)
-	c.Server.BindAddress, c.Server.DataDir, c.Server.Console = "127.0.0.1:8090", "vouchsafe-data", true
-	c.Store = Store{Backend: "bolt", Prefix: "/vouchsafe/", MaxStaleness: Duration{10 * time.Second}}
-	c.Audit.Sync, c.Log.Format, c.Log.Level = "interval", "text", "info"
-	c.Crypto.DefaultTTLSeconds, c.Crypto.SigningAlgorithm = 900, jose.ES256
+	c.Server.BindAddress = "127.0.0.1:8090"
+	c.Server.DataDir = "vouchsafe-data"
+	c.Server.Console = true
+	c.Store.Backend = "bolt"
+	c.Store.Prefix = "/vouchsafe/"
+	c.Store.MaxStaleness = Duration{10 * time.Second}
+	c.Log.Format = "text"
+	c.Log.Level = "info"
+	c.Crypto.DefaultTTLSeconds = 900
+	c.Crypto.SigningAlgorithm = jose.ES256
+	c.Audit.Sync = "interval"
 	c.Quotas = defaultQuotas()
 	return c
 }
 
 // Listening returns where and how the server listens.
 func (c *Config) Listening() serving.Options {
-	s := c.Server
-	return serving.Options{Address: s.BindAddress, CertFile: s.TLSCertFile, KeyFile: s.TLSKeyFile, Plaintext: s.Plaintext, ClientCAFile: s.ClientCAFile}
-}
-
-// Logger returns one that writes as the settings say.
-func (c *Config) Logger(to io.Writer) *slog.Logger {
-	var level slog.Level
-	_ = level.UnmarshalText([]byte(c.Log.Level)) // CheckServing reports that
-	if c.Log.Format == "json" {
-		return slog.New(slog.NewJSONHandler(to, &slog.HandlerOptions{Level: level}))
+	return serving.Options{
+		Address:      c.Server.BindAddress,
+		CertFile:     c.Server.TLSCertFile,
+		KeyFile:      c.Server.TLSKeyFile,
+		ClientCAFile: c.Server.ClientCAFile,
+		Plaintext:    c.Server.Plaintext,
 	}
-	return slog.New(slog.NewTextHandler(to, &slog.HandlerOptions{Level: level}))
 }
 
-// Networks reads a list of addresses and networks.
+// Logger returns a logger with the configured format and level.
+func (c *Config) Logger(to io.Writer) *slog.Logger {
+	level, _ := c.logLevel() // CheckServing reports the error.
+	options := &slog.HandlerOptions{Level: level}
+	if c.Log.Format == "json" {
+		return slog.New(slog.NewJSONHandler(to, options))
+	}
+	return slog.New(slog.NewTextHandler(to, options))
+}
+
+func (c *Config) logLevel() (slog.Level, error) {
+	var level slog.Level
+	err := level.UnmarshalText([]byte(c.Log.Level))
+	return level, err
+}
+
+// Networks parses a list of addresses and CIDR networks. key names the setting in an error.
 func Networks(key string, texts []string) ([]netip.Prefix, error) {
 	var networks []netip.Prefix
 	for _, text := range texts {
-		network, err := netip.ParsePrefix(text)
-		if address, errAddress := netip.ParseAddr(text); errAddress == nil {
-			network, err = address.Prefix(address.BitLen())
-		}
+		network, err := parseNetwork(text)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %q is not an address or a CIDR network", key, text)
 		}
@@ -108,33 +120,11 @@ func Networks(key string, texts []string) ([]netip.Prefix, error) {
 	return networks, nil
 }
 
-// CheckServing returns every reason why a server cannot run with these settings.
-func (c *Config) CheckServing() error {
-	var faults []error
-	refuse := func(wrong bool, format string, args ...any) {
-		if wrong {
-			faults = append(faults, fmt.Errorf(format, args...))
-		}
+// parseNetwork treats a single address as a network of one.
+func parseNetwork(text string) (netip.Prefix, error) {
+	address, err := netip.ParseAddr(text)
+	if err != nil {
+		return netip.ParsePrefix(text)
 	}
-	s := c.Server
-	faults = append(faults, c.Listening().Check(), c.Store.Check(), c.Quotas.Check())
-	faults = append(faults, c.checkReservations())
-	refuse(s.MintsPerSecond < 0, "server.mints_per_second must not be negative")
-	refuse(s.DataDir == "", "the data folder must have a name")
-	refuse(!c.Attestation.VerifyAt.IsZero() && !s.Dev, "--verify-at makes expired evidence count, so it needs --dev")
-	refuse(c.Log.Format != "text" && c.Log.Format != "json", `log.format must be "text" or "json"`)
-	refuse(new(slog.Level).UnmarshalText([]byte(c.Log.Level)) != nil, "log.level must be debug, info, warn or error")
-	_, errNode := origin.Parse(s.NodeURL)
-	refuse(errNode != nil, "server.node_url: %v", errNode)
-	refuse(c.Crypto.DefaultTTLSeconds < 1 || c.Crypto.DefaultTTLSeconds > 86400, "crypto.default_ttl_seconds must be from 1 to 86400")
-	refuse(c.Audit.Sync != "interval" && c.Audit.Sync != "always", `audit.sync must be "interval" or "always"`)
-	refuse(c.Audit.Retention.Duration != 0 && c.Audit.Retention.Duration < time.Hour, `audit.retention must be "1h" or more`)
-	algorithms := []string{jose.ES256, jose.EdDSA, jose.RS256}
-	refuse(!slices.Contains(algorithms, c.Crypto.SigningAlgorithm), "crypto.signing_algorithm must be one of %v", algorithms)
-	_, err := origin.Parse(s.PublicURL)
-	refuse(err != nil, "server.public_url: %v", err)
-	_, errTrusted := Networks("server.trusted_proxies", s.TrustedProxies)
-	_, errAsserting := Networks("server.asserting_proxies", s.AssertingProxies)
-	_, errForward := gateway.Compile(c.Forward)
-	return errors.Join(append(faults, errTrusted, errAsserting, errForward)...)
+	return address.Prefix(address.BitLen())
 }

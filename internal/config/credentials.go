@@ -26,38 +26,68 @@ type IdentityProvider struct {
 	Keys     string `toml:"keys" path:"true"`
 }
 
-// Providers returns the identity providers, with the files that they name read.
-func (c *Config) Providers() (providers []signin.Provider, err error) {
-	for _, given := range c.IdentityProviders {
-		p := signin.Provider{Issuer: given.Issuer, Audience: given.Audience}
-		if p.Keys, p.KeysURL, err = readKeys(given.Keys); err != nil {
-			return nil, fmt.Errorf("identity provider %q: keys: %w", given.Issuer, err)
+// Providers returns the identity providers. It reads the files that they name.
+func (c *Config) Providers() ([]signin.Provider, error) {
+	var providers []signin.Provider
+	for _, table := range c.IdentityProviders {
+		keys, keysURL, err := readKeys(table.Keys)
+		if err != nil {
+			return nil, fmt.Errorf("identity provider %q: keys: %w", table.Issuer, err)
 		}
-		providers = append(providers, p)
+		providers = append(providers, signin.Provider{
+			Issuer:   table.Issuer,
+			Audience: table.Audience,
+			Keys:     keys,
+			KeysURL:  keysURL,
+		})
 	}
 	return providers, nil
 }
 
-// Master returns where the master key comes from.
-func (c *Config) Master() (m keyring.Master, err error) {
-	k := c.Crypto
-	m = keyring.Master{Passphrase: k.MasterPassphrase, File: cmp.Or(k.MasterKeyFile, filepath.Join(c.Server.DataDir, MasterKeyFile)), MayCreate: k.MasterKeyFile == ""}
-	if len(slices.DeleteFunc([]string{k.MasterKeyFile, k.MasterPassphrase, k.MasterPassphraseFile}, func(s string) bool { return s == "" })) > 1 {
-		return m, errors.New("set only one of crypto.master_key_file, master_passphrase and master_passphrase_file")
+// Master returns where the master key comes from. Even with an error, the result names the key file.
+func (c *Config) Master() (keyring.Master, error) {
+	crypto := c.Crypto
+	master := keyring.Master{
+		Passphrase: crypto.MasterPassphrase,
+		File:       cmp.Or(crypto.MasterKeyFile, filepath.Join(c.Server.DataDir, MasterKeyFile)),
+		MayCreate:  crypto.MasterKeyFile == "",
 	}
-	if k.MasterPassphraseFile != "" {
-		m.Passphrase, err = ReadPassphrase(k.MasterPassphraseFile)
+	if countNonEmpty(crypto.MasterKeyFile, crypto.MasterPassphrase, crypto.MasterPassphraseFile) > 1 {
+		return master, errors.New(
+			"set only one of crypto.master_key_file, master_passphrase and master_passphrase_file")
 	}
-	return m, err
+	if crypto.MasterPassphraseFile == "" {
+		return master, nil
+	}
+	passphrase, err := ReadPassphrase(crypto.MasterPassphraseFile)
+	if err != nil {
+		return master, err
+	}
+	master.Passphrase = passphrase
+	return master, nil
+}
+
+func countNonEmpty(values ...string) int {
+	count := 0
+	for _, value := range values {
+		if value != "" {
+			count++
+		}
+	}
+	return count
 }
 
 // ReadPassphrase returns a file's text, without the white space around it.
 func ReadPassphrase(path string) (string, error) {
 	text, err := textfile.Read(path, os.Stdin)
-	if err == nil && strings.TrimSpace(string(text)) == "" {
-		err = fmt.Errorf("%s holds no passphrase", path)
+	if err != nil {
+		return "", err
 	}
-	return strings.TrimSpace(string(text)), err
+	passphrase := strings.TrimSpace(string(text))
+	if passphrase == "" {
+		return "", fmt.Errorf("%s holds no passphrase", path)
+	}
+	return passphrase, nil
 }
 
 // IdentityRules returns the issuers by which a principal can sign in, and the identities that are reserved.

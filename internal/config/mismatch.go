@@ -13,36 +13,36 @@ import (
 // typeMismatch finds the errors that name Go types. The library exports no type for them.
 var typeMismatch = regexp.MustCompile(`^toml: (cannot decode TOML|cannot store|.* cannot be stored in)`)
 
-// describe rewords a value of the wrong type for someone who knows the file, but not our Go types.
-func describe(wrong *toml.DecodeError) error {
-	if !typeMismatch.MatchString(wrong.Error()) {
-		return wrong
+// rewordTypeMismatch describes a value of the wrong type for someone who knows the file, but not our Go types.
+func rewordTypeMismatch(err *toml.DecodeError) error {
+	if !typeMismatch.MatchString(err.Error()) {
+		return err
 	}
-	key, wanted := settingAt(wrong.Key())
+	key, wanted := settingAt(err.Key())
 	if len(key) == 0 {
-		return wrong
+		return err
 	}
 	return fmt.Errorf("%s must be %s", strings.Join(key, "."), typeInWords(wanted))
 }
 
-// settingAt returns the longest start of a key that is a setting or a table, with its type.
+// settingAt returns the longest prefix of a key that is a setting or a table, with its type.
 func settingAt(key []string) ([]string, reflect.Type) {
 	t := reflect.TypeFor[Config]()
 	for i, name := range key {
-		member := memberType(t, name)
-		if member == nil {
+		next := fieldType(t, name)
+		if next == nil {
 			return key[:i], t
 		}
-		t = member
+		t = next
 	}
 	return key, t
 }
 
-// memberType returns nil if t has no such member.
-func memberType(t reflect.Type, name string) reflect.Type {
+// fieldType returns nil if t has no field or entry of that name.
+func fieldType(t reflect.Type, name string) reflect.Type {
 	switch t.Kind() {
 	case reflect.Slice, reflect.Pointer:
-		return memberType(t.Elem(), name)
+		return fieldType(t.Elem(), name)
 	case reflect.Map:
 		return t.Elem()
 	case reflect.Struct:

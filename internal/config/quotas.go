@@ -75,8 +75,7 @@ func (q Quotas) Check() error {
 		if account == sts.SystemAccount {
 			faults = append(faults, fmt.Errorf("%s: the system has no quotas", table))
 		}
-		err := iam.CheckAccountID(account)
-		if err != nil {
+		if err := iam.CheckAccountID(account); err != nil {
 			faults = append(faults, fmt.Errorf("quotas.accounts.%.140q: %w", account, err))
 		}
 		faults = append(faults, checkQuotaTable(table, q.Accounts[account], known)...)

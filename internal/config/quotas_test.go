@@ -23,22 +23,18 @@ func TestAnAccountOverridesOnlyTheQuotasThatItNames(t *testing.T) {
 	}
 }
 
-func TestMistakesInQuotas(t *testing.T) {
-	for text, says := range map[string]string{
-		"[quotas]\nroles = -1":                  "quotas.roles must not be negative",
-		"[quotas]\nrole = 1":                    `did you mean "quotas.roles"`,
-		"[quotas.accounts.acme]\nroles = -1":    "quotas.accounts.acme.roles must not be negative",
-		"[quotas.accounts.acme]\nrole = 1":      `unknown quota "role"; did you mean "roles"`,
-		"[quotas.accounts.acme]\nroles = 'ten'": "line 2",
-		"[quotas.accounts.system]\nroles = 1":   "the system has no quotas",
-		"[quotas.accounts.'a b']\nroles = 1":    `quotas.accounts."a b": an account's id must be`,
-		"[quotas.accounts.'*']\nroles = 1":      `quotas.accounts."*": an account's id must be`,
+func TestAMistakeInTheQuotasIsExplained(t *testing.T) {
+	for _, m := range []mistake{
+		{text: "[quotas]\nroles = -1", wantError: "quotas.roles must not be negative"},
+		{text: "[quotas]\nrole = 1", wantError: `did you mean "quotas.roles"`},
+		{text: "[quotas.accounts.acme]\nroles = -1", wantError: "quotas.accounts.acme.roles must not be negative"},
+		{text: "[quotas.accounts.acme]\nrole = 1", wantError: `unknown quota "role"; did you mean "roles"`},
+		{text: "[quotas.accounts.acme]\nroles = 'ten'", wantError: "line 2"},
+		{text: "[quotas.accounts.system]\nroles = 1", wantError: "the system has no quotas"},
+		{text: "[quotas.accounts.'a b']\nroles = 1", wantError: `quotas.accounts."a b": an account's id must be`},
+		{text: "[quotas.accounts.'*']\nroles = 1", wantError: `quotas.accounts."*": an account's id must be`},
 	} {
-		c, err := load(t, text, nil, nil)
-		if err == nil {
-			err = c.CheckServing()
-		}
-		WantError(t, err, says)
+		WantError(t, loadAndCheck(t, m.text), m.wantError)
 	}
 }
 
