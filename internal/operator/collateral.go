@@ -4,32 +4,33 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
+	"slices"
+	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A CollateralList is what the server holds, or what it is to import.
+// A CollateralList is the collateral that the server has, or that it is to import.
 type CollateralList struct {
 	Collateral []attestation.Collateral `json:"collateral"`
 }
 
-var collateralARN = service("collateral")
-
-// ListCollateral returns all that is held or has been needed.
-func (o *Operator) ListCollateral(ctx context.Context, caller sts.Caller) (list CollateralList, err error) {
-	if _, err = o.Service.Authorize(ctx, caller, ActionListCollateral, collateralARN); err == nil {
-		list.Collateral, err = o.Verifier.Collateral(ctx)
+// ListCollateral returns all collateral that the server has, or has needed.
+func (o *Operator) ListCollateral(ctx context.Context, caller sts.Caller) (CollateralList, error) {
+	if _, err := o.Service.Authorize(ctx, caller, ActionListCollateral, collateralTarget); err != nil {
+		return CollateralList{}, err
 	}
-	return list, err
+	items, err := o.Verifier.Collateral(ctx)
+	return CollateralList{Collateral: items}, err
 }
 
-// ImportCollateral takes in all of the list or none, and returns the names of what it held.
-func (o *Operator) ImportCollateral(ctx context.Context, caller sts.Caller, list CollateralList) (map[string][]string, error) {
-	if _, err := o.Service.Authorize(ctx, caller, ActionImportCollateral, collateralARN); err != nil {
+// ImportCollateral imports all of the list or none of it, and returns the names of the items.
+func (o *Operator) ImportCollateral(
+	ctx context.Context, caller sts.Caller, list CollateralList,
+) (map[string][]string, error) {
+	if _, err := o.Service.Authorize(ctx, caller, ActionImportCollateral, collateralTarget); err != nil {
 		return nil, err
 	}
 	files := map[string][]byte{}
@@ -43,44 +44,19 @@ func (o *Operator) ImportCollateral(ctx context.Context, caller sts.Caller, list
 	return map[string][]string{"imported": names}, err
 }
 
-const collateralPrefix = "collateral/"
-
-// A CollateralCache implements [attestation.CollateralCache] in the store.
-type CollateralCache struct{ Store store.Store }
-
-// Names implements [attestation.CollateralCache].
-func (c CollateralCache) Names(ctx context.Context, prefix string) (names []string, err error) {
-	for item, err := range store.All(ctx, c.Store, collateralPrefix+prefix) {
-		if err != nil {
-			return nil, err
-		}
-		names = append(names, strings.TrimPrefix(item.Key, collateralPrefix))
+// ExpiringCollateral returns what is missing or expires within a week, the most urgent first.
+// visible is false if the caller may not list collateral.
+func (o *Operator) ExpiringCollateral(authority *sts.Authority) (items []attestation.Collateral, visible bool) {
+	if !authority.Can(ActionListCollateral, collateralTarget) {
+		return nil, false
 	}
-	return names, nil
-}
-
-// Get implements [attestation.CollateralCache].
-func (c CollateralCache) Get(ctx context.Context, name string) ([]byte, error) {
-	item, err := c.Store.Get(ctx, collateralPrefix+name)
-	return item.Value, err
-}
-
-// Update implements [attestation.CollateralCache].
-func (c CollateralCache) Update(ctx context.Context, name string, change func(old []byte) []byte) error {
-	return store.Change(ctx, c.Store, collateralPrefix+name, func(old []byte) (store.Op, error) { return store.Op{Value: change(old)}, nil })
-}
-
-// Follow has a verifier take in what other servers fetch or import, as soon as they do. VCEKs are read when they are needed.
-func (c CollateralCache) Follow(ctx context.Context, v *attestation.Verifier) error {
-	return c.Store.Watch(ctx, collateralPrefix, func(update store.Update) error {
-		for item, err := range update.Items {
-			if err != nil {
-				return err
-			} else if !strings.HasPrefix(item.Key, collateralPrefix+"amd/vcek/") {
-				_ = v.Refresh(ctx) // it logs each fetch that fails, and runs again within a minute
-				break
-			}
-		}
-		return nil
+	const week = 7 * 24 * time.Hour
+	soon := o.Now().Add(week)
+	items = slices.DeleteFunc(o.Verifier.Status().Collateral, func(item attestation.Collateral) bool {
+		return item.ExpiresAt.After(soon)
 	})
+	slices.SortStableFunc(items, func(a, b attestation.Collateral) int {
+		return a.ExpiresAt.Compare(b.ExpiresAt)
+	})
+	return items, true
 }

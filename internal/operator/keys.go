@@ -19,44 +19,51 @@ type Rotation struct {
 	DelaySeconds *uint32 `json:"delay_seconds,omitzero"`
 }
 
-// A Retirement names a key to remove. Force ends its live tokens.
+// A Retirement names a key to remove.
+// Force removes it even though that invalidates tokens that have not expired.
 type Retirement struct {
 	ID    string `json:"kid"`
 	Force bool   `json:"force,omitzero"`
 }
 
-// withKeys does something to the keys if the caller may, and lists them afterwards.
-func (o *Operator) withKeys(ctx context.Context, caller sts.Caller, action string, do func() error) (list KeyList, err error) {
-	if _, err = o.Service.Authorize(ctx, caller, action, service("keys")); err == nil {
-		err = do()
-	}
-	if err == nil {
-		list.Keys, err = o.Keyring.List(ctx)
-	}
-	return list, err
-}
-
 // ListKeys describes the signing keys.
 func (o *Operator) ListKeys(ctx context.Context, caller sts.Caller) (KeyList, error) {
-	return o.withKeys(ctx, caller, ActionListKeys, func() error { return nil })
+	if _, err := o.Service.Authorize(ctx, caller, ActionListKeys, keysTarget); err != nil {
+		return KeyList{}, err
+	}
+	return o.keyList(ctx)
 }
 
-// RotateKeys publishes new keys.
+// RotateKeys publishes new keys, and lists all keys.
 func (o *Operator) RotateKeys(ctx context.Context, caller sts.Caller, r Rotation) (KeyList, error) {
-	return o.withKeys(ctx, caller, ActionRotateKeys, func() error {
-		if r.DelaySeconds == nil {
-			return o.Keyring.Rotate(ctx, keyring.DefaultDelay)
-		}
-		return o.Keyring.Rotate(ctx, time.Duration(*r.DelaySeconds)*time.Second)
-	})
+	if _, err := o.Service.Authorize(ctx, caller, ActionRotateKeys, keysTarget); err != nil {
+		return KeyList{}, err
+	}
+	delay := keyring.DefaultDelay
+	if r.DelaySeconds != nil {
+		delay = time.Duration(*r.DelaySeconds) * time.Second
+	}
+	if err := o.Keyring.Rotate(ctx, delay); err != nil {
+		return KeyList{}, err
+	}
+	return o.keyList(ctx)
 }
 
-// RetireKey removes a key.
+// RetireKey removes a key, and lists the rest.
 func (o *Operator) RetireKey(ctx context.Context, caller sts.Caller, r Retirement) (KeyList, error) {
-	return o.withKeys(ctx, caller, ActionRetireKey, func() error {
-		if r.ID == "" {
-			return api.Errorf(api.InvalidRequest, "kid is required")
-		}
-		return o.Keyring.Retire(ctx, r.ID, r.Force)
-	})
+	if _, err := o.Service.Authorize(ctx, caller, ActionRetireKey, keysTarget); err != nil {
+		return KeyList{}, err
+	}
+	if r.ID == "" {
+		return KeyList{}, api.Errorf(api.InvalidRequest, "kid is required")
+	}
+	if err := o.Keyring.Retire(ctx, r.ID, r.Force); err != nil {
+		return KeyList{}, err
+	}
+	return o.keyList(ctx)
+}
+
+func (o *Operator) keyList(ctx context.Context) (KeyList, error) {
+	keys, err := o.Keyring.List(ctx)
+	return KeyList{Keys: keys}, err
 }

@@ -13,27 +13,40 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// The actions, all on the system.
+// These actions must be allowed on the system.
 const (
 	ActionListCollateral   = "iam:ListCollateral"
 	ActionImportCollateral = "iam:ImportCollateral"
 	ActionListKeys         = "iam:ListSigningKeys"
 	ActionRotateKeys       = "iam:RotateSigningKeys"
-	// ActionInspect, unlike the others, may be held in any scope.
-	ActionInspect    = "iam:InspectEvidence"
-	ActionBackup     = "iam:BackUpStore"
-	ActionListNodes  = "iam:ListNodes"
-	ActionForgetNode = "iam:ForgetNode"
-	ActionRetireKey  = "iam:RetireSigningKey"
+	ActionRetireKey        = "iam:RetireSigningKey"
+	ActionBackup           = "iam:BackUpStore"
+	ActionListNodes        = "iam:ListNodes"
+	ActionForgetNode       = "iam:ForgetNode"
 )
 
-// An Operator is safe for concurrent use.
+// ActionInspect, unlike the others, may be allowed in any scope.
+const ActionInspect = "iam:InspectEvidence"
+
+// These are the resources of the actions.
+var (
+	collateralTarget = systemService("collateral")
+	keysTarget       = systemService("keys")
+	backupTarget     = systemService("backup")
+	nodesTarget      = systemService("nodes")
+)
+
+func systemService(name string) sts.Target {
+	return sts.Target{ARN: sts.ObjectARN("", "service", name)}
+}
+
+// An Operator carries out the operations on the installation. It is safe for concurrent use.
 type Operator struct {
 	Service  *sts.Service
 	Verifier *attestation.Verifier
 	Keyring  *keyring.Keyring
 	Store    store.Store
-	// DataDir has room for a backup.
+	// DataDir is where a backup is kept while it is downloaded.
 	DataDir string
 	Now     func() time.Time
 }

@@ -22,11 +22,23 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// Prefix begins the store's keys about nodes: one for each that has ever served, and one that lasts while it does.
-const Prefix, knownPrefix, livePrefix = "node/", Prefix + "known/", Prefix + "live/"
+const (
+	// Prefix begins the store's keys about nodes.
+	Prefix = "node/"
+	// knownPrefix has a key for each node that has ever served.
+	knownPrefix = Prefix + "known/"
+	// livePrefix has a key for each node that is serving. It expires unless the node renews it.
+	livePrefix = Prefix + "live/"
+)
 
-// Heartbeat is how often [Cluster.Announce] must be called.
-const Heartbeat = 3 * time.Second
+const (
+	// Heartbeat is how often [Cluster.Announce] must be called.
+	Heartbeat = 3 * time.Second
+	liveTTL   = 3 * Heartbeat
+
+	peerTimeout  = 5 * time.Second
+	leaveTimeout = time.Second
+)
 
 // A Node is one server.
 type Node struct {
@@ -38,7 +50,7 @@ type Node struct {
 	Live  bool      `json:"live"`
 }
 
-// A Cluster is one node's view of all. It is safe for concurrent use.
+// A Cluster is one node's connection to the others. It is safe for concurrent use.
 type Cluster struct {
 	store  store.Store
 	log    *audit.Log
@@ -50,46 +62,69 @@ type Cluster struct {
 
 // New takes this node's URL and version in self, and a secret that all nodes have.
 func New(s store.Store, log *audit.Log, self Node, secret []byte, now func() time.Time) (*Cluster, error) {
-	key, err := hkdf.Key(sha256.New, secret, nil, "vouchsafe cluster", 32)
+	const keyBytes = 32
+	key, err := hkdf.Key(sha256.New, secret, nil, "vouchsafe cluster", keyBytes)
 	if err != nil {
 		return nil, err
 	}
 	self.ID = log.ID().String()
-	// A node's certificate is for the load balancer's name, and the seal already shows who answers.
-	transport := &http.Transport{TLSClientConfig: &tls.Config{InsecureSkipVerify: true, MinVersion: tls.VersionTLS12}, IdleConnTimeout: time.Minute}
-	return &Cluster{s, log, self, seal.New(key), &http.Client{Transport: transport, Timeout: 5 * time.Second}, now}, nil
+	// A node's certificate is not verified, because it is for the load balancer's name and not the node's.
+	// Sealing already keeps each message secret, and proves who sent it.
+	transport := &http.Transport{
+		TLSClientConfig: &tls.Config{InsecureSkipVerify: true, MinVersion: tls.VersionTLS12},
+		IdleConnTimeout: time.Minute,
+	}
+	return &Cluster{
+		store:  s,
+		log:    log,
+		self:   self,
+		sealer: seal.New(key),
+		client: &http.Client{Transport: transport, Timeout: peerTimeout},
+		now:    now,
+	}, nil
 }
 
-// Announce tells the others that this node serves.
+// Announce tells the others that this node is serving.
 func (c *Cluster) Announce(ctx context.Context) error {
 	self := c.self
 	self.Clock = c.now().UTC()
 	value, err := strictjson.Marshal(self)
-	if err == nil {
-		_, err = c.store.Commit(ctx, store.Txn{Then: []store.Op{{Key: knownPrefix + self.ID, Value: value}, {Key: livePrefix + self.ID, TTL: 3 * Heartbeat}}})
+	if err != nil {
+		return err
 	}
+	_, err = c.store.Commit(ctx, store.Txn{Then: []store.Op{
+		{Key: knownPrefix + self.ID, Value: value},
+		{Key: livePrefix + self.ID, TTL: liveTTL},
+	}})
 	return err
 }
 
 // Leave tells the others that this node has stopped.
 func (c *Cluster) Leave() {
-	ctx, cancel := context.WithTimeout(context.Background(), time.Second)
+	ctx, cancel := context.WithTimeout(context.Background(), leaveTimeout)
 	defer cancel()
-	_, _ = c.store.Commit(ctx, store.Txn{Then: []store.Op{{Key: livePrefix + c.self.ID, Delete: true}}}) // the key expires anyway
+	deletion := store.Op{Key: livePrefix + c.self.ID, Delete: true}
+	_, _ = c.store.Commit(ctx, store.Txn{Then: []store.Op{deletion}}) // The key expires anyway.
 	c.client.CloseIdleConnections()
 }
 
-// Nodes returns all that have served from a store, and were not forgotten.
-func Nodes(ctx context.Context, s store.Store) (nodes []Node, err error) {
+// Nodes returns all nodes that have served from a store, and were not forgotten.
+func Nodes(ctx context.Context, s store.Store) ([]Node, error) {
+	var nodes []Node
 	live := map[string]bool{}
 	for item, err := range store.All(ctx, s, Prefix) {
-		if id, isLive := strings.CutPrefix(item.Key, livePrefix); err == nil && isLive {
-			live[id] = true
-		} else if nodes = append(nodes, Node{}); err != nil {
-			return nil, err
-		} else if err := strictjson.UnmarshalOwn(item.Value, &nodes[len(nodes)-1]); err != nil {
+		if err != nil {
 			return nil, err
 		}
+		if id, isLive := strings.CutPrefix(item.Key, livePrefix); isLive {
+			live[id] = true
+			continue
+		}
+		var node Node
+		if err := strictjson.UnmarshalOwn(item.Value, &node); err != nil {
+			return nil, err
+		}
+		nodes = append(nodes, node)
 	}
 	for i := range nodes {
 		nodes[i].Live = live[nodes[i].ID]
@@ -97,7 +132,7 @@ func Nodes(ctx context.Context, s store.Store) (nodes []Node, err error) {
 	return nodes, nil
 }
 
-// Forget stops the asking of a node that is gone for good. Its checkpoint stays.
+// Forget removes a node that is gone for good, so that it is no longer asked for records. Its checkpoint stays.
 func Forget(ctx context.Context, s store.Store, id string) error {
 	nodes, err := Nodes(ctx, s)
 	if err != nil {
@@ -121,14 +156,20 @@ func Forget(ctx context.Context, s store.Store, id string) error {
 	return err
 }
 
-// Others serves as [audit.Trail.Others].
+// Others returns the audit log of each node, for [audit.Trail.Others].
 func (c *Cluster) Others(ctx context.Context) (map[audit.LogID]audit.Source, error) {
 	nodes, err := Nodes(ctx, c.store)
+	if err != nil {
+		return nil, err
+	}
 	sources := map[audit.LogID]audit.Source{}
 	for _, node := range nodes {
-		if id, err := strconv.ParseUint(node.ID, 16, 32); err == nil {
-			sources[audit.LogID(id)] = peer{c, node}
+		// A node's id is that of its audit log, in hex.
+		id, err := strconv.ParseUint(node.ID, 16, 32)
+		if err != nil {
+			continue
 		}
+		sources[audit.LogID(id)] = peer{cluster: c, node: node}
 	}
-	return sources, err
+	return sources, nil
 }

@@ -18,22 +18,27 @@ import (
 // Path is the route at which a node takes the others' questions.
 const Path = "/cluster/records"
 
-// An Envelope holds a question, or its answer.
+// An Envelope contains a sealed question or answer.
 type Envelope struct {
 	Sealed []byte `json:"sealed"`
 }
 
 // A question has one of Find, Prove, Scan and CountsSince.
 type question struct {
-	Nonce       string
-	Asked       time.Time
-	Find, Prove string
+	// Nonce ties the answer to this question.
+	Nonce string
+	Asked time.Time
+
+	// Find and Prove are the id of a record.
+	Find        string
+	Prove       string
 	Scan        *audit.Scan
 	CountsSince *time.Time
 	// CountsOf narrows CountsSince to some accounts.
 	CountsOf []string
 }
 
+// An answer has Refusal, or the field that fits the question.
 type answer struct {
 	Refusal *api.Error
 	Record  *sts.Record
@@ -42,30 +47,69 @@ type answer struct {
 	Counts  []audit.Count
 }
 
-// questionLife bounds for how long a question that was overheard can be put again. Its answer stays sealed.
-const questionLife = 5 * time.Minute
+// maxQuestionAge bounds for how long an eavesdropper can replay a question. The answer stays sealed even then.
+const maxQuestionAge = 5 * time.Minute
 
-func (c *Cluster) wrap(v any, purpose string) (Envelope, error) {
-	plain, err := strictjson.Marshal(v)
-	return Envelope{c.sealer.Seal(plain, purpose)}, err
+// questionPurpose binds a sealed question to one node, so that it cannot be redirected to another.
+func questionPurpose(nodeID string) string {
+	return "question to " + nodeID
 }
 
-func (c *Cluster) unwrap(e Envelope, purpose string, into any) error {
+// answerPurpose binds a sealed answer to one question, so that an old answer cannot be replayed.
+func answerPurpose(q question) string {
+	return "answer to " + q.Nonce
+}
+
+func (c *Cluster) seal(message any, purpose string) (Envelope, error) {
+	plain, err := strictjson.Marshal(message)
+	if err != nil {
+		return Envelope{}, err
+	}
+	return Envelope{Sealed: c.sealer.Seal(plain, purpose)}, nil
+}
+
+func (c *Cluster) unseal(e Envelope, purpose string, message any) error {
 	plain, err := c.sealer.Open(e.Sealed, purpose)
 	if err != nil {
 		return err
 	}
-	return strictjson.UnmarshalOwn(plain, into)
+	return strictjson.UnmarshalOwn(plain, message)
 }
 
-// Answer reads this node's log for another, which has authorized its own caller. c is nil on a server that stands alone.
+// Answer reads this node's audit log for another node, which has authorized its own caller.
+// c is nil on a server that is not part of a cluster, and then refuses every question.
 func (c *Cluster) Answer(ctx context.Context, _ sts.Caller, e Envelope) (Envelope, error) {
-	var q question
-	if c == nil || c.unwrap(e, "question to "+c.self.ID, &q) != nil || c.now().Sub(q.Asked).Abs() > questionLife {
-		return Envelope{}, api.Errorf(api.Unauthenticated, "the question is not for this node from one of its cluster, or their clocks are minutes apart")
+	q, authentic := c.openQuestion(e)
+	if !authentic {
+		return Envelope{}, api.Errorf(api.Unauthenticated,
+			"the question is not for this node from one of its cluster, or their clocks are minutes apart")
 	}
-	var a answer
-	var err error
+	a, err := c.readLog(ctx, q)
+	if err != nil {
+		refusal, isRefusal := errors.AsType[*api.Error](err)
+		if !isRefusal {
+			return Envelope{}, err
+		}
+		a.Refusal = refusal
+	}
+	return c.seal(a, answerPurpose(q))
+}
+
+// openQuestion accepts only a question that a node of this cluster has recently sealed for this node.
+func (c *Cluster) openQuestion(e Envelope) (q question, authentic bool) {
+	if c == nil {
+		return question{}, false
+	}
+	if err := c.unseal(e, questionPurpose(c.self.ID), &q); err != nil {
+		return question{}, false
+	}
+	if c.now().Sub(q.Asked).Abs() > maxQuestionAge {
+		return question{}, false
+	}
+	return q, true
+}
+
+func (c *Cluster) readLog(ctx context.Context, q question) (a answer, err error) {
 	switch {
 	case q.Scan != nil:
 		a.Page, err = c.log.Scan(ctx, *q.Scan)
@@ -76,36 +120,49 @@ func (c *Cluster) Answer(ctx context.Context, _ sts.Caller, e Envelope) (Envelop
 	default:
 		a.Record, err = c.log.Find(ctx, q.Find)
 	}
-	if a.Refusal, _ = errors.AsType[*api.Error](err); err != nil && a.Refusal == nil {
-		return Envelope{}, err
-	}
-	return c.wrap(a, "answer to "+q.Nonce)
+	return a, err
 }
 
 // A peer implements [audit.Source] by asking another node.
 type peer struct {
-	*Cluster
-	node Node
+	cluster *Cluster
+	node    Node
 }
 
-func (p peer) ask(ctx context.Context, q question) (a answer, err error) {
+func (p peer) ask(ctx context.Context, q question) (answer, error) {
 	if !p.node.Live {
-		return a, errors.New("it is not running")
+		return answer{}, errors.New("it is not running")
 	}
-	q.Nonce, q.Asked = rand.Text(), p.now()
-	sent, errWrap := p.wrap(q, "question to "+p.node.ID)
-	client, err := apiclient.New(p.node.URL, p.client, "")
-	var got Envelope
-	if err = errors.Join(errWrap, err); err == nil {
-		err = client.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: Path, Body: sent, Into: &got})
-	}
-	if err == nil {
-		err = p.unwrap(got, "answer to "+q.Nonce, &a)
-	}
+	a, err := p.roundTrip(ctx, q)
 	if err != nil {
-		return a, fmt.Errorf("it gave no answer: %s", err.Error()) // without a code, which would pass for the log's own
-	} else if a.Refusal != nil {
+		// The error is not wrapped, because its API code would pass for an answer of the other node's log.
+		return answer{}, fmt.Errorf("it gave no answer: %s", err.Error())
+	}
+	if a.Refusal != nil {
 		return a, a.Refusal
+	}
+	return a, nil
+}
+
+func (p peer) roundTrip(ctx context.Context, q question) (answer, error) {
+	q.Nonce = rand.Text()
+	q.Asked = p.cluster.now()
+	request, err := p.cluster.seal(q, questionPurpose(p.node.ID))
+	if err != nil {
+		return answer{}, err
+	}
+	client, err := apiclient.New(p.node.URL, p.cluster.client, "")
+	if err != nil {
+		return answer{}, err
+	}
+	var response Envelope
+	call := apiclient.Call{Method: http.MethodPost, Path: Path, Body: request, Into: &response}
+	if err := client.Do(ctx, call); err != nil {
+		return answer{}, err
+	}
+	var a answer
+	if err := p.cluster.unseal(response, answerPurpose(q), &a); err != nil {
+		return answer{}, err
 	}
 	return a, nil
 }
