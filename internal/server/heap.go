@@ -16,72 +16,142 @@ import (
 	"time"
 )
 
-// Between collections garbage may gather to three times the heap, within these bounds.
-const leastHeadroom, ampleHeadroom = 64 << 20, 896 << 20
+// This file tunes Go's garbage collector. By default it runs whenever the heap has doubled: hundreds of times
+// a second on a small heap, and at the cost of twice the memory on a large one.
 
-// PaceCollector has the garbage collector of this process run seldom on a small heap, and when a large one has grown by
-// half, or sooner near a limit on memory. Go's default runs it hundreds of times a second on the one, and doubles the
-// other. Until ctx ends, it also gives the garbage back whenever a busy spell is over. It does nothing if GOGC is set.
+// The headroom is how much garbage may gather between two collections. It is headroomFactor times the live heap,
+// within minHeadroom and maxHeadroom, but always more than half of the live heap.
+const (
+	headroomFactor = 3
+	minHeadroom    = 64 << 20
+	maxHeadroom    = 896 << 20
+
+	// goMinHeap is the Go runtime's smallest heap, which it also scales by the GC percentage.
+	goMinHeap = 4 << 20
+)
+
+// These say when garbage is returned to the operating system.
+const (
+	// idleBytesPerSecond is the rate of allocation below which the process counts as idle.
+	idleBytesPerSecond = 256 << 10
+	// minGarbageToRelease is the least garbage that is worth a forced collection.
+	minGarbageToRelease = 8 << 20
+	// startupIdlePeriod is short, so that the garbage of loading the store is returned soon.
+	startupIdlePeriod = time.Second
+	// idlePeriod applies afterwards. It is long, because getting memory back from the system slows requests.
+	idlePeriod = 30 * time.Second
+)
+
+// PaceCollector makes this process collect garbage seldom on a small heap, and on a large one when it has grown by
+// half, or sooner near a memory limit. Until ctx ends, it also returns garbage to the operating system whenever
+// the process becomes idle. It does nothing if GOGC is set.
 func PaceCollector(ctx context.Context) {
-	if os.Getenv("GOGC") == "" {
-		setHeadroom()
-		go releaseWhenIdle(ctx, time.After)
+	if os.Getenv("GOGC") != "" {
+		return
 	}
+	tuneCollector()
+	go releaseWhenIdle(ctx, time.After)
 }
 
-func heapMetric(name string) uint64 {
-	sample := []metrics.Sample{{Name: "/gc/heap/" + name + ":bytes"}}
-	metrics.Read(sample)
-	return sample[0].Value.Uint64()
-}
+// tuneCollector sets the collector's targets, and runs again after each collection.
+func tuneCollector() {
+	debug.SetGCPercent(gcPercent(liveHeapBytes()))
 
-func setHeadroom() {
-	const smallestHeap = 4 << 20 // Go's own, which it scales by the percentage too
-	heap := max(heapMetric("live"), smallestHeap)
-	debug.SetGCPercent(int(100 * max(leastHeadroom, min(3*heap, ampleHeadroom), heap/2+1) / heap))
-	if limit := memoryLimit(os.DirFS("/")); limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
+	// Collect more often from three quarters of the limit on, rather than be killed at the limit.
+	limit := memoryLimit(os.DirFS("/"))
+	if limit > 0 && os.Getenv("GOMEMLIMIT") == "" {
 		debug.SetMemoryLimit(limit / 4 * 3)
 	}
-	runtime.AddCleanup(new(*byte), func(struct{}) { setHeadroom() }, struct{}{}) // after the next collection
+
+	// Nothing refers to the sentinel, so the next collection frees it and runs its cleanup. It contains a pointer
+	// because the runtime may batch tiny objects that have none, and then never run their cleanups.
+	sentinel := new(*byte)
+	runtime.AddCleanup(sentinel, func(struct{}) { tuneCollector() }, struct{}{})
 }
 
-// memoryLimit returns the least of the limits on this process and its control group, or zero.
+// gcPercent returns the headroom as a percentage of the live heap, which is the unit of GOGC.
+func gcPercent(liveHeap uint64) int {
+	heap := max(liveHeap, goMinHeap)
+	headroom := min(headroomFactor*heap, maxHeadroom)
+	headroom = max(headroom, minHeadroom, heap/2+1)
+	return int(100 * headroom / heap)
+}
+
+// memoryLimit returns the lowest of the limits on this process and its control group, or zero if there is none.
 func memoryLimit(root fs.FS) int64 {
-	var limits []int64
-	if data := new(syscall.Rlimit); syscall.Getrlimit(syscall.RLIMIT_DATA, data) == nil && data.Cur < math.MaxInt64 {
-		limits = append(limits, int64(data.Cur)/3*2) // it counts address space too
+	limits := cgroupLimits(root)
+	var data syscall.Rlimit
+	err := syscall.Getrlimit(syscall.RLIMIT_DATA, &data)
+	if err == nil && data.Cur < math.MaxInt64 {
+		// This limit also counts address space that is not in use, so take only two thirds of it.
+		limits = append(limits, int64(data.Cur)/3*2)
 	}
-	groups, _ := fs.ReadFile(root, "proc/self/cgroup") // what cannot be read sets no limit
-	_, own, _ := strings.Cut(string(groups), "0::")
-	for _, file := range []string{strings.TrimSpace(own) + "/memory.max", "memory/memory.limit_in_bytes"} {
-		text, _ := fs.ReadFile(root, path.Join("sys/fs/cgroup", file))
-		if limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64); err == nil {
-			limits = append(limits, limit)
-		}
-	}
-	if limits == nil {
+	if len(limits) == 0 {
 		return 0
 	}
 	return slices.Min(limits)
 }
 
-// releaseWhenIdle waits for garbage in proportion to the heap, since that is what a collection costs. Taking
-// memory back slows requests, so after the garbage of the start it also waits for a long pause.
+// cgroupLimits returns the memory limits of cgroup v2 and v1. A file that cannot be read, or that contains
+// no number, sets no limit.
+func cgroupLimits(root fs.FS) []int64 {
+	const v2LinePrefix = "0::"
+	membership, _ := fs.ReadFile(root, "proc/self/cgroup")
+	_, v2Group, _ := strings.Cut(string(membership), v2LinePrefix)
+	v2File := path.Join("sys/fs/cgroup", strings.TrimSpace(v2Group), "memory.max")
+	const v1File = "sys/fs/cgroup/memory/memory.limit_in_bytes"
+
+	var limits []int64
+	for _, file := range []string{v2File, v1File} {
+		text, _ := fs.ReadFile(root, file)
+		limit, err := strconv.ParseInt(strings.TrimSpace(string(text)), 10, 64)
+		if err == nil {
+			limits = append(limits, limit)
+		}
+	}
+	return limits
+}
+
+// releaseWhenIdle returns garbage to the operating system after each period in which the process was idle.
+// after is [time.After], except in tests.
 func releaseWhenIdle(ctx context.Context, after func(time.Duration) <-chan time.Time) {
-	const idlePerSecond, leastGarbage, longPause = 256 << 10, 8 << 20, 30 * time.Second
-	for pause, before, released := time.Second, uint64(0), uint64(0); ; {
+	period := startupIdlePeriod
+	var allocatedAtLastCheck, allocatedAtLastRelease uint64
+	for {
 		select {
 		case <-ctx.Done():
 			return
-		case <-after(pause):
+		case <-after(period):
 		}
-		allocated := heapMetric("allocs")
-		if allocated-before < idlePerSecond*uint64(pause.Seconds()) {
-			if pause = longPause; allocated-released > max(leastGarbage, heapMetric("live")/2) {
-				released = allocated
-				debug.FreeOSMemory()
-			}
+		allocated := allocatedBytes()
+		idle := allocated-allocatedAtLastCheck < idleBytesPerSecond*uint64(period.Seconds())
+		allocatedAtLastCheck = allocated
+		if !idle {
+			continue
 		}
-		before = allocated
+		period = idlePeriod
+
+		// A collection costs in proportion to the live heap, so wait for garbage in proportion to that too.
+		garbage := allocated - allocatedAtLastRelease
+		if garbage > max(minGarbageToRelease, liveHeapBytes()/2) {
+			allocatedAtLastRelease = allocated
+			debug.FreeOSMemory()
+		}
 	}
+}
+
+// liveHeapBytes returns how much survived the last collection.
+func liveHeapBytes() uint64 {
+	return readRuntimeMetric("/gc/heap/live:bytes")
+}
+
+// allocatedBytes returns how much the process has allocated since it started.
+func allocatedBytes() uint64 {
+	return readRuntimeMetric("/gc/heap/allocs:bytes")
+}
+
+func readRuntimeMetric(name string) uint64 {
+	sample := []metrics.Sample{{Name: name}}
+	metrics.Read(sample)
+	return sample[0].Value.Uint64()
 }
