@@ -4,25 +4,22 @@ import (
 	"errors"
 	"io"
 	"os"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // internal/tests/e2e tests the doctor on what the first release has stored. These are the finer cases.
+// Each run of the doctor waits for the lock on the running server's database, so tests with many runs are slow.
 
 func upgradeWarnings(t *testing.T, s *Server, backup func(io.Writer) error) []string {
-	running := server.Running{
-		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) { return nil, nil, nil },
-		Backup:            backup,
-	}
+	running := runningWithBackup(backup)
 	var warnings []string
 	for _, f := range server.Doctor(t.Context(), s.Config, s.Clock.Now, running) {
 		if f.Area == "upgrade" && f.Level != server.Sound && !strings.HasPrefix(f.Finding, "to silence") {
@@ -35,26 +32,10 @@ func upgradeWarnings(t *testing.T, s *Server, backup func(io.Writer) error) []st
 // wantWarnings checks that the doctor has one warning for each of wants, in order, and no other.
 func wantWarnings(t *testing.T, s *Server, wants ...string) {
 	t.Helper()
-	got := upgradeWarnings(t, s, func(to io.Writer) error {
-		_, err := io.WriteString(to, s.Admin("GET", "/backup", nil).Raw)
-		return err
-	})
-	matches := len(got) == len(wants)
-	for i := 0; matches && i < len(wants); i++ {
-		matches = strings.Contains(got[i], wants[i])
-	}
-	if !matches {
+	got := upgradeWarnings(t, s, writing(downloadBackup(s)))
+	if !slices.EqualFunc(got, wants, strings.Contains) {
 		t.Errorf("want %q, got:\n%s", wants, strings.Join(got, "\n"))
 	}
-}
-
-func twoTenants(t *testing.T) *Server {
-	s := Start(t)
-	for _, account := range []string{"north", "south"} {
-		s.Create("accounts", Object{"id": account})
-		s.Create("principals", Object{"id": account + "-app", "account_id": account, "principal_type": "service"})
-	}
-	return s
 }
 
 func bind(s *Server, id, principal, role, scope string) {
@@ -64,6 +45,8 @@ func bind(s *Server, id, principal, role, scope string) {
 var reviewed = Object{"labels": Object{"upgrade": "reviewed"}}
 
 func TestDoctorWithOneTenantReportsOnlyWhatRootLoses(t *testing.T) {
+	Slow(t)
+	t.Parallel()
 	s := Start(t)
 	wantWarnings(t, s)
 	s.Create("accounts", Object{"id": "north"})
@@ -78,14 +61,18 @@ func TestDoctorWithOneTenantReportsOnlyWhatRootLoses(t *testing.T) {
 }
 
 func TestDoctorNamesSecretsThatRolesShare(t *testing.T) {
+	Slow(t)
+	t.Parallel()
 	const secret = "arn:trustee::north:db/password"
 	const crossing = `an attested session of account "south" no longer gets its secret`
 	s := twoTenants(t)
 	s.Create("resources", Object{"arn": secret})
 	s.Admin("PUT", "/secrets/"+secret, Object{"value": "x"}).Want(204)
 	s.Create("roles", Object{
-		"id": "partner", "account_id": "north",
-		"trust_policy": `principal.account == "south"`, "access_policy": Allow("kbs:GetKey"),
+		"id":            "partner",
+		"account_id":    "north",
+		"trust_policy":  `principal.account == "south"`,
+		"access_policy": Allow("kbs:GetKey"),
 	})
 	wantWarnings(t, s)
 	s.Patch("/roles/partner", Object{"access_policy": Allow("secret:Get")})
@@ -105,7 +92,9 @@ func TestDoctorNamesSecretsThatRolesShare(t *testing.T) {
 	wantWarnings(t, s, crossing)
 }
 
-func TestDoctorNamesBindingsThatRelyOnAnotherAccountsWord(t *testing.T) {
+func TestDoctorNamesBindingsThatTrustAnotherAccount(t *testing.T) {
+	Slow(t)
+	t.Parallel()
 	const trusts = `it trusts the administrators of account "south"`
 	s := twoTenants(t)
 	s.User("south-admin", "south", "AccountAdmin account/south")
@@ -132,6 +121,7 @@ func TestDoctorNamesBindingsThatRelyOnAnotherAccountsWord(t *testing.T) {
 }
 
 func TestDoctorNamesAResourceThatIsReachedThroughABoundForeignRole(t *testing.T) {
+	t.Parallel()
 	s := twoTenants(t)
 	s.Create("resources", Object{"arn": "arn:trustee::north:kbs/key/k", "policy": `principal.account == "north"`})
 	s.Create("roles", Object{"id": "theirs", "account_id": "south", "access_policy": Allow("kbs:GetKey")})
@@ -140,7 +130,8 @@ func TestDoctorNamesAResourceThatIsReachedThroughABoundForeignRole(t *testing.T)
 	wantWarnings(t, s, `through role "theirs" of account "south"`)
 }
 
-func TestDoctorNamesRevocationsThatEndMore(t *testing.T) {
+func TestDoctorNamesRevocationsThatRevokeMore(t *testing.T) {
+	t.Parallel()
 	s := twoTenants(t)
 	bind(s, "reads", "north-app", "ReadOnly", "account/north")
 	s.Create("revocations", Object{"id": "a", "claim": "role", "value": "ReadOnly"})
@@ -155,6 +146,8 @@ func TestDoctorNamesRevocationsThatEndMore(t *testing.T) {
 }
 
 func TestDoctorNamesIssuersWithoutAProduct(t *testing.T) {
+	Slow(t)
+	t.Parallel()
 	s := Start(t, Trusting(t, NewIssuer()))
 	wantWarnings(t, s)
 	NoError(t, os.WriteFile(s.Path("minimum.toml"), []byte("[attestation.snp.minimum_tcb.Milan]\nsnp = 8\n"), 0o600))
@@ -169,18 +162,16 @@ func TestDoctorNamesIssuersWithoutAProduct(t *testing.T) {
 }
 
 func TestDoctorSaysWhenItHasNotSeenAllObjects(t *testing.T) {
+	t.Parallel()
 	s := Start(t)
-	whole := s.Admin("GET", "/backup", nil).Raw
+	file := downloadBackup(s)
 	for cause, backup := range map[string]func(io.Writer) error{
 		"not allowed": func(io.Writer) error { return errors.New("not allowed") },
-		"damaged": func(to io.Writer) error {
-			_, err := io.WriteString(to, whole[:len(whole)/2])
-			return err
-		},
+		"damaged":     writing(file[:len(file)/2]),
 	} {
 		got := strings.Join(upgradeWarnings(t, s, backup), "\n")
 		if !strings.Contains(got, "its objects were not checked") || !strings.Contains(got, cause) {
-			t.Errorf("%s: %s", cause, got)
+			t.Errorf("the doctor does not say that the backup was %s: %s", cause, got)
 		}
 	}
 }

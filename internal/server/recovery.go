@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
@@ -23,25 +22,46 @@ type Stopped struct {
 	Keyring *keyring.Keyring
 }
 
-// WhileStopped does something to an installation, and refuses one that is in use.
-func WhileStopped(ctx context.Context, c *config.Config, log *slog.Logger, do func(Stopped) error) error {
-	return (&Server{config: c, log: log, now: time.Now}).whileStopped(ctx, do)
-}
-
-func (s *Server) whileStopped(ctx context.Context, do func(Stopped) error) (err error) {
+// WhileStopped opens an installation, calls do, and closes it. It refuses an installation that is in use.
+func WhileStopped(ctx context.Context, c *config.Config, log *slog.Logger, do func(Stopped) error) (err error) {
+	s := &Server{config: c, log: log, now: time.Now}
 	defer func() { err = errors.Join(err, s.Stop()) }()
-	if err := s.openState(ctx, ""); err != nil {
+	if err := s.openState(ctx, mustExist); err != nil {
 		return err
 	}
-	nodes, err := cluster.Nodes(ctx, s.store)
-	if i := slices.IndexFunc(nodes, func(n cluster.Node) bool { return n.Live }); i >= 0 {
-		return fmt.Errorf("the store is in use by node %s at %s; stop all nodes, and wait ten seconds after one that was killed", nodes[i].ID, nodes[i].URL)
-	} else if err == nil {
-		err = s.openRecords(ctx)
+	if err := s.checkNoNodeIsLive(ctx); err != nil {
+		return err
 	}
+	recovery, err := s.openRecovery(ctx)
 	if err != nil {
 		return err
 	}
+	return do(Stopped{Recovery: recovery, Config: c, Store: s.store, Keyring: s.keys})
+}
+
+// checkNoNodeIsLive does for a shared store what the file lock does for a database.
+func (s *Server) checkNoNodeIsLive(ctx context.Context) error {
+	nodes, err := cluster.Nodes(ctx, s.store)
+	if err != nil {
+		return err
+	}
+	for _, node := range nodes {
+		if node.Live {
+			return fmt.Errorf("the store is in use by node %s at %s; "+
+				"stop all nodes, and wait ten seconds after one that was killed", node.ID, node.URL)
+		}
+	}
+	return nil
+}
+
+// openRecovery opens the parts that are needed to change objects, and to audit that, without serving.
+func (s *Server) openRecovery(ctx context.Context) (iam.Recovery, error) {
+	if err := s.openDirectory(ctx); err != nil {
+		return iam.Recovery{}, err
+	}
+	if err := s.openAuditLog(ctx); err != nil {
+		return iam.Recovery{}, err
+	}
 	s.openRegistry(s.audit)
-	return do(Stopped{iam.Recovery{Registry: s.registry}, s.config, s.store, s.keys})
+	return iam.Recovery{Registry: s.registry}, nil
 }

@@ -10,88 +10,96 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
 )
 
-// fenceStore ties this node to the data that etcd has now, which must be this installation's.
-func (s *Server) fenceStore(ctx context.Context) error {
-	return s.fence(ctx, s.keys.Recognize)
-}
-
-func (s *Server) fence(ctx context.Context, accept func(context.Context, store.Store) (store.Item, error)) error {
-	shared, ok := s.store.(*etcd.Store)
-	if !ok {
-		return nil // nobody can replace a database while this process has it open
+// fenceStore ties this node to the data that etcd has at this moment, if accept finds that it is this
+// installation's. If that data is later replaced, the node's calls to the store fail.
+func (s *Server) fenceStore(ctx context.Context, accept func(context.Context, store.Store) (store.Item, error)) error {
+	shared, isEtcd := s.store.(*etcd.Store)
+	if !isEtcd {
+		// Nobody can replace a database while this process has it open.
+		return nil
 	}
 	return shared.Fence(ctx, s.audit.ID().String(), accept)
 }
 
-// A viewKeeper keeps one node's objects and keys in step with a shared store, and brings the node back
+// A storeFollower keeps one node's objects and keys in step with a shared store, and brings the node back
 // after the store was restored. Only one goroutine uses it.
-type viewKeeper struct {
+type storeFollower struct {
 	*Server
-	announce func(context.Context) error
 	// reloading is set from the moment that a restore is noticed until the node decides again.
 	reloading bool
-	// lastSaid is why the node could not reload at its last try, so that each cause is logged once.
-	lastSaid string
+	// lastFailure is why the last reload failed, so that each cause is logged once.
+	lastFailure string
 }
 
 // confirm checks that the node has seen every change. If the store was replaced, the node stops deciding,
-// and this and later calls try to load what the store has now.
-func (k *viewKeeper) confirm(ctx context.Context) error {
-	if !k.directory.AwaitsReload() {
-		err := k.directory.Confirm(ctx, k.keys.Refresh)
-		if err == nil && k.reloading {
-			k.reloading = false
-			k.log.Warn("this node decides again, on the restored store; redo the revocations and changes since the snapshot")
+// and this and later calls try to load the store's new content.
+func (f *storeFollower) confirm(ctx context.Context) error {
+	if !f.directory.AwaitsReload() {
+		err := f.directory.Confirm(ctx, f.keys.Refresh)
+		if err == nil && f.reloading {
+			f.reloading = false
+			f.log.Warn("this node decides again, on the restored store; " +
+				"redo the revocations and changes since the snapshot")
 		}
-		if !k.directory.AwaitsReload() {
+		// Confirm may just have found that the store was replaced.
+		if !f.directory.AwaitsReload() {
 			return err
 		}
 	}
-	if !k.reloading {
-		k.reloading, k.lastSaid = true, ""
-		k.log.Error("the store was restored, emptied or replaced, so this node has stopped deciding")
-	}
-	err := k.reload(ctx)
-	if err == nil || ctx.Err() != nil {
-		return nil
-	}
-	k.directory.Suspend(fmt.Errorf("%w, and cannot be used: %w", store.ErrReplaced, err))
-	if err.Error() != k.lastSaid {
-		k.lastSaid = err.Error()
-		k.log.Error("this node cannot use the store, and waits for a restore of its own data", "cause", err)
-	}
+	f.tryReload(ctx)
 	return nil
 }
 
+// tryReload reloads the store, and keeps the node from deciding if that fails.
+func (f *storeFollower) tryReload(ctx context.Context) {
+	if !f.reloading {
+		f.reloading = true
+		f.lastFailure = ""
+		f.log.Error("the store was restored, emptied or replaced, so this node has stopped deciding")
+	}
+	err := f.reload(ctx)
+	if err == nil || ctx.Err() != nil {
+		return
+	}
+	f.directory.Suspend(fmt.Errorf("%w, and cannot be used: %w", store.ErrReplaced, err))
+	if err.Error() != f.lastFailure {
+		f.lastFailure = err.Error()
+		f.log.Error("this node cannot use the store, and waits for a restore of its own data", "cause", err)
+	}
+}
+
 // reload accepts a restored store, if it has this installation's keys. Each step can be repeated.
-func (k *viewKeeper) reload(ctx context.Context) error {
-	var completeFrom time.Time
-	err := k.fence(ctx, func(ctx context.Context, restored store.Store) (store.Item, error) {
-		keys, err := k.keys.Recognize(ctx, restored)
+func (f *storeFollower) reload(ctx context.Context) error {
+	var noncesValidFrom time.Time
+	err := f.fenceStore(ctx, func(ctx context.Context, restored store.Store) (store.Item, error) {
+		keys, err := f.keys.Recognize(ctx, restored)
 		if err != nil {
 			return keys, err
 		}
 		// This comes before the fence opens, so that no request under way spends a nonce a second time.
-		now := k.now()
-		lastSeen := now.Add(-k.directory.Staleness())
-		completeFrom, err = store.Ledger{Store: restored}.NoteRestore(ctx, lastSeen, now)
+		now := f.now()
+		lastSeen := now.Add(-f.directory.Staleness())
+		noncesValidFrom, err = store.Ledger{Store: restored}.NoteRestore(ctx, lastSeen, now)
 		return keys, err
 	})
 	if err != nil {
 		return err
 	}
-	// A nonce that is issued before then is refused, so the node should not be ready sooner.
+	// A nonce that is issued before that time is refused, so the node should not be ready sooner.
+	wait := min(noncesValidFrom.Sub(f.now()), time.Second)
 	select {
-	case <-time.After(min(completeFrom.Sub(k.now()), time.Second)):
+	case <-time.After(wait):
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	if err := k.directory.Reload(ctx); err != nil {
+	if err := f.directory.Reload(ctx); err != nil {
 		return err
 	}
-	// The others find this node and its checkpoint again. Both are repeated every few seconds anyway.
-	if err := errors.Join(k.audit.NoteRestore(ctx), k.announce(ctx)); err != nil {
-		k.log.Warn("telling the restored store about this node failed", "cause", err)
+	// These let the others find this node and its checkpoint again. Both are repeated every few seconds anyway.
+	errCheckpoint := f.audit.NoteRestore(ctx)
+	errAnnounce := f.cluster.Announce(ctx)
+	if err := errors.Join(errCheckpoint, errAnnounce); err != nil {
+		f.log.Warn("telling the restored store about this node failed", "cause", err)
 	}
 	return nil
 }

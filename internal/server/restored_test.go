@@ -25,8 +25,6 @@ import (
 // restoreNote is what a node writes in its audit log once it has accepted a restored store.
 const restoreNote = "the store was restored"
 
-func isReady(s *Server) bool { return s.Call("GET", "/ready", nil, "").Status == 200 }
-
 // awaitReload returns once the nodes decide on a restored store. The clock stands still, so none of them has
 // merely become stale.
 func awaitReload(t *testing.T, nodes ...*Server) {
@@ -47,15 +45,19 @@ func TestNodesReloadARestoredSnapshotWhateverItsRevision(t *testing.T) {
 	t.Parallel()
 	for name, c := range map[string]struct {
 		flags []string
-		// climb is how far past the nodes' revision etcd gets before they reach it again.
-		climb int64
+		// revisionLead is how far past the nodes' revision etcd gets before they reach it again.
+		revisionLead int64
 	}{
-		"lower": {climb: -1000}, "equal": {}, "higher": {climb: 20}, "bumped": {flags: etcdtest.Bump(1_000_000)},
+		"lower":  {revisionLead: -1000},
+		"equal":  {},
+		"higher": {revisionLead: 20},
+		"bumped": {flags: etcdtest.Bump(1_000_000)},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
 			members := etcdtest.Start(t, 1)
-			relay, client := members[0].Relay(t), members.Client(t)
+			relay := members[0].Relay(t)
+			client := members.Client(t)
 			a := Start(t, OnEtcd(t, []string{relay.URL})).Tenant()
 			b := a.Neighbour()
 			token := a.Session()
@@ -72,7 +74,7 @@ func TestNodesReloadARestoredSnapshotWhateverItsRevision(t *testing.T) {
 			})
 
 			relay.Cut(etcdtest.Requests, etcdtest.Answers)
-			target := revisionOf(t, client) + c.climb
+			target := revisionOf(t, client) + c.revisionLead
 			members.Restore(t, snapshot, c.flags...)
 			for revisionOf(t, client) < target {
 				Must(client.Put(t.Context(), "elsewhere", ""))
@@ -100,7 +102,8 @@ func TestNodesReloadARestoredSnapshotWhateverItsRevision(t *testing.T) {
 
 func TestWhatWasIssuedOrSpentBeforeARestoreStaysSo(t *testing.T) {
 	t.Parallel()
-	members, key := etcdtest.Start(t, 1), Must(jose.GenerateKey(jose.ES256))
+	members := etcdtest.Start(t, 1)
+	key := Must(jose.GenerateKey(jose.ES256))
 	a := Start(t, OnEtcd(t, members.URLs())).Tenant()
 	const password = "a long enough password"
 	login := func(code string) Answer {
@@ -112,7 +115,7 @@ func TestWhatWasIssuedOrSpentBeforeARestoreStaysSo(t *testing.T) {
 	secret := a.Call("POST", "/auth/totp", Object{"password": password}, alice).Text("secret")
 	code := func(ahead time.Duration) string { return Must(totp.GenerateCode(secret, a.Clock.Now().Add(ahead))) }
 	a.Call("POST", "/auth/totp/confirm", Object{"totp": code(-30 * time.Second)}, alice).Want(204)
-	bound := func() string {
+	attestWithKey := func() string {
 		return a.AttestWith(Healthy, Object{"nonce": a.Nonce(), "tee-pubkey": key.Public.ForEncryption().JWK()})
 	}
 	prove := func() Object {
@@ -120,8 +123,10 @@ func TestWhatWasIssuedOrSpentBeforeARestoreStaysSo(t *testing.T) {
 	}
 	snapshot := members.Snapshot(t)
 
-	attestation, proof, usedCode := bound(), prove(), code(0)
-	a.Assume(attestation, proof).Want(200)
+	evidence := attestWithKey()
+	proof := prove()
+	usedCode := code(0)
+	a.Assume(evidence, proof).Want(200)
 	login(usedCode).Want(200)
 	b := a.Neighbour()
 	// The clock stands still, so each change has the last sequence plus one, as it does after a clock was ahead.
@@ -135,12 +140,12 @@ func TestWhatWasIssuedOrSpentBeforeARestoreStaysSo(t *testing.T) {
 	awaitReload(t, a, b)
 	late := a.Neighbour() // it has not seen the restore itself
 	for _, node := range []*Server{a, late} {
-		node.Assume(attestation).Want(401, "the nonce is older than a restore")
+		node.Assume(evidence).Want(401, "the nonce is older than a restore")
 	}
-	a.Assume(bound(), proof).Want(401, "proof is older than a restore")
+	a.Assume(attestWithKey(), proof).Want(401, "proof is older than a restore")
 	login(usedCode).Want(401, "one-time code is wrong")
 	login(code(30 * time.Second)).Want(200)
-	fresh := bound()
+	fresh := attestWithKey()
 	a.Assume(fresh, prove()).Want(200)
 	a.Assume(fresh).Want(401, "already spent")
 
@@ -150,10 +155,10 @@ func TestWhatWasIssuedOrSpentBeforeARestoreStaysSo(t *testing.T) {
 
 	// The snapshot has neither the second node nor its checkpoint.
 	if nodes := a.Admin("GET", "/nodes", nil).Raw; !strings.Contains(nodes, b.URL) {
-		t.Errorf("the nodes are %s", nodes)
+		t.Errorf("the second node has not announced itself again: %s", nodes)
 	}
 	if checkpoints := a.Admin("GET", "/audit/checkpoints", nil).Body["checkpoints"].([]any); len(checkpoints) != 3 {
-		t.Errorf("the checkpoints are %v", checkpoints)
+		t.Errorf("want a checkpoint of each of 3 nodes, got %v", checkpoints)
 	}
 }
 
@@ -164,7 +169,8 @@ func TestAnETagFromBeforeARestoreFitsNoLaterVersion(t *testing.T) {
 	edit := func() string {
 		return a.Admin("PATCH", "/accounts/acme", Object{"description": "edited"}).Want(200).Header.Get("ETag")
 	}
-	snapshot, lost := members.Snapshot(t), map[string]bool{}
+	snapshot := members.Snapshot(t)
+	lost := map[string]bool{}
 	for range 30 {
 		lost[edit()] = true
 	}
@@ -177,8 +183,8 @@ func TestAnETagFromBeforeARestoreFitsNoLaterVersion(t *testing.T) {
 	}
 }
 
-// contents returns all keys in etcd that do not expire, each with its revision.
-func contents(t *testing.T, client *clientv3.Client) string {
+// storedKeys returns all keys in etcd that do not expire, each with its revision.
+func storedKeys(t *testing.T, client *clientv3.Client) string {
 	var all strings.Builder
 	for _, kv := range Must(client.Get(t.Context(), "", clientv3.WithPrefix(), clientv3.WithKeysOnly())).Kvs {
 		if !bytes.Contains(kv.Key, []byte("/live/")) {
@@ -196,8 +202,8 @@ func wantRefusing(t *testing.T, s *Server, token, admin string) {
 	s.Evaluate(token).Want(503, "not current")
 	s.Assume(s.Attest(Healthy)).Want(503)
 	s.Call("GET", "/accounts", nil, admin).Want(503)
-	if text := s.Call("GET", "/metrics", nil, "").Raw; !strings.Contains(text, "vouchsafe_ready 0") {
-		t.Error(text)
+	if text := scrapeMetrics(s); !strings.Contains(text, "vouchsafe_ready 0") {
+		t.Errorf("the metrics do not say that the node is not ready:\n%s", text)
 	}
 }
 
@@ -211,9 +217,11 @@ func TestANodeWaitsOnAnEmptiedStoreAndLeavesItEmpty(t *testing.T) {
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			a, b, members := pair(t)
-			client, token, admin := members.Client(t), a.Session(), a.AdminToken()
-			file := []byte(a.Admin("GET", "/backup", nil).Want(200).Raw)
+			a, b, members := startTwoNodes(t)
+			client := members.Client(t)
+			token := a.Session()
+			admin := a.AdminToken()
+			file := downloadBackup(a)
 
 			empty(t, members)
 			wantRefusing(t, a, token, admin)
@@ -221,19 +229,17 @@ func TestANodeWaitsOnAnEmptiedStoreAndLeavesItEmpty(t *testing.T) {
 			WantError(t, b.Restart(), "the store is empty, but", "audit log of an installation")
 			elsewhere := new(*b.Config)
 			elsewhere.Server.DataDir = t.TempDir()
-			nothing := func(server.Stopped) error { return nil }
-			WantError(t, server.WhileStopped(t.Context(), elsewhere, slog.Default(), nothing), "has no keys")
+			WantError(t, openAsStopped(t, elsewhere), "has no keys")
 			WantError(t, server.Backup(t.Context(), elsewhere, io.Discard), "the store is empty")
 			keyless := new(*elsewhere)
 			keyless.Crypto.MasterKeyFile += ".missing"
 			_, err := server.Start(t.Context(), keyless, slog.Default(), a.Clock.Now)
 			WantError(t, err, "cannot read the master key")
-			if left := contents(t, client); left != "" {
-				t.Fatalf("the store has %s", left)
+			if left := storedKeys(t, client); left != "" {
+				t.Fatalf("the emptied store was written to: it has %s", left)
 			}
 
-			_, err = server.Restore(t.Context(), elsewhere, slog.Default(), a.Clock.Now, bytes.NewReader(file))
-			NoError(t, err)
+			NoError(t, restore(t, a, elsewhere, file))
 			awaitReload(t, a)
 			NoError(t, b.Restart())
 			a.Create("revocations", Object{"claim": "principal", "value": "vm"})
@@ -246,25 +252,29 @@ func TestANodeWaitsOnAnEmptiedStoreAndLeavesItEmpty(t *testing.T) {
 
 func TestANodeRefusesAnotherInstallationsSnapshot(t *testing.T) {
 	t.Parallel()
-	members, others := etcdtest.Start(t, 1), etcdtest.Start(t, 1)
+	members := etcdtest.Start(t, 1)
+	others := etcdtest.Start(t, 1)
 	stranger := Start(t, OnEtcd(t, others.URLs())).Tenant() // with the same master key
 	for range 30 {
 		stranger.Patch("/accounts/acme", Object{"description": "a higher revision"})
 	}
 	stranger.Close()
-	foreign, untouched := others.Snapshot(t), contents(t, others.Client(t))
+	foreign := others.Snapshot(t)
+	untouched := storedKeys(t, others.Client(t))
 	a := Start(t, OnEtcd(t, members.URLs())).Tenant()
-	token, admin, own := a.Session(), a.AdminToken(), members.Snapshot(t)
+	token := a.Session()
+	admin := a.AdminToken()
+	own := members.Snapshot(t)
 
 	members.Restore(t, foreign)
 	wantRefusing(t, a, token, admin)
 	time.Sleep(time.Second) // for several tries at reloading
 	if isReady(a) {
-		t.Error("the node is ready")
+		t.Error("the node is ready on another installation's data")
 	}
 	WantError(t, a.Restart(), "is not this installation's")
-	if found := contents(t, members.Client(t)); found != untouched {
-		t.Errorf("the store has\n%s\nwant\n%s", found, untouched)
+	if found := storedKeys(t, members.Client(t)); found != untouched {
+		t.Errorf("the other installation's data was changed to\n%s\nwant\n%s", found, untouched)
 	}
 
 	members.Restore(t, own)
@@ -275,7 +285,8 @@ func TestANodeRefusesAnotherInstallationsSnapshot(t *testing.T) {
 func TestANodeStopsDecidingWhenOnlyItsKeysAreDeleted(t *testing.T) {
 	t.Parallel()
 	members := etcdtest.Start(t, 1)
-	a, client := Start(t, OnEtcd(t, members.URLs())).Tenant(), members.Client(t)
+	a := Start(t, OnEtcd(t, members.URLs())).Tenant()
+	client := members.Client(t)
 	key := a.Config.Store.Prefix + "keyring"
 	sealed := Must(client.Delete(t.Context(), key, clientv3.WithPrevKV())).PrevKvs[0].Value
 	Eventually(t, "the node is not ready", func() bool { return !isReady(a) })
@@ -286,33 +297,29 @@ func TestANodeStopsDecidingWhenOnlyItsKeysAreDeleted(t *testing.T) {
 func TestALostDatabaseIsNotReplacedByANewInstallation(t *testing.T) {
 	t.Parallel()
 	s := Start(t).Tenant()
-	file := []byte(s.Admin("GET", "/backup", nil).Want(200).Raw)
+	file := downloadBackup(s)
 	s.Close()
 	NoError(t, os.Remove(s.Path(server.DatabaseFile)))
 	WantError(t, s.Restart(), "the store is empty, but")
-	_, err := server.Restore(t.Context(), s.Config, slog.Default(), s.Clock.Now, bytes.NewReader(file))
-	NoError(t, err)
+	NoError(t, restore(t, s, s.Config, file))
 	NoError(t, s.Restart())
 	s.Evaluate(s.Session()).Allowed()
 }
 
 func TestReceiptsStayOutOfBackupsAndGoWithTheirNode(t *testing.T) {
 	t.Parallel()
-	a, b, members := pair(t)
+	a, b, members := startTwoNodes(t)
 	b.Close()
-	for _, node := range a.Admin("GET", "/nodes", nil).Body["nodes"].([]any) {
-		if node.(Object)["url"] != b.URL {
-			continue
-		}
-		id := node.(Object)["id"].(string)
-		receipts := func() bool { return strings.Contains(contents(t, members.Client(t)), "fence/"+id) }
-		before := receipts()
-		a.Admin("DELETE", "/nodes/"+id, nil).Want(204)
-		if !before || receipts() {
-			t.Errorf("the node had receipts: %v; it has now: %v", before, receipts())
-		}
+	id := nodeID(t, a, b)
+	hasReceipts := func() bool { return strings.Contains(storedKeys(t, members.Client(t)), "fence/"+id) }
+	if !hasReceipts() {
+		t.Error("a node that has served has no receipts")
 	}
-	_, err := backup.Read(strings.NewReader(a.Admin("GET", "/backup", nil).Raw), a.Clock.Now(), func(op store.Op) error {
+	a.Admin("DELETE", "/nodes/"+id, nil).Want(204)
+	if hasReceipts() {
+		t.Error("a forgotten node still has receipts")
+	}
+	_, err := backup.Read(bytes.NewReader(downloadBackup(a)), a.Clock.Now(), func(op store.Op) error {
 		if strings.HasPrefix(op.Key, store.FencePrefix) {
 			t.Errorf("the backup has %s", op.Key)
 		}

@@ -14,7 +14,8 @@ import (
 func TestAFreeIDInAPolicyOfTheFirstReleaseNamesNobody(t *testing.T) {
 	s := twoTenants(t)
 	partner := s.User("partner", "south")
-	s.Create("roles", Object{"id": "deploy", "account_id": "north", "trust_policy": `principal.id in ["partner", "deployer"]`})
+	const trustPolicy = `principal.id in ["partner", "deployer"]`
+	s.Create("roles", Object{"id": "deploy", "account_id": "north", "trust_policy": trustPolicy})
 	s.Close()
 
 	// The first release stored no links for a role.
@@ -24,7 +25,10 @@ func TestAFreeIDInAPolicyOfTheFirstReleaseNamesNobody(t *testing.T) {
 	if len(asReleased) == len(role.Value) {
 		t.Fatalf("the stored role has no links to remove: %s", role.Value)
 	}
-	Must(state.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: role.Key, Value: asReleased}, {Key: "upgraded/unclaimed-ids", Delete: true}}}))
+	Must(state.Commit(t.Context(), store.Txn{Then: []store.Op{
+		{Key: role.Key, Value: asReleased},
+		{Key: "upgraded/unclaimed-ids", Delete: true},
+	}}))
 	NoError(t, state.Close())
 	NoError(t, s.Restart())
 
