@@ -30,11 +30,12 @@ func TestConsoleAndTerminalShowNoOutcomeOfADenyThatReadsHiddenValues(t *testing.
 		NoError(t, strictjson.UnmarshalOwn([]byte(owner.Do("GET /decisions/"+id).Want(200).Raw), &decision))
 		var terminal strings.Builder
 		report.Page{Writer: &terminal}.Explanation(decision.Explanation)
+		page := signedIn(t, s, owner.Key).get("decision?id=" + id)
 
-		for _, shown := range []string{terminal.String(), signedIn(t, s, owner.Key).do("decision?id="+id, nil)} {
+		for _, shown := range []string{terminal.String(), page} {
 			misleads := strings.Contains(shown, "(Deny) applies") || strings.Contains(shown, "could not be evaluated")
 			if misleads || !strings.Contains(shown, "(Deny): its outcome is not shown, because it reads another") {
-				t.Errorf("in the project %s:\n%s", project, shown)
+				t.Errorf("the outcome of the Deny is not hidden in the project %s:\n%s", project, shown)
 			}
 		}
 	}

@@ -11,65 +11,116 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
+const maxExpiringCollateral = 10
+
 type overviewPage struct {
 	// Overview is nil for someone who may not read the audit log.
 	*auditquery.Overview
-	Bars           []bar
-	Top            int64
+	Bars []bar
+	// Top is the number of decisions at the top of the chart.
+	Top int64
+
 	Collateral     []attestation.Collateral
 	SeesCollateral bool
-	// Starting is set until the first decision.
-	Starting, HasAccount, HasRole bool
+
+	// Starting is set until the first decision. The page then shows the first steps, and which are done.
+	Starting   bool
+	HasAccount bool
+	HasRole    bool
 }
 
-// A bar is an hour, in hundredths of the chart's width and height.
-type bar struct {
-	auditquery.Hour
-	X, AllowedY, AllowedHeight, DeniedY, DeniedHeight string
-	Label, Link                                       string
-}
-
-func (v *visit) overview() (err error) {
+func (r *request) overview() error {
 	var page overviewPage
-	page.Collateral, page.SeesCollateral = v.Operator.ExpiringCollateral(v.authority)
-	page.Collateral = page.Collateral[:min(len(page.Collateral), 10)]
-	if v.may(sts.ActionReadAudit) {
-		if page.Overview, err = v.AuditQuery.Overview(v.ctx, v.caller); err != nil {
-			return err
-		}
-		page.draw()
-		if page.Allowed+page.Denied == 0 && v.may(iam.Roles.Action("Create")) {
-			page.HasAccount, page.HasRole = v.hasAny(iam.Accounts), v.hasAny(iam.Roles)
-			page.Starting = true
-		}
+	page.Collateral, page.SeesCollateral = r.Operator.ExpiringCollateral(r.authority)
+	page.Collateral = page.Collateral[:min(len(page.Collateral), maxExpiringCollateral)]
+	if !r.may(sts.ActionReadAudit) {
+		return r.render("overview", "Overview", page)
 	}
-	return v.render("overview", "Overview", page)
+	summary, err := r.AuditQuery.Overview(r.ctx, r.caller)
+	if err != nil {
+		return err
+	}
+	page.Overview = summary
+	page.Top = chartTop(summary.Hours)
+	page.Bars = chartBars(summary.Hours, page.Top)
+	if summary.Allowed+summary.Denied == 0 && r.may(iam.Roles.Action("Create")) {
+		page.Starting = true
+		page.HasAccount = r.hasAny(iam.Accounts)
+		page.HasRole = r.hasAny(iam.Roles)
+	}
+	return r.render("overview", "Overview", page)
 }
 
-func (v *visit) hasAny(k *iam.Kind) bool {
-	found, err := v.Registry.List(v.ctx, v.caller, k, url.Values{"page_size": {"1"}})
+func (r *request) hasAny(kind *iam.Kind) bool {
+	found, err := r.Registry.List(r.ctx, r.caller, kind, url.Values{"page_size": {"1"}})
 	return err == nil && len(found.Objects) > 0
 }
 
-func (p *overviewPage) draw() {
-	p.Top = 2
-	for _, h := range p.Hours {
-		for p.Top < h.Allowed+h.Denied { // 2, 4, 10, 20, 40, 100…
-			p.Top = p.Top * map[bool]int64{true: 5, false: 4}[fmt.Sprint(p.Top)[0] == '4'] / 2
+// A bar shows the decisions of one hour. Its measures are percentages of the chart, from the top left corner.
+type bar struct {
+	auditquery.Hour
+	X             string
+	AllowedY      string
+	AllowedHeight string
+	DeniedY       string
+	DeniedHeight  string
+	Label         string
+	Link          string
+}
+
+// chartTop returns the first of 2, 4, 10, 20, 40, 100 and so on that the busiest hour does not exceed.
+func chartTop(hours []auditquery.Hour) int64 {
+	var busiest int64
+	for _, hour := range hours {
+		busiest = max(busiest, hour.Allowed+hour.Denied)
+	}
+	for magnitude := int64(1); ; magnitude *= 10 {
+		for _, step := range []int64{2, 4, 10} {
+			if step*magnitude >= busiest {
+				return step * magnitude
+			}
 		}
 	}
-	percent := func(share float64) string { return fmt.Sprintf("%.2f%%", share) }
-	height := func(n int64) float64 { return max(100*float64(n)/float64(p.Top), float64(min(n, 1))) } // one denial among a million still shows
-	for i, h := range p.Hours {
-		allowed, denied := height(h.Allowed), height(h.Denied)
+}
+
+func chartBars(hours []auditquery.Hour, top int64) []bar {
+	const (
+		// leftMargin is the share of an hour's width before its bar.
+		leftMargin    = 0.15
+		hoursPerLabel = 6
+	)
+	var bars []bar
+	for i, hour := range hours {
+		allowed := barHeight(hour.Allowed, top)
+		denied := barHeight(hour.Denied, top)
+		since := hour.Start.Format(time.RFC3339)
+		until := hour.Start.Add(time.Hour).Format(time.RFC3339)
 		b := bar{
-			Hour: h, X: percent((float64(i) + 0.15) * 100 / float64(len(p.Hours))),
-			AllowedY: percent(100 - allowed - denied), AllowedHeight: percent(allowed), DeniedY: percent(100 - denied), DeniedHeight: percent(denied),
-			Link: link("audit", "since", h.Start.Format(time.RFC3339), "until", h.Start.Add(time.Hour).Format(time.RFC3339)),
+			Hour:          hour,
+			X:             percent((float64(i) + leftMargin) * 100 / float64(len(hours))),
+			AllowedY:      percent(100 - allowed - denied),
+			AllowedHeight: percent(allowed),
+			DeniedY:       percent(100 - denied),
+			DeniedHeight:  percent(denied),
+			Link:          link("audit", "since", since, "until", until),
 		}
-		if i%6 == 0 {
-			b.Label = h.Start.Format("15:04")
+		if i%hoursPerLabel == 0 {
+			b.Label = hour.Start.Format("15:04")
 		}
-		p.Bars = append(p.Bars, b)
+		bars = append(bars, b)
 	}
+	return bars
+}
+
+// barHeight returns a percentage. It is at least 1 for any count above zero, so that one denial among
+// a million decisions still shows.
+func barHeight(count, top int64) float64 {
+	if count == 0 {
+		return 0
+	}
+	return max(100*float64(count)/float64(top), 1)
+}
+
+func percent(value float64) string {
+	return fmt.Sprintf("%.2f%%", value)
 }

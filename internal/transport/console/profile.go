@@ -14,9 +14,92 @@ import (
 type profilePage struct {
 	form
 	signin.Profile
-	// Enrolment is set between its start and its confirmation.
+	// Enrolment and Code are set between the start of a second factor's enrolment and its confirmation.
 	Enrolment signin.Enrolment
 	Code      qrCode
+}
+
+func (r *request) profile() error {
+	return r.renderProfile(profilePage{})
+}
+
+func (r *request) renderProfile(page profilePage) error {
+	var err error
+	page.Profile, err = r.SignIn.Profile(r.ctx, r.caller)
+	if err != nil {
+		return err
+	}
+	if page.Enrolment.URI != "" {
+		page.Code, err = drawQR(page.Enrolment.URI)
+		if err != nil {
+			return err
+		}
+	}
+	return r.render("profile", "Your profile", page)
+}
+
+func (r *request) renderProfileError(badField string, err error) error {
+	return r.renderProfile(profilePage{form: r.formWithError(badField, err)})
+}
+
+func (r *request) changeProfile() error {
+	switch r.param("do") {
+	case "password":
+		return r.changePassword()
+	case "enrol":
+		return r.enrolTOTP()
+	case "confirm":
+		return r.confirmTOTP()
+	case "remove":
+		return r.removeTOTP()
+	default:
+		return r.profile()
+	}
+}
+
+func (r *request) changePassword() error {
+	if r.form.Get("new_password") != r.form.Get("again") {
+		return r.renderProfileError("again", api.Errorf(api.InvalidRequest, "the two new passwords differ"))
+	}
+	err := r.SignIn.ChangePassword(r.ctx, r.caller, signin.PasswordChange{
+		Password:    r.form.Get("current"),
+		TOTP:        r.param("totp"),
+		NewPassword: r.form.Get("new_password"),
+	})
+	if api.CodeOf(err) == api.InvalidRequest {
+		return r.renderProfileError("new_password", err)
+	}
+	if err != nil {
+		return r.renderProfileError("current", err)
+	}
+	return r.redirect(link("profile"), "Your password is changed, and your other sessions have ended.")
+}
+
+func (r *request) enrolTOTP() error {
+	enrolment, err := r.SignIn.EnrolTOTP(r.ctx, r.caller, signin.Proof{Password: r.form.Get("factor_password")})
+	if err != nil {
+		return r.renderProfileError("factor_password", err)
+	}
+	return r.renderProfile(profilePage{Enrolment: enrolment})
+}
+
+func (r *request) confirmTOTP() error {
+	if err := r.SignIn.ConfirmTOTP(r.ctx, r.caller, signin.Proof{TOTP: r.param("code")}); err != nil {
+		// The form's copy of the secret is used only to show it again.
+		return r.renderProfile(profilePage{
+			form:      r.formWithError("code", err),
+			Enrolment: signin.Enrolment{Secret: r.param("secret"), URI: r.param("uri")},
+		})
+	}
+	return r.redirect(link("profile"), "From now on, signing in needs a one-time code.")
+}
+
+func (r *request) removeTOTP() error {
+	proof := signin.Proof{Password: r.form.Get("factor_password"), TOTP: r.param("code")}
+	if err := r.SignIn.RemoveTOTP(r.ctx, r.caller, proof); err != nil {
+		return r.renderProfileError("factor_password", err)
+	}
+	return r.redirect(link("profile"), "Your second factor is removed.")
 }
 
 // A qrCode is an SVG path within a square.
@@ -26,59 +109,21 @@ type qrCode struct {
 }
 
 func drawQR(text string) (qrCode, error) {
+	// Scanners need this many blank squares around the code.
 	const margin = 4
 	code, err := qr.Encode(text, qr.M, qr.Auto)
 	if err != nil {
 		return qrCode{}, api.Errorf(api.InvalidRequest, "the enrolment cannot be drawn")
 	}
-	var path strings.Builder
+	var svgPath strings.Builder
 	size := code.Bounds().Dx()
-	for i := range size * size {
-		if x, y := i%size, i/size; color.GrayModel.Convert(code.At(x, y)).(color.Gray).Y == 0 {
-			fmt.Fprintf(&path, "M%d %dh1v1h-1z", x+margin, y+margin)
+	for y := range size {
+		for x := range size {
+			isBlack := color.GrayModel.Convert(code.At(x, y)) == color.Gray{Y: 0}
+			if isBlack {
+				fmt.Fprintf(&svgPath, "M%d %dh1v1h-1z", x+margin, y+margin)
+			}
 		}
 	}
-	return qrCode{size + 2*margin, path.String()}, nil
-}
-
-func (v *visit) profile() error { return v.showProfile(profilePage{}) }
-
-func (v *visit) showProfile(page profilePage) (err error) {
-	if page.Profile, err = v.SignIn.Profile(v.ctx, v.caller); err == nil && page.Enrolment.URI != "" {
-		page.Code, err = drawQR(page.Enrolment.URI)
-	}
-	if err != nil {
-		return err
-	}
-	return v.render("profile", "Your profile", page)
-}
-
-func (v *visit) changeProfile() (err error) {
-	var page profilePage
-	var field, done string
-	switch v.get("do") {
-	case "password":
-		if field, done = "current", "Your password is changed, and your other sessions have ended."; v.form.Get("new_password") != v.form.Get("again") {
-			field, err = "again", api.Errorf(api.InvalidRequest, "the two new passwords differ")
-		} else if err = v.SignIn.ChangePassword(v.ctx, v.caller, signin.PasswordChange{
-			Password: v.form.Get("current"), TOTP: v.get("totp"), NewPassword: v.form.Get("new_password"),
-		}); api.CodeOf(err) == api.InvalidRequest {
-			field = "new_password"
-		}
-	case "enrol":
-		field = "factor_password"
-		page.Enrolment, err = v.SignIn.EnrolTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field)})
-	case "confirm":
-		field, done, page.Enrolment = "code", "From now on, signing in needs a one-time code.", signin.Enrolment{Secret: v.get("secret"), URI: v.get("uri")}
-		err = v.SignIn.ConfirmTOTP(v.ctx, v.caller, signin.Proof{TOTP: v.get(field)})
-	case "remove":
-		field, done = "factor_password", "Your second factor is removed."
-		err = v.SignIn.RemoveTOTP(v.ctx, v.caller, signin.Proof{Password: v.form.Get(field), TOTP: v.get("code")})
-	}
-	if err != nil {
-		page.form = v.failedAt(field, err)
-	} else if done != "" {
-		return v.redirect(link("profile"), done)
-	}
-	return v.showProfile(page)
+	return qrCode{Size: size + 2*margin, Path: svgPath.String()}, nil
 }

@@ -7,7 +7,6 @@ import (
 	"net/http"
 	"net/netip"
 	"net/url"
-	"strings"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
@@ -15,26 +14,39 @@ import (
 )
 
 const (
-	cookieName, cookiePurpose = "vouchsafe_console", "console session"
-	tokenLife, renewWithin    = time.Hour, 20 * time.Minute
+	cookieName = "vouchsafe_console"
+	// cookiePurpose keeps anything else that is sealed with the same key from passing for a cookie.
+	cookiePurpose = "console session"
+
+	tokenLifetime = time.Hour
+	// renewWithin is how long before its expiry a token is renewed.
+	renewWithin = 20 * time.Minute
+	// maxNoticeBytes keeps the cookie within the size that browsers accept.
+	maxNoticeBytes = 1500
 )
 
 // A session is the cookie's content, before sealing. One without a token protects the sign-in form.
 type session struct {
-	Token   string    `json:"token,omitzero"`
-	Ends    time.Time `json:"ends,omitzero"`
-	CSRF    string    `json:"csrf"`
-	Notices []string  `json:"notices,omitzero"`
+	Token     string    `json:"token,omitzero"`
+	ExpiresAt time.Time `json:"ends,omitzero"`
+	// CSRF is the token that each posted form must repeat.
+	CSRF string `json:"csrf"`
+	// Notices are shown once, on the next page.
+	Notices []string `json:"notices,omitzero"`
 }
 
-// leave keeps as many notices as a cookie has room for.
-func (s *session) leave(notices []string) {
-	const room = 1500
+func newSession() session {
+	return session{CSRF: rand.Text()}
+}
+
+// setNotices keeps as many notices as fit in the cookie.
+func (s *session) setNotices(notices []string) {
 	s.Notices = nil
 	size := 0
 	for i, notice := range notices {
-		encoded, _ := strictjson.Marshal(notice) // a string always encodes
-		if size += len(encoded); size > room {
+		encoded, _ := strictjson.Marshal(notice) // A string always encodes.
+		size += len(encoded)
+		if size > maxNoticeBytes {
 			s.Notices = append(s.Notices, fmt.Sprintf("There are %d more warnings.", len(notices)-i))
 			return
 		}
@@ -42,110 +54,101 @@ func (s *session) leave(notices []string) {
 	}
 }
 
-// resume reads the cookie, and finds who is signed in.
-func (v *visit) resume() error {
-	if cookie, err := v.r.Cookie(cookieName); err == nil {
-		sealed, _ := base64.RawURLEncoding.DecodeString(cookie.Value) // what is not ours is no session
-		plain, _ := v.sealer.Open(sealed, cookiePurpose)
-		_ = strictjson.UnmarshalOwn(plain, &v.session)
-	}
-	if v.session.CSRF == "" {
-		if v.session = (session{CSRF: rand.Text()}); !v.posted() { // another site's form must not end a session
-			v.keep()
+// resumeSession reads the cookie, and finds out who is signed in, if anyone.
+func (r *request) resumeSession() error {
+	r.session = r.readCookie()
+	if r.session.CSRF == "" {
+		r.session = newSession()
+		// A POST from another site comes without the cookie. Setting a new one would end the user's session.
+		if !r.isPost() {
+			r.setCookie()
 		}
 	}
-	if v.session.Token == "" {
+	if r.session.Token == "" {
 		return nil
 	}
-	// Renewing ends the old token, so it happens only where the browser is sure to take the new one.
-	if v.caller.Bearer = v.session.Token; v.session.Ends.Sub(v.Now()) < renewWithin && !v.posted() {
-		if renewed, err := v.Service.Renew(v.ctx, v.caller); err == nil {
-			v.use(renewed)
-		}
+	r.caller.Bearer = r.session.Token
+	r.renewIfDue()
+
+	authority, err := r.Service.Authority(r.caller)
+	if api.CodeOf(err) == api.Unauthenticated {
+		// The token has expired or was revoked, so nobody is signed in.
+		r.caller.Bearer = ""
+		return nil
 	}
-	var err error
-	if v.authority, err = v.Service.Authority(v.caller); api.CodeOf(err) == api.Unauthenticated {
-		v.caller.Bearer, err = "", nil
+	if err != nil {
+		return err
 	}
-	return err
+	r.authority = authority
+	return nil
 }
 
-func (v *visit) use(token *api.TokenResponse) {
-	v.caller.Bearer, v.session.Token, v.session.Ends = token.AccessToken, token.AccessToken, v.Now().Add(time.Duration(token.ExpiresIn)*time.Second)
-	v.keep()
+// readCookie returns the zero session unless the request has a cookie that this server has sealed.
+func (r *request) readCookie() session {
+	cookie, err := r.http.Cookie(cookieName)
+	if err != nil {
+		return session{}
+	}
+	sealed, err := base64.RawURLEncoding.DecodeString(cookie.Value)
+	if err != nil {
+		return session{}
+	}
+	plain, err := r.sealer.Open(sealed, cookiePurpose)
+	if err != nil {
+		return session{}
+	}
+	var s session
+	if err := strictjson.UnmarshalOwn(plain, &s); err != nil {
+		return session{}
+	}
+	return s
 }
 
-// keep sets the cookie. With no path, the browser limits it to the folder in which it found the console.
-func (v *visit) keep() {
-	plain, _ := strictjson.Marshal(v.session) // it has only text and a time
-	host := (&url.URL{Host: v.r.Host}).Hostname()
-	address, _ := netip.ParseAddr(host)
-	local := v.Loopback && (host == "localhost" || address.IsLoopback()) && v.r.Header.Get("X-Forwarded-Proto") != "https"
-	v.w.Header().Del("Set-Cookie")
-	http.SetCookie(v.w, &http.Cookie{
-		Name: cookieName, Value: base64.RawURLEncoding.EncodeToString(v.sealer.Seal(plain, cookiePurpose)), HttpOnly: true, Secure: !local, SameSite: http.SameSiteStrictMode,
+// renewIfDue replaces a token that expires soon. If that fails, the old token is used until it expires.
+func (r *request) renewIfDue() {
+	// Renewing revokes the old token, so it is not done on a POST, where the browser may not take the new cookie.
+	if r.isPost() || r.session.ExpiresAt.Sub(r.Now()) >= renewWithin {
+		return
+	}
+	renewed, err := r.Service.Renew(r.ctx, r.caller)
+	if err != nil {
+		return
+	}
+	r.useToken(renewed)
+}
+
+// useToken makes a token the credential of this request and of later ones.
+func (r *request) useToken(token *api.TokenResponse) {
+	r.caller.Bearer = token.AccessToken
+	r.session.Token = token.AccessToken
+	r.session.ExpiresAt = r.Now().Add(time.Duration(token.ExpiresIn) * time.Second)
+	r.setCookie()
+}
+
+// setCookie seals the session into the response, in place of any cookie that was set before.
+// The cookie has no path, so the browser limits it to the folder in which it found the console.
+func (r *request) setCookie() {
+	plain, _ := strictjson.Marshal(r.session) // It has only text and a time.
+	r.writer.Header().Del("Set-Cookie")
+	http.SetCookie(r.writer, &http.Cookie{
+		Name:     cookieName,
+		Value:    base64.RawURLEncoding.EncodeToString(r.sealer.Seal(plain, cookiePurpose)),
+		HttpOnly: true,
+		Secure:   !r.isLocalHTTP(),
+		SameSite: http.SameSiteStrictMode,
 	})
 }
 
-type signInPage struct {
-	form
-	// Next is the page to go on to, and Draft what had been typed there when the session ended.
-	Next, Draft string
-}
-
-func (v *visit) askToSignIn() error {
-	switch {
-	case v.name == "check":
-		return v.answerProblems([]problem{{Message: "Your session has ended. Saving will ask you to sign in, and keep what you have typed."}})
-	case v.name == "edit" && v.posted():
-		return v.render("sign-in", "Sign in", signInPage{form: form{Error: "Your session has ended. Sign in again, and what you have typed comes back."}, Draft: v.form.Encode()})
-	case v.name == "" || v.posted():
-		return v.redirect(link("sign-in"))
-	default:
-		return v.redirect(link("sign-in", "next", v.name+"?"+v.r.URL.RawQuery))
+// isLocalHTTP reports whether the browser is on this machine and uses no TLS. Only then may the cookie go
+// without the Secure attribute.
+func (r *request) isLocalHTTP() bool {
+	if !r.Loopback || r.http.Header.Get("X-Forwarded-Proto") == "https" {
+		return false
 	}
-}
-
-func (v *visit) signInForm() error {
-	return v.render("sign-in", "Sign in", signInPage{Next: v.get("next")})
-}
-
-func (v *visit) signIn() error {
-	wanted := api.TokenRequest{Audience: api.IAM, Scopes: []string{api.IAM}, TTLSeconds: uint64(tokenLife.Seconds())}
-	var token *api.TokenResponse
-	var err error
-	field := "password"
-	if v.caller.Bearer = ""; v.form.Has("api_key") {
-		field, v.caller.Bearer = "api_key", v.get("api_key")
-		token, err = v.Service.Mint(v.ctx, v.caller, wanted)
-	} else {
-		token, err = v.SignIn.Login(v.ctx, v.caller, api.LoginRequest{TokenRequest: wanted, Username: v.get("username"), Password: v.form.Get("password"), TOTP: v.get("totp")})
+	host := (&url.URL{Host: r.http.Host}).Hostname()
+	if host == "localhost" {
+		return true
 	}
-	if err != nil {
-		v.authority = nil
-		return v.render("sign-in", "Sign in", signInPage{v.failedAt(field, err), v.get("next"), v.form.Get("draft")})
-	}
-	v.session = session{CSRF: rand.Text()}
-	v.use(token)
-	if draft, _ := url.ParseQuery(v.form.Get("draft")); len(draft) > 0 { // what cannot be read is no draft
-		if v.authority, err = v.Service.Authority(v.caller); err != nil {
-			return err
-		}
-		draft.Del("do")
-		v.form = draft
-		return v.edit()
-	}
-	page, query, _ := strings.Cut(v.get("next"), "?")
-	if arguments, err := url.ParseQuery(query); err == nil && page != "" && strings.Trim(page, "abcdefghijklmnopqrstuvwxyz") == "" {
-		return v.redirect("./" + page + "?" + arguments.Encode())
-	}
-	return v.redirect("./")
-}
-
-func (v *visit) signOut() error {
-	if err := v.Service.Revoke(v.ctx, v.caller, v.caller.Bearer, ""); err != nil {
-		return err
-	}
-	v.session = session{CSRF: rand.Text()}
-	return v.redirect(link("sign-in"), "You have signed out.")
+	address, err := netip.ParseAddr(host)
+	return err == nil && address.IsLoopback()
 }

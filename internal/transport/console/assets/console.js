@@ -2,6 +2,11 @@
 
 /** @typedef {{message: string, line: number, column: number, is_error: boolean}} Problem */
 
+// How many characters are shown on each side of a problem.
+const contextLength = 60;
+const checkDelayMs = 300;
+const copiedNoticeMs = 1500;
+
 /**
  * @param {string} tag
  * @param {string} className
@@ -29,7 +34,8 @@ function describe(area, problem) {
   }
   const before = [...line].slice(0, Math.max(problem.column - 1, 0)).join("");
   const word = /^(\w+|.?)/u.exec(line.slice(before.length))?.[0] ?? "";
-  const place = element("button", "", `Line ${problem.line}` + (problem.column ? `, column ${problem.column}` : ""));
+  const column = problem.column ? `, column ${problem.column}` : "";
+  const place = element("button", "", `Line ${problem.line}${column}`);
   place.setAttribute("type", "button");
   place.addEventListener("click", () => {
     const start = lines.slice(0, problem.line - 1).reduce((sum, text) => sum + text.length + 1, before.length);
@@ -37,17 +43,20 @@ function describe(area, problem) {
     area.setSelectionRange(start, start + word.length);
   });
   item.prepend(place);
-  item.append(element("code", "", before.slice(-60), element("mark", "", word), line.slice(before.length + word.length).slice(0, 60)));
+  const after = line.slice(before.length + word.length);
+  const marked = element("mark", "", word);
+  item.append(element("code", "", before.slice(-contextLength), marked, after.slice(0, contextLength)));
   return item;
 }
 
 /** @param {HTMLTextAreaElement} area */
 function checkAsTyped(area) {
   const list = document.getElementById(`${area.name}-problems`);
-  let turn = 0;
+  let latestCheck = 0;
   let timer = 0;
   const check = async () => {
-    const mine = ++turn;
+    latestCheck += 1;
+    const thisCheck = latestCheck;
     if (!area.form || area.value.trim() === "") {
       list?.replaceChildren();
       return;
@@ -58,15 +67,21 @@ function checkAsTyped(area) {
     const problems = await fetch("./check", { method: "POST", body })
       .then((answer) => (answer.ok ? answer.json() : Promise.reject(new Error(answer.statusText))))
       .catch(() => [{ message: "The server did not check it.", line: 0, column: 0, is_error: false }]);
-    if (mine === turn) {
-      list?.replaceChildren(...(problems.length ? problems.map((p) => describe(area, p)) : [element("li", "good", "No mistake found.")]));
-      area.setAttribute("aria-invalid", String(problems.some((p) => p.is_error)));
+    // The user has typed on, so this answer is about an older text.
+    if (thisCheck !== latestCheck) {
+      return;
     }
+    const items = problems.map((problem) => describe(area, problem));
+    if (items.length === 0) {
+      items.push(element("li", "good", "No mistake found."));
+    }
+    list?.replaceChildren(...items);
+    area.setAttribute("aria-invalid", String(problems.some((problem) => problem.is_error)));
   };
   area.addEventListener("input", () => {
     document.querySelector(`#${area.name}-about .error`)?.remove();
     clearTimeout(timer);
-    timer = setTimeout(check, 300);
+    timer = setTimeout(check, checkDelayMs);
   });
   void check();
 }
@@ -76,7 +91,9 @@ const policies = document.querySelectorAll("textarea[data-policy]");
 let lastPolicy = policies[0];
 for (const area of policies) {
   checkAsTyped(area);
-  area.addEventListener("focus", () => (lastPolicy = area));
+  area.addEventListener("focus", () => {
+    lastPolicy = area;
+  });
 }
 
 /**
@@ -87,7 +104,7 @@ async function copy(button, text) {
   try {
     await navigator.clipboard.writeText(text);
     button.classList.add("copied");
-    setTimeout(() => button.classList.remove("copied"), 1500);
+    setTimeout(() => button.classList.remove("copied"), copiedNoticeMs);
   } catch {
     prompt("Copy this:", text);
   }
