@@ -144,7 +144,10 @@ func dbChangeMaster(cmd *cobra.Command, s server.Stopped, _ []string) (err error
 	case next.File == "":
 		next.File, then = inPlace+".new", "" // so that a crash leaves both keys
 	}
-	if err := cmp.Or(err, s.Note("iam:ChangeMasterKey", "")); err != nil {
+	if err != nil {
+		return err
+	}
+	if err := s.Note("iam:ChangeMasterKey", ""); err != nil {
 		return err
 	}
 	if err := s.Keyring.ChangeMaster(cmd.Context(), next); err != nil {
