@@ -17,60 +17,108 @@ import (
 )
 
 const (
-	minPassword, maxPassword = 12, 1024
-	// OWASP's parameters for Argon2id: 19 MiB, twice.
-	hashMemory, hashPasses = 19 << 10, 2
-	waitingHashes          = 64
+	minPasswordChars = 12
+	maxPasswordBytes = 1024
 )
 
-var b64 = base64.RawStdEncoding
+// OWASP's parameters for Argon2id: 19 MiB, two passes, one thread.
+const (
+	hashMemoryKiB = 19 << 10
+	hashPasses    = 2
+	hashThreads   = 1
+	hashSize      = 32
+	saltSize      = 16
+)
+
+// A hash is stored in the PHC string format, whose fields are separated by dollar signs.
+const (
+	phcFormat          = "$argon2id$v=19$m=%d,t=%d,p=1$%s$%s"
+	phcFieldCount      = 6
+	phcParametersField = 3
+	phcSaltField       = 4
+)
+
+var phcBase64 = base64.RawStdEncoding
 
 // HashPassword checks a new password, and returns its hash in the PHC format.
 func HashPassword(password string) (string, error) {
-	if utf8.RuneCountInString(password) < minPassword || len(password) > maxPassword {
-		return "", api.Errorf(api.InvalidRequest, "a password has %d characters or more, and at most %d bytes", minPassword, maxPassword)
+	if utf8.RuneCountInString(password) < minPasswordChars || len(password) > maxPasswordBytes {
+		return "", api.Errorf(api.InvalidRequest,
+			"a password has %d characters or more, and at most %d bytes", minPasswordChars, maxPasswordBytes)
 	}
-	salt := make([]byte, 16)
+	salt := make([]byte, saltSize)
 	rand.Read(salt)
-	return hash(password, salt, hashMemory, hashPasses), nil
+	return computeHash(password, salt, hashMemoryKiB, hashPasses), nil
 }
 
-// hash normalises, since keyboards differ in how they compose the same letters.
-func hash(password string, salt []byte, memory, passes uint32) string {
-	sum := argon2.IDKey([]byte(norm.NFKC.String(password)), salt, passes, memory, 1, 32)
-	return fmt.Sprintf("$argon2id$v=19$m=%d,t=%d,p=1$%s$%s", memory, passes, b64.EncodeToString(salt), b64.EncodeToString(sum))
+func computeHash(password string, salt []byte, memoryKiB, passes uint32) string {
+	// Keyboards differ in how they compose the same letters.
+	normalised := norm.NFKC.String(password)
+	sum := argon2.IDKey([]byte(normalised), salt, passes, memoryKiB, hashThreads, hashSize)
+	return fmt.Sprintf(phcFormat, memoryKiB, passes, phcBase64.EncodeToString(salt), phcBase64.EncodeToString(sum))
 }
 
-// matches does the same work if there is no hash.
-func matches(password, stored string) bool {
-	memory, passes, salt := uint32(hashMemory), uint32(hashPasses), make([]byte, 16)
-	if parts := strings.Split(stored, "$"); len(parts) == 6 {
-		_, _ = fmt.Sscanf(parts[3], "m=%d,t=%d", &memory, &passes) // a damaged hash then matches nothing
-		salt, _ = b64.DecodeString(parts[4])
+// passwordMatches compares a password with a stored hash. It does the same work
+// if there is no hash, so that the time it takes does not reveal which names exist.
+func passwordMatches(password, stored string) bool {
+	memoryKiB := uint32(hashMemoryKiB)
+	passes := uint32(hashPasses)
+	salt := make([]byte, saltSize)
+	fields := strings.Split(stored, "$")
+	if len(fields) == phcFieldCount {
+		// The errors can be ignored: the whole string is compared below, so a damaged hash matches nothing.
+		_, _ = fmt.Sscanf(fields[phcParametersField], "m=%d,t=%d", &memoryKiB, &passes)
+		salt, _ = phcBase64.DecodeString(fields[phcSaltField])
 	}
-	return subtle.ConstantTimeCompare([]byte(hash(password, salt, memory, max(passes, 1))), []byte(stored)) == 1
+	// Argon2 panics if there are no passes.
+	computed := computeHash(password, salt, memoryKiB, max(passes, 1))
+	return subtle.ConstantTimeCompare([]byte(computed), []byte(stored)) == 1
 }
 
-// A hasher lets half the cores hash, four at most, and a few more requests wait.
-type hasher struct{ running, admitted chan struct{} }
+const (
+	maxRunningHashes      = 4
+	maxWaitingHashes      = 64
+	busyRetryAfterSeconds = 2
+)
 
-func newHasher() *hasher {
-	atOnce := min(max(runtime.GOMAXPROCS(0)/2, 1), 4)
-	return &hasher{make(chan struct{}, atOnce), make(chan struct{}, atOnce+waitingHashes)}
+// A hashLimiter keeps a flood of sign-ins from using up the memory and the processors.
+// It lets half the cores hash, up to maxRunningHashes, and maxWaitingHashes more requests wait.
+type hashLimiter struct {
+	running chan struct{}
+	// admitted counts the requests that run or wait.
+	admitted chan struct{}
 }
 
-func (h *hasher) do(ctx context.Context, work func() error) error {
+func newHashLimiter() *hashLimiter {
+	halfTheCores := max(runtime.GOMAXPROCS(0)/2, 1)
+	concurrency := min(halfTheCores, maxRunningHashes)
+	return &hashLimiter{
+		running:  make(chan struct{}, concurrency),
+		admitted: make(chan struct{}, concurrency+maxWaitingHashes),
+	}
+}
+
+// acquire waits for a turn to hash, or fails at once if too many are waiting. On success, call release afterwards.
+func (l *hashLimiter) acquire(ctx context.Context) error {
 	select {
-	case h.admitted <- struct{}{}:
-		defer func() { <-h.admitted }()
+	case l.admitted <- struct{}{}:
 	default:
-		return &api.Error{Code: api.RateLimited, Message: "too many passwords are being checked; try again", RetryAfter: 2}
+		return &api.Error{
+			Code:       api.RateLimited,
+			Message:    "too many passwords are being checked; try again",
+			RetryAfter: busyRetryAfterSeconds,
+		}
 	}
 	select {
-	case h.running <- struct{}{}:
-		defer func() { <-h.running }()
-		return work()
+	case l.running <- struct{}{}:
+		return nil
 	case <-ctx.Done():
+		<-l.admitted
 		return ctx.Err()
 	}
+}
+
+func (l *hashLimiter) release() {
+	<-l.running
+	<-l.admitted
 }

@@ -1,9 +1,6 @@
 package signin_test
 
 import (
-	"crypto/tls"
-	"crypto/x509"
-	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
@@ -36,18 +33,11 @@ func startTwoTenants(t *testing.T) *twoTenants {
 	s.acme = s.User("acme-admin", "acme", "AccountAdmin account/acme")
 	s.other = s.User("other-admin", "other", "AccountAdmin account/other")
 
-	keys, ca := filepath.Join(t.TempDir(), "keys.json"), NewCA(t)
+	keys := filepath.Join(t.TempDir(), "keys.json")
 	NoError(t, os.WriteFile(keys, s.provider.KeySet(), 0o600))
 	s.Config.IdentityProviders = []config.IdentityProvider{{Issuer: providerURL, Audience: "vouchsafe", Keys: keys}}
-	s.Config.Server.TLSCertFile, s.Config.Server.TLSKeyFile = ca.Issue("127.0.0.1")
-	s.Config.Server.ClientCAFile = ca.File
-	NoError(t, s.Restart())
-
-	roots := x509.NewCertPool()
-	roots.AddCert(ca.Cert)
-	pair := Must(tls.LoadX509KeyPair(ca.Issue(appURI, appDNS)))
-	client := &tls.Config{RootCAs: roots, Certificates: []tls.Certificate{pair}}
-	s.HTTP.Transport = &http.Transport{TLSClientConfig: client}
+	ca := restartWithClientCA(t, s.Server)
+	presentCertificate(s.Server, ca, ca, appURI, appDNS)
 	return s
 }
 
@@ -57,16 +47,17 @@ func (s *twoTenants) reserve(reservations ...iam.Reservation) {
 	NoError(s.t, s.Reload(&next))
 }
 
-func (s *twoTenants) byCertificate() Answer { return s.Call("POST", "/token", iamToken, "") }
+func (s *twoTenants) byCertificate() Answer { return exchange(s.Server, "") }
 
 func (s *twoTenants) byProvider(subject string) Answer {
 	claims := Object{"iss": providerURL, "sub": subject, "aud": "vouchsafe", "exp": s.Clock.Now().Unix() + 120}
-	return s.Call("POST", "/token", iamToken, s.provider.Sign(claims))
+	return exchange(s.Server, s.provider.Sign(claims))
 }
 
 func (s *twoTenants) wantPrincipal(a Answer, want string) {
 	s.t.Helper()
-	if got := Claims(a.Want(200).Text("access_token"))["sub"]; got != want {
+	token := a.Want(200).Text("access_token")
+	if got := Claims(token)["sub"]; got != want {
 		s.t.Errorf("it signs in as %v, want %s", got, want)
 	}
 }
@@ -112,8 +103,12 @@ func TestThePrincipalThatRegisteredFirstSignsIn(t *testing.T) {
 func TestOfTwoThatRegisteredAtOnceNeitherSignsIn(t *testing.T) {
 	s := startTwoTenants(t)
 	service := func(id string, names ...string) Object {
-		held := identities("x509", names...)
-		return Object{"id": id, "account_id": "acme", "principal_type": "service", "identities": held}
+		return Object{
+			"id":             id,
+			"account_id":     "acme",
+			"principal_type": "service",
+			"identities":     identities("x509", names...),
+		}
 	}
 	apply := func(principals ...Object) {
 		s.acme.Do("POST /apply", Object{"manifest": Object{"principals": principals}}).Want(200)
@@ -126,7 +121,7 @@ func TestOfTwoThatRegisteredAtOnceNeitherSignsIn(t *testing.T) {
 	s.wantPrincipal(s.byCertificate(), "a")
 }
 
-func TestAReservedProvider(t *testing.T) {
+func TestOnlyItsAccountMayUseAReservedIdentity(t *testing.T) {
 	s := startTwoTenants(t)
 	register(s.other, providerURL, "bob", "carol").Want(200)
 	register(s.acme, providerURL, "bob").Want(409, "another principal")
@@ -147,8 +142,9 @@ func TestAReservedProvider(t *testing.T) {
 	// The refusal is the same whether or not acme has registered the subject.
 	free := register(s.other, providerURL, "bob").Want(403, reserved).Raw
 	register(s.acme, providerURL, "bob").Want(200)
-	if taken := register(s.other, providerURL, "bob").Raw; taken != free || strings.Contains(taken, "acme") {
-		t.Errorf("got %s, and before %s", taken, free)
+	taken := register(s.other, providerURL, "bob").Raw
+	if taken != free || strings.Contains(taken, "acme") {
+		t.Errorf("the refusal reveals another account's identity: got %s, and before %s", taken, free)
 	}
 	s.Admin("PATCH", "/principals/vm", Object{"identities": identities(providerURL, "bob")}).
 		Want(409, "another principal")
@@ -167,7 +163,7 @@ func TestAnAccountReclaimsAReservedIdentity(t *testing.T) {
 	}
 	changes := s.other.Do("GET /audit?kind=change&page_size=1").Want(200).Raw
 	if !strings.Contains(changes, "(operator)") || strings.Contains(changes, s.acme.ID) {
-		t.Errorf("other's last change is %s", changes)
+		t.Errorf("other's last change must name the operator, and not acme's administrator: %s", changes)
 	}
 
 	// Neither a later edit of the former holder nor the end of the reservation gives it back.
@@ -204,7 +200,7 @@ func TestAReservedIdentityDoesNotCountForTheLastAdministrator(t *testing.T) {
 
 func TestFaultyReservationsAreRefused(t *testing.T) {
 	good := iam.Reservation{Issuer: "x509", Account: "acme"}
-	for says, bad := range map[string]iam.Reservation{
+	for wantErr, bad := range map[string]iam.Reservation{
 		"the same issuer and subject_prefix": good,
 		"account must be":                    {Issuer: providerURL},
 		"leave the star out":                 {Issuer: "x509", SubjectPrefix: "spiffe://acme/*", Account: "acme"},
@@ -214,6 +210,6 @@ func TestFaultyReservationsAreRefused(t *testing.T) {
 		c := config.Default()
 		c.IdentityProviders = []config.IdentityProvider{{Issuer: providerURL, Audience: "vouchsafe"}}
 		c.ReservedIdentities = iam.Reservations{good, bad}
-		WantError(t, c.CheckServing(), "reserved_identities[1]", says)
+		WantError(t, c.CheckServing(), "reserved_identities[1]", wantErr)
 	}
 }

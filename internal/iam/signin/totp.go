@@ -1,7 +1,6 @@
 package signin
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -18,32 +17,51 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-const stepSeconds = 30
+// This file has the second factor: time-based one-time passwords (TOTP, RFC 6238).
 
-// spendCode takes the code of the present step, or of the one on either side, once.
-func (d *Service) spendCode(ctx context.Context, id string, sealed []byte, code string) error {
-	secret, err := d.sealer.Open(sealed, "totp "+id)
+const (
+	// stepSeconds is how often the code changes.
+	stepSeconds = 30
+	// spentCodeTTL is how long a used code is remembered. It exceeds the three steps for which a code is accepted.
+	spentCodeTTL = 5 * stepSeconds * time.Second
+)
+
+// totpSealContext binds a sealed secret to its principal, so that it cannot be copied to another in the store.
+func totpSealContext(id string) string {
+	return "totp " + id
+}
+
+// spendCode accepts the code of the present step or, for a clock that is off, of the one
+// on either side. It accepts each code once, so that someone who saw it cannot replay it.
+func (s *Service) spendCode(ctx context.Context, id string, sealedSecret []byte, code string) error {
+	secret, err := s.sealer.Open(sealedSecret, totpSealContext(id))
 	if err != nil {
 		return fmt.Errorf("the TOTP secret of %s: %w", id, err)
 	}
-	now := uint64(d.Now().Unix() / stepSeconds)
-	for step := now - 1; step <= now+1; step++ {
-		if valid, _ := hotp.ValidateCustom(strings.ReplaceAll(code, " ", ""), step, string(secret), hotp.ValidateOpts{Digits: otp.DigitsSix}); !valid {
-			continue // also a code of the wrong length
+	ledger := store.Ledger{Store: s.Store}
+	currentStep := uint64(s.Now().Unix() / stepSeconds)
+	for step := currentStep - 1; step <= currentStep+1; step++ {
+		if !codeMatches(code, step, string(secret)) {
+			continue
 		}
-		ledger, began := store.Ledger{Store: d.Store}, time.Unix(int64(step)*stepSeconds, 0)
-		first, _, err := ledger.SpendMadeAt(ctx, fmt.Sprintf("totp/%s/%d", id, step), 5*stepSeconds*time.Second, began)
-		if err != nil || first {
+		key := fmt.Sprintf("totp/%s/%d", id, step)
+		stepStart := time.Unix(int64(step)*stepSeconds, 0)
+		isFirstUse, _, err := ledger.SpendMadeAt(ctx, key, spentCodeTTL, stepStart)
+		if err != nil {
 			return err
 		}
+		if isFirstUse {
+			return nil
+		}
 	}
-	return errWrong
+	return errWrongCredentials
 }
 
-// A Proof is a person's password and, where one is needed, a one-time code.
-type Proof struct {
-	Password string `json:"password"`
-	TOTP     string `json:"totp,omitzero"`
+func codeMatches(code string, step uint64, secret string) bool {
+	digits := strings.ReplaceAll(code, " ", "")
+	// The error is for a code of the wrong length, which is just another wrong code.
+	valid, _ := hotp.ValidateCustom(digits, step, secret, hotp.ValidateOpts{Digits: otp.DigitsSix})
+	return valid
 }
 
 // An Enrolment is what an authenticator app needs.
@@ -52,72 +70,79 @@ type Enrolment struct {
 	URI    string `json:"uri"`
 }
 
-// EnrolTOTP makes a secret, which counts once [Service.ConfirmTOTP] has seen a code of it.
-func (d *Service) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof) (enrolment Enrolment, err error) {
-	err = d.own(ctx, caller, proof.Password, proof.TOTP, func(id, _ string) (iam.CredentialChange, error) {
-		key, err := totp.Generate(totp.GenerateOpts{Issuer: "Vouchsafe", AccountName: id})
-		if err != nil {
-			return iam.CredentialChange{}, err
-		}
-		enrolment = Enrolment{key.Secret(), key.URL()}
-		return iam.CredentialChange{Action: "iam:EnrolTOTP", Edit: func(c *iam.Credentials) error {
-			c.NextTOTP = d.sealer.Seal([]byte(key.Secret()), "totp "+id)
+// EnrolTOTP makes a secret, which takes effect once [Service.ConfirmTOTP] has seen one of its codes.
+func (s *Service) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof) (Enrolment, error) {
+	user, err := s.reauthenticate(ctx, caller, proof)
+	if err != nil {
+		return Enrolment{}, err
+	}
+	key, err := totp.Generate(totp.GenerateOpts{Issuer: "Vouchsafe", AccountName: user.id})
+	if err != nil {
+		return Enrolment{}, err
+	}
+	err = s.changeOwnCredentials(ctx, caller, user, iam.CredentialChange{
+		Action: "iam:EnrolTOTP",
+		Edit: func(c *iam.Credentials) error {
+			c.NextTOTP = s.sealer.Seal([]byte(key.Secret()), totpSealContext(user.id))
 			return nil
-		}}, nil
+		},
 	})
-	return enrolment, err
+	if err != nil {
+		return Enrolment{}, err
+	}
+	return Enrolment{Secret: key.Secret(), URI: key.URL()}, nil
 }
 
-// ConfirmTOTP takes a code of the new secret, and no password. From then on each login needs one.
-func (d *Service) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
-	id, _, err := d.self(caller)
+// ConfirmTOTP takes a code of the new secret, and no password. From then on each login needs a code.
+func (s *Service) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
+	user, err := s.authenticate(caller)
 	if err != nil {
 		return err
 	}
-	held, err := d.Registry.Credentials(ctx, id)
-	if err == nil && held.NextTOTP == nil {
+	credentials, err := s.Registry.Credentials(ctx, user.id)
+	if err != nil {
+		return err
+	}
+	pending := credentials.NextTOTP
+	if pending == nil {
 		return api.Errorf(api.InvalidRequest, "there is no enrolment to confirm; POST /auth/totp begins one")
-	} else if err == nil {
-		err = d.countAttempt(ctx, id)
 	}
-	if err == nil {
-		err = d.spendCode(ctx, id, held.NextTOTP, proof.TOTP)
-	}
-	if errors.Is(err, errWrong) {
-		return api.Errorf(api.InvalidRequest, "the one-time code is wrong; check the device's clock")
-	} else if err != nil {
+	// Wrong codes count towards the lock-out, so that the six digits cannot be guessed.
+	if err := s.countAttempt(ctx, user.id); err != nil {
 		return err
 	}
-	return cmp.Or(Unlock(ctx, d.Store, d.DataKey, id), d.Registry.ChangeOwnCredentials(ctx, caller, id, iam.CredentialChange{Action: "iam:ConfirmTOTP", Edit: func(c *iam.Credentials) error {
-		c.TOTP, c.NextTOTP = held.NextTOTP, nil
-		return nil
-	}}))
-}
-
-// RemoveTOTP takes the password and a last code.
-func (d *Service) RemoveTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
-	return d.own(ctx, caller, proof.Password, proof.TOTP, func(string, string) (iam.CredentialChange, error) {
-		return iam.CredentialChange{Action: "iam:RemoveTOTP", Edit: Reset{RemoveTOTP: true}.Change("").Edit}, nil
+	err = s.spendCode(ctx, user.id, pending, proof.TOTP)
+	if errors.Is(err, errWrongCredentials) {
+		return api.Errorf(api.InvalidRequest, "the one-time code is wrong; check the device's clock")
+	}
+	if err != nil {
+		return err
+	}
+	if err := Unlock(ctx, s.Store, s.DataKey, user.id); err != nil {
+		return err
+	}
+	return s.Registry.ChangeOwnCredentials(ctx, caller, user.id, iam.CredentialChange{
+		Action: "iam:ConfirmTOTP",
+		Edit: func(c *iam.Credentials) error {
+			c.TOTP = pending
+			c.NextTOTP = nil
+			return nil
+		},
 	})
 }
 
-// A Profile describes the caller.
-type Profile struct {
-	Principal   string `json:"principal_id"`
-	Account     string `json:"account_id"`
-	HasPassword bool   `json:"has_password"`
-	HasTOTP     bool   `json:"has_totp"`
+// RemoveTOTP removes the caller's second factor, given the password and a last code.
+func (s *Service) RemoveTOTP(ctx context.Context, caller sts.Caller, proof Proof) error {
+	user, err := s.reauthenticate(ctx, caller, proof)
+	if err != nil {
+		return err
+	}
+	return s.changeOwnCredentials(ctx, caller, user, iam.CredentialChange{Action: "iam:RemoveTOTP", Edit: clearTOTP})
 }
 
-// Profile says who the caller is.
-func (d *Service) Profile(ctx context.Context, caller sts.Caller) (Profile, error) {
-	authority, err := d.STS.Authority(caller)
-	if err != nil {
-		return Profile{}, err
-	}
-	var held iam.Credentials
-	if _, errRole := authority.OwnToken(); errRole == nil {
-		held, err = d.Registry.Credentials(ctx, authority.Principal())
-	}
-	return Profile{authority.Principal(), authority.Account(), held.Password != "", held.TOTP != nil}, err
+// clearTOTP is the edit that removes the second factor, and any enrolment that is not yet confirmed.
+func clearTOTP(c *iam.Credentials) error {
+	c.TOTP = nil
+	c.NextTOTP = nil
+	return nil
 }
