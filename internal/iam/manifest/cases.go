@@ -2,13 +2,10 @@ package manifest
 
 import (
 	"cmp"
-	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
-	"log/slog"
 	"maps"
-	"os"
 	"path/filepath"
 	"slices"
 	"strings"
@@ -16,12 +13,16 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
+)
+
+// The values of [Case.Expect].
+const (
+	expectAllow = "allow"
+	expectDeny  = "deny"
 )
 
 // A Case is a request, and the decision that its author expects.
@@ -47,150 +48,170 @@ type Case struct {
 	Expect string   `json:"expect"`
 	Code   api.Code `json:"code"`
 
-	place string
+	// location is the case's file and line.
+	location string
 }
 
-func readCase(object json.RawMessage, dir, place string) (c Case, err error) {
+// parseCase reads a case from a file in dir, to which the path of its evidence is relative.
+func parseCase(object json.RawMessage, dir, location string) (Case, error) {
+	var c Case
 	if err := strictjson.UnmarshalKnown(object, &c); err != nil {
-		return c, err
+		return Case{}, err
 	}
-	if c.place, c.Name = place, cmp.Or(c.Name, place); c.Evidence != "" && !filepath.IsAbs(c.Evidence) {
+	c.location = location
+	c.Name = cmp.Or(c.Name, location)
+	if c.Evidence != "" && !filepath.IsAbs(c.Evidence) {
 		c.Evidence = filepath.Join(dir, c.Evidence)
 	}
-	switch {
-	case c.Expect != "allow" && c.Expect != "deny", c.Expect == "allow" && c.Code != "":
-		err = errors.New(`a test needs expect: allow, or expect: deny with or without a code`)
-	case c.Principal == "" || (c.Action == "") != (c.Resource == "") || c.Role+c.Action == "":
-		err = errors.New("a test needs a principal; and a role, or an action and a resource, or all three")
-	case c.Env != nil && c.Evidence != "":
-		err = errors.New("a test has env or evidence, not both")
-	case arn.Is(c.Resource):
-		_, err = arn.Parse(c.Resource)
-	}
-	return c, err
+	return c, c.validate()
 }
 
-// An Outcome is how a case went.
-type Outcome struct {
-	Name        string           `json:"name"`
-	Passed      bool             `json:"passed"`
-	Expected    string           `json:"expected"`
-	Explanation *sts.Explanation `json:"explanation"`
+func (c *Case) validate() error {
+	isPlainAllow := c.Expect == expectAllow && c.Code == ""
+	if !isPlainAllow && c.Expect != expectDeny {
+		return errors.New(`a test needs expect: allow, or expect: deny with or without a code`)
+	}
+	hasAccess := c.Action != "" && c.Resource != ""
+	onlyAssumesRole := c.Role != "" && c.Action == "" && c.Resource == ""
+	asksSomething := hasAccess || onlyAssumesRole
+	if c.Principal == "" || !asksSomething {
+		return errors.New("a test needs a principal; and a role, or an action and a resource, or all three")
+	}
+	if c.Env != nil && c.Evidence != "" {
+		return errors.New("a test has env or evidence, not both")
+	}
+	if arn.Is(c.Resource) {
+		_, err := arn.Parse(c.Resource)
+		return err
+	}
+	return nil
 }
 
-// unrecorded is the audit log of a store that lasts for one run.
-type unrecorded struct{}
-
-func (unrecorded) Write(...*sts.Record) error { return nil }
-
-// Test applies the files to a store of their own, and decides each case as a server would. verify reads evidence.
-func (f *Files) Test(ctx context.Context, now time.Time, verify func(path string) (*env.Env, error)) (outcomes []Outcome, warnings []string, err error) {
-	dir, err := os.MkdirTemp("", "vouchsafe-test-")
-	if err != nil {
-		return nil, nil, err
+// expects reports whether a decision is the one that the case expects.
+func (c *Case) expects(decision *sts.Explanation) bool {
+	wantAllowed := c.Expect == expectAllow
+	if decision.Allowed != wantAllowed {
+		return false
 	}
-	defer os.RemoveAll(dir)
-	clock := func() time.Time { return now }
-	state, err := bolt.Open(filepath.Join(dir, "objects.db"), clock)
-	if err != nil {
-		return nil, nil, err
-	}
-	defer state.Close()
-	directory, err := iam.OpenDirectory(ctx, state, nil, slog.Default())
-	if err != nil {
-		return nil, nil, err
-	}
-	defer directory.Close()
-	registry := iam.NewRegistry(iam.Config{Store: state, Directory: directory, Audit: unrecorded{}, DataKey: make([]byte, 32), Now: clock})
-	if err := registry.Bootstrap(ctx, func(string) error { return nil }); err != nil {
-		return nil, nil, err
-	}
-	plan, err := iam.Recovery{Registry: registry}.Apply(ctx, f.Manifest.WithAccounts())
-	if err != nil {
-		return nil, nil, f.LocateError(err)
-	}
-	for _, warning := range plan.Warnings {
-		warnings = append(warnings, f.Locate(warning))
-	}
-	for _, c := range f.Cases {
-		e, err := c.decide(directory, cmp.Or(c.Time, now), verify)
-		if err != nil {
-			return nil, nil, fmt.Errorf("%s: %w", c.place, err)
-		}
-		outcomes = append(outcomes, Outcome{c.Name, e.Allowed == (c.Expect == "allow") && (c.Code == "" || c.Code == e.Code), fmt.Sprint(c.Expect, " ", c.Code), e})
-	}
-	return outcomes, warnings, nil
+	return c.Code == "" || c.Code == decision.Code
 }
 
-func (c *Case) claims(verify func(string) (*env.Env, error)) (claims *env.Env, err error) {
-	switch {
-	case c.Env != nil:
-		return env.FromClaims(nested(c.Env))
-	case c.Evidence == "":
-		return nil, nil
-	}
-	if claims, err = verify(c.Evidence); err == nil {
-		// The file stands for a live guest, which would have bound a challenge.
-		claims.Risks = slices.DeleteFunc(claims.Risks, func(r env.Risk) bool { return r == env.RiskUnfresh })
-	}
-	return claims, err
-}
-
-// nested lets a case name its claims as a release does, such as "tdx.rtmr1".
-func nested(claims map[string]any) map[string]any {
-	all := maps.Clone(claims)
-	for path, value := range claims {
-		group, name, dotted := strings.Cut(path, ".")
-		if members, isGroup := all[group].(map[string]any); dotted && (isGroup && members[name] == nil || all[group] == nil) {
-			members = maps.Collect(maps.All(members))
-			members[name] = value
-			all[group] = nested(members)
-			delete(all, path)
-		}
-	}
-	return all
-}
-
-// decide refuses a name that the files do not have, which would make any "deny" pass.
-func (c *Case) decide(directory sts.Directory, now time.Time, verify func(string) (*env.Env, error)) (e *sts.Explanation, err error) {
+// decide assumes the case's role, if it has one, and then evaluates its access, if it has one.
+func (c *Case) decide(directory sts.Directory, now time.Time, verify VerifyFunc) (*sts.Explanation, error) {
 	claims, err := c.claims(verify)
 	if err != nil {
 		return nil, err
 	}
-	parties, err := directory.Lookup(sts.Query{Principal: c.Principal, Role: c.Role})
-	switch {
-	case err != nil:
+	parties, err := c.lookUpParties(directory)
+	if err != nil {
 		return nil, err
-	case parties.Principal == nil:
-		return nil, fmt.Errorf("the files have no principal %q, or several of that name", c.Principal)
-	case c.Role != "" && parties.Role == nil:
-		return nil, fmt.Errorf("the files have no role %q, or several of that name", c.Role)
 	}
-	var roleID string
-	if parties.Role != nil {
-		roleID = parties.Role.ID
-	}
-	request := sts.Record{
-		Time: now, Principal: parties.Principal.ID, Role: roleID, SourceIP: c.SourceIP, Context: c.Context, Env: claims,
-		Session: &sts.SessionFacts{
-			Audience: api.DefaultAudience, IssuedAt: now, SourceIP: c.SourceIP, Context: c.Context,
-			Authenticated: c.Authenticated || c.Role == "" || claims == nil, Unscoped: true,
-		},
-	}
-	request.Session.KeyBound = claims != nil && (c.KeyBound == nil || *c.KeyBound)
-	request.Plaintext = claims != nil && !request.Session.KeyBound
-	try := func(kind, action, resource string) {
-		request.Kind, request.Action, request.Resource = kind, action, resource
-		var objects sts.Objects
-		objects, err = directory.Lookup(request.Query())
-		e = request.Try(objects, now)
-	}
+	request := c.newRequest(parties, claims, now)
 	if c.Role != "" {
 		request.RoleAccount = parties.Role.Account
-		try(sts.KindAssumeRole, policyengine.AssumeRole, "")
+		request.Kind = sts.KindAssumeRole
+		request.Action = policyengine.AssumeRole
+		assumed, err := tryRequest(directory, request, now)
+		if err != nil {
+			return nil, err
+		}
+		if !assumed.Allowed || c.Action == "" {
+			return assumed, nil
+		}
 	}
-	if c.Action != "" && err == nil && (e == nil || e.Allowed) {
-		try(sts.KindEvaluate, c.Action, c.Resource)
+	request.Kind = sts.KindEvaluate
+	request.Action = c.Action
+	request.Resource = c.Resource
+	return tryRequest(directory, request, now)
+}
+
+// lookUpParties refuses a principal or role that the files do not have, or a typo would make any "deny" pass.
+func (c *Case) lookUpParties(directory sts.Directory) (*sts.Objects, error) {
+	parties, err := directory.Lookup(sts.Query{Principal: c.Principal, Role: c.Role})
+	if err != nil {
+		return nil, err
 	}
-	return e, err
+	if parties.Principal == nil {
+		return nil, fmt.Errorf("the files have no principal %q, or several of that name", c.Principal)
+	}
+	if c.Role != "" && parties.Role == nil {
+		return nil, fmt.Errorf("the files have no role %q, or several of that name", c.Role)
+	}
+	return &parties, nil
+}
+
+// newRequest returns the case as the audit record of a request, without its kind, action and resource.
+func (c *Case) newRequest(parties *sts.Objects, claims *env.Env, now time.Time) *sts.Record {
+	isAttested := claims != nil
+	namesKey := c.KeyBound == nil || *c.KeyBound
+	request := &sts.Record{
+		Time:      now,
+		Principal: parties.Principal.ID,
+		SourceIP:  c.SourceIP,
+		Context:   c.Context,
+		Env:       claims,
+		Plaintext: isAttested && !namesKey,
+		Session: &sts.SessionFacts{
+			Audience: api.DefaultAudience,
+			IssuedAt: now,
+			SourceIP: c.SourceIP,
+			Context:  c.Context,
+			// Only a guest that attests to assume a role can do without the principal's own token.
+			Authenticated: c.Authenticated || c.Role == "" || !isAttested,
+			KeyBound:      isAttested && namesKey,
+			Unscoped:      true,
+		},
+	}
+	if parties.Role != nil {
+		request.Role = parties.Role.ID
+	}
+	return request
+}
+
+func tryRequest(directory sts.Directory, request *sts.Record, now time.Time) (*sts.Explanation, error) {
+	objects, err := directory.Lookup(request.Query())
+	if err != nil {
+		return nil, err
+	}
+	return request.Try(objects, now), nil
+}
+
+// claims returns the claims of the case's guest, or nil if the case has no attestation.
+func (c *Case) claims(verify VerifyFunc) (*env.Env, error) {
+	if c.Env != nil {
+		return env.FromClaims(nestDottedNames(c.Env))
+	}
+	if c.Evidence == "" {
+		return nil, nil
+	}
+	claims, err := verify(c.Evidence)
+	if err != nil {
+		return nil, err
+	}
+	// The file represents a live guest, which would have bound a challenge.
+	claims.Risks = slices.DeleteFunc(claims.Risks, func(r env.Risk) bool { return r == env.RiskUnfresh })
+	return claims, nil
+}
+
+// nestDottedNames turns {"tdx.rtmr1": x} into {"tdx": {"rtmr1": x}}, so that a case can name claims as a release does.
+// A dotted name that would overwrite another value is left as it is.
+func nestDottedNames(claims map[string]any) map[string]any {
+	nested := maps.Clone(claims)
+	for path, value := range claims {
+		groupName, name, isDotted := strings.Cut(path, ".")
+		if !isDotted {
+			continue
+		}
+		group, isObject := nested[groupName].(map[string]any)
+		isFree := nested[groupName] == nil || (isObject && group[name] == nil)
+		if !isFree {
+			continue
+		}
+		extended := map[string]any{}
+		maps.Copy(extended, group)
+		extended[name] = value
+		nested[groupName] = nestDottedNames(extended)
+		delete(nested, path)
+	}
+	return nested
 }

@@ -15,52 +15,115 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-// leading are the names that come first, in this order.
-var leading = strings.Fields("accounts reference_sets principals roles resources bindings id sid name effect account_id principal_id role_id scope")
+const (
+	yamlIndent = 2
+	// yamlMergeKey has a special meaning unless it is quoted.
+	yamlMergeKey = "<<"
+	// maxIntegerDigits is the length up to which any integer fits in an int64.
+	maxIntegerDigits = 18
+)
 
-// Encode writes decoded JSON as YAML, or as JSON.
-func Encode(value any, asJSON bool) (text []byte, err error) {
-	if asJSON {
-		text, err = strictjson.Indent(value)
-		text = append(text, '\n')
-	} else {
-		var out bytes.Buffer
-		encoder := yaml.NewEncoder(&out)
-		encoder.SetIndent(2)
-		err = cmp.Or(encoder.Encode(node(value)), encoder.Close())
-		text = out.Bytes()
-	}
-	// On reading, that character means a file in a wrong encoding. Both formats have it in double quotes here.
-	return bytes.ReplaceAll(text, []byte(string(unicode.ReplacementChar)), []byte(`\uFFFD`)), err
+// leadingKeys come first in a YAML mapping, in this order. The others follow alphabetically.
+var leadingKeys = []string{
+	"accounts", "reference_sets", "principals", "roles", "resources", "bindings",
+	"id", "sid", "name", "effect", "account_id", "principal_id", "role_id", "scope",
 }
 
-func node(value any) *yaml.Node {
-	n := &yaml.Node{Kind: yaml.ScalarNode}
+// Encode writes decoded JSON as YAML, or as JSON.
+func Encode(value any, asJSON bool) ([]byte, error) {
+	encode := encodeYAML
+	if asJSON {
+		encode = encodeJSON
+	}
+	text, err := encode(value)
+	if err != nil {
+		return nil, err
+	}
+	// The reader takes a literal U+FFFD as the sign of a wrong encoding. Both
+	// formats have it inside double quotes here, where the escape means the same.
+	return bytes.ReplaceAll(text, []byte(string(unicode.ReplacementChar)), []byte(`\uFFFD`)), nil
+}
+
+func encodeJSON(value any) ([]byte, error) {
+	text, err := strictjson.Indent(value)
+	if err != nil {
+		return nil, err
+	}
+	return append(text, '\n'), nil
+}
+
+func encodeYAML(value any) ([]byte, error) {
+	var out bytes.Buffer
+	encoder := yaml.NewEncoder(&out)
+	encoder.SetIndent(yamlIndent)
+	if err := encoder.Encode(yamlNode(value)); err != nil {
+		return nil, err
+	}
+	if err := encoder.Close(); err != nil {
+		return nil, err
+	}
+	return out.Bytes(), nil
+}
+
+func yamlNode(value any) *yaml.Node {
+	node := &yaml.Node{Kind: yaml.ScalarNode}
 	switch value := value.(type) {
 	case map[string]any:
-		rank := func(name string) uint { return uint(slices.Index(leading, name)) } // so -1 is last
-		n.Kind = yaml.MappingNode
-		for _, name := range slices.SortedFunc(maps.Keys(value), func(a, b string) int { return cmp.Or(cmp.Compare(rank(a), rank(b)), cmp.Compare(a, b)) }) {
-			n.Content = append(n.Content, node(name), node(value[name]))
+		node.Kind = yaml.MappingNode
+		for _, key := range slices.SortedFunc(maps.Keys(value), compareKeys) {
+			node.Content = append(node.Content, yamlNode(key), yamlNode(value[key]))
 		}
 	case []any:
-		n.Kind = yaml.SequenceNode
+		node.Kind = yaml.SequenceNode
 		for _, element := range value {
-			n.Content = append(n.Content, node(element))
+			node.Content = append(node.Content, yamlNode(element))
 		}
 	case string:
-		odd := func(r rune) bool { return r != '\n' && !unicode.IsPrint(r) || r == unicode.ReplacementChar }
-		if n.Tag, n.Value = "!!str", value; strings.ContainsFunc(value, odd) || strings.TrimLeft(value, " \n") != value || value == "<<" {
-			n.Style = yaml.DoubleQuotedStyle
+		node.Tag = "!!str"
+		node.Value = value
+		if needsDoubleQuotes(value) {
+			node.Style = yaml.DoubleQuotedStyle
 		}
 	case float64:
-		if n.Value = strconv.FormatFloat(value, 'f', -1, 64); len(n.Value) > 18 && !strings.Contains(n.Value, ".") {
-			n.Value += ".0"
-		}
+		node.Value = formatFloat(value)
 	case nil:
-		n.Value = "null"
+		node.Value = "null"
 	default:
-		n.Value = fmt.Sprint(value)
+		node.Value = fmt.Sprint(value)
 	}
-	return n
+	return node
+}
+
+func compareKeys(a, b string) int {
+	return cmp.Or(cmp.Compare(keyRank(a), keyRank(b)), cmp.Compare(a, b))
+}
+
+func keyRank(key string) int {
+	rank := slices.Index(leadingKeys, key)
+	if rank < 0 {
+		return len(leadingKeys)
+	}
+	return rank
+}
+
+// needsDoubleQuotes reports whether a string might not read back the same in the style that the encoder would choose.
+func needsDoubleQuotes(text string) bool {
+	startsWithSpace := strings.HasPrefix(text, " ") || strings.HasPrefix(text, "\n")
+	return startsWithSpace || text == yamlMergeKey || strings.ContainsFunc(text, needsEscape)
+}
+
+func needsEscape(r rune) bool {
+	if r == unicode.ReplacementChar {
+		return true
+	}
+	return r != '\n' && !unicode.IsPrint(r)
+}
+
+// formatFloat gives a large whole number a decimal point, so that it is not read back as an integer that overflows.
+func formatFloat(value float64) string {
+	text := strconv.FormatFloat(value, 'f', -1, 64)
+	if len(text) > maxIntegerDigits && !strings.Contains(text, ".") {
+		return text + ".0"
+	}
+	return text
 }
