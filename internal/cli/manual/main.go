@@ -2,7 +2,6 @@
 package main
 
 import (
-	"errors"
 	"log"
 	"os"
 	"path/filepath"
@@ -16,21 +15,35 @@ func main() {
 	if len(os.Args) != 2 {
 		log.Fatal("usage: manual DIR")
 	}
-	root := cli.Root()
-	root.DisableAutoGenTag = true
-	var failed error
-	into := func(dir, name string) string {
-		dir = filepath.Join(os.Args[1], dir)
-		failed = errors.Join(failed, os.MkdirAll(dir, 0o755))
-		return filepath.Join(dir, name)
-	}
-	err := errors.Join(
-		doc.GenManTree(root, &doc.GenManHeader{Source: "Vouchsafe", Manual: "Vouchsafe"}, into("man/man1", "")),
-		root.GenBashCompletionFileV2(into("bash-completion/completions", "vouchsafe"), true),
-		root.GenZshCompletionFile(into("zsh/site-functions", "_vouchsafe")),
-		root.GenFishCompletionFile(into("fish/vendor_completions.d", "vouchsafe.fish"), true),
-	)
-	if err := errors.Join(failed, err); err != nil {
+	if err := generate(os.Args[1]); err != nil {
 		log.Fatal(err)
 	}
+}
+
+// generate writes the files where they belong below a folder such as /usr/share.
+func generate(shareDir string) error {
+	manDir := filepath.Join(shareDir, "man/man1")
+	bashDir := filepath.Join(shareDir, "bash-completion/completions")
+	zshDir := filepath.Join(shareDir, "zsh/site-functions")
+	fishDir := filepath.Join(shareDir, "fish/vendor_completions.d")
+	for _, dir := range []string{manDir, bashDir, zshDir, fishDir} {
+		if err := os.MkdirAll(dir, 0o755); err != nil {
+			return err
+		}
+	}
+
+	root := cli.Root()
+	root.DisableAutoGenTag = true
+	header := &doc.GenManHeader{Source: "Vouchsafe", Manual: "Vouchsafe"}
+	if err := doc.GenManTree(root, header, manDir); err != nil {
+		return err
+	}
+	const withDescriptions = true
+	if err := root.GenBashCompletionFileV2(filepath.Join(bashDir, "vouchsafe"), withDescriptions); err != nil {
+		return err
+	}
+	if err := root.GenZshCompletionFile(filepath.Join(zshDir, "_vouchsafe")); err != nil {
+		return err
+	}
+	return root.GenFishCompletionFile(filepath.Join(fishDir, "vouchsafe.fish"), withDescriptions)
 }
