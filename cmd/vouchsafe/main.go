@@ -7,4 +7,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli"
 )
 
-func main() { os.Exit(cli.Main()) }
+func main() {
+	os.Exit(cli.Main())
+}

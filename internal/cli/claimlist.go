@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"maps"
-	"path/filepath"
 	"regexp"
 	"slices"
 	"strings"
@@ -13,69 +12,91 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
+// This file reads the list in 'reference-set add-release --from-file'.
+
 var (
-	// claimLine is a claim and its values, as in "tdx.rtmr0 = a, b".
-	claimLine = regexp.MustCompile(`^([a-z][a-z0-9_.]{0,40})(?:\s*[:=,]\s*|\s+)(\S.*)$`)
-	comment   = regexp.MustCompile(`(?m)(^|[ \t])#.*$`)
-	// structured finds what only JSON and YAML have.
-	structured = regexp.MustCompile(`(?m)^\s*(\{|- |---)|:\s*(\[|$)`)
+	// claimLinePattern matches a claim and its values, as in "tdx.rtmr0 = a, b".
+	claimLinePattern = regexp.MustCompile(`^([a-z][a-z0-9_.]{0,40})(?:\s*[:=,]\s*|\s+)(\S.*)$`)
+	commentPattern   = regexp.MustCompile(`(?m)(^|[ \t])#.*$`)
+	// structuredPattern matches what only JSON and YAML have.
+	structuredPattern = regexp.MustCompile(`(?m)^\s*(\{|- |---)|:\s*(\[|$)`)
 )
 
-// readClaimList adds to claims what a file lists.
-func readClaimList(cmd *cobra.Command, path string, claims map[string]policyengine.Values) error {
+// claimValues has the values of each claim, by its path.
+type claimValues map[string]policyengine.Values
+
+// readClaimList reads a file with a claim on each line, or JSON or YAML that maps claims to values.
+func readClaimList(cmd *cobra.Command, path string) (claimValues, error) {
 	text, err := textfile.Read(path, cmd.InOrStdin())
 	if err != nil {
-		return err
+		return nil, err
 	}
-	count := 0
-	add := func(name string, value any) error {
-		claim, err := env.ParsePath(name)
-		if err == nil {
-			value, err = claim.Parse(value) // here even a wrong length is an error: it is a line cut short
-			claims[claim.String()], count = append(claims[claim.String()], value), count+1
-		}
-		return err
-	}
-	uncommented := comment.ReplaceAllString(string(text), "")
-	if slices.Contains([]string{".json", ".yaml", ".yml"}, strings.ToLower(filepath.Ext(path))) || structured.MatchString(uncommented) {
-		if err := readClaimObject(text, add); err != nil {
-			return fmt.Errorf("%s: %w", path, err)
+	claims := claimValues{}
+	uncommented := commentPattern.ReplaceAllString(string(text), "")
+	if manifest.HasExtension(path) || structuredPattern.MatchString(uncommented) {
+		if err := claims.addDocument(text); err != nil {
+			return nil, fmt.Errorf("%s: %w", path, err)
 		}
 	} else {
 		for i, line := range strings.Split(uncommented, "\n") {
-			if err := readClaimLine(strings.TrimSpace(line), add); err != nil {
-				return fmt.Errorf("%s, line %d: %w", path, i+1, err)
+			if err := claims.addLine(strings.TrimSpace(line)); err != nil {
+				return nil, fmt.Errorf("%s, line %d: %w", path, i+1, err)
 			}
 		}
 	}
-	if count == 0 {
-		return fmt.Errorf("%s lists no value", path)
+	if len(claims) == 0 {
+		return nil, fmt.Errorf("%s lists no value", path)
 	}
+	return claims, nil
+}
+
+func (c claimValues) add(name string, value any) error {
+	claim, err := env.ParsePath(name)
+	if err != nil {
+		return err
+	}
+	// Here even a digest of the wrong length is an error, since it means a line that was cut short.
+	parsed, err := claim.Parse(value)
+	if err != nil {
+		return err
+	}
+	c[claim.String()] = append(c[claim.String()], parsed)
 	return nil
 }
 
-// readClaimLine takes a digest by itself as a measurement, or as an image if it names its algorithm.
-func readClaimLine(line string, add func(name string, value any) error) error {
-	name, values := "measurement", line
-	if lower := strings.ToLower(line); strings.HasPrefix(lower, "sha256:") || strings.HasPrefix(lower, "sha512:") {
-		name = "image_digest"
-	} else if found := claimLine.FindStringSubmatch(line); found != nil {
-		name, values = found[1], found[2]
-	}
-	for _, value := range strings.FieldsFunc(values, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(`,"'`, r) }) {
-		if err := add(name, value); err != nil {
+func (c claimValues) addLine(line string) error {
+	name, values := splitClaimLine(line)
+	for value := range strings.FieldsFuncSeq(values, isValueSeparator) {
+		if err := c.add(name, value); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-func readClaimObject(text []byte, add func(name string, value any) error) error {
+// splitClaimLine takes a digest by itself as a measurement, or as an image if it names its algorithm.
+func splitClaimLine(line string) (name, values string) {
+	lower := strings.ToLower(line)
+	if strings.HasPrefix(lower, "sha256:") || strings.HasPrefix(lower, "sha512:") {
+		return "image_digest", line
+	}
+	if match := claimLinePattern.FindStringSubmatch(line); match != nil {
+		return match[1], match[2]
+	}
+	return "measurement", line
+}
+
+func isValueSeparator(r rune) bool {
+	return unicode.IsSpace(r) || strings.ContainsRune(`,"'`, r)
+}
+
+func (c claimValues) addDocument(text []byte) error {
 	document, err := textfile.ToJSON(text)
 	if err != nil {
 		return err
@@ -89,7 +110,7 @@ func readClaimObject(text []byte, add func(name string, value any) error) error 
 			return fmt.Errorf("%s has no value", name)
 		}
 		for _, value := range listed[name] {
-			if err := add(name, value); err != nil {
+			if err := c.add(name, value); err != nil {
 				return err
 			}
 		}

@@ -2,55 +2,97 @@ package cli
 
 import (
 	"errors"
-	"net/http"
 	"time"
 
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
-	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 )
 
 func keysCommand() *cobra.Command {
-	list := keyCommand("list", "List the signing keys", 0, func([]string) (apiclient.Call, error) {
-		return apiclient.Call{Method: http.MethodGet, Path: "/keys"}, nil
-	})
-	var delay time.Duration
-	rotate := keyCommand("rotate", "Publish new keys, which sign after a delay", 0, func([]string) (apiclient.Call, error) {
-		if delay < 0 {
-			return apiclient.Call{}, errors.New("--after must not be negative")
-		}
-		return apiclient.Call{Method: http.MethodPost, Path: "/keys/rotate", Body: operator.Rotation{DelaySeconds: new(uint32(delay.Seconds()))}}, nil
-	})
-	rotate.Flags().DurationVar(&delay, "after", keyring.DefaultDelay, "how long others get to fetch the new keys")
-	var force bool
-	retire := keyCommand("retire KID", "Remove a key that no longer signs", 1, func(args []string) (apiclient.Call, error) {
-		return apiclient.Call{Method: http.MethodPost, Path: "/keys/retire", Body: operator.Retirement{ID: args[0], Force: force}}, nil
-	})
-	retire.Flags().BoolVar(&force, "force", false, "also if its tokens may be live, which ends them")
-	return group("keys", "Manage the keys that sign tokens", list, rotate, retire)
+	return commandGroup("keys", "Manage the keys that sign tokens",
+		keysListCommand(), keysRotateCommand(), keysRetireCommand())
 }
 
-func keyCommand(use, short string, arguments int, request func(args []string) (apiclient.Call, error)) *cobra.Command {
-	cmd := &cobra.Command{Use: use, Short: short, Args: takes(arguments, arguments)}
-	asJSON := jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		var list operator.KeyList
-		c, err := request(args)
-		if c.Into = &list; err == nil {
-			err = call(cmd, c)
-		}
-		if err != nil {
-			return err
-		} else if *asJSON {
-			return printJSON(cmd.OutOrStdout(), list)
-		}
-		rows := [][]string{{"KID", "ALG", "USE", "STATE", "SIGNS FROM", "PUBLISHED UNTIL"}}
-		for _, k := range list.Keys {
-			rows = append(rows, []string{k.ID, k.Algorithm, k.Use, k.State, cell(k.SignsFrom), cell(k.PublishedUntil)})
-		}
-		return printTable(cmd.OutOrStdout(), rows)
-	}
+type keysListOptions struct {
+	asJSON bool
+}
+
+func keysListCommand() *cobra.Command {
+	o := new(keysListOptions)
+	cmd := &cobra.Command{Use: "list", Short: "List the signing keys", Args: noArgs, RunE: o.run}
+	addJSONFlag(cmd, &o.asJSON)
 	return cmd
+}
+
+func (o *keysListOptions) run(cmd *cobra.Command, _ []string) error {
+	list, err := getJSON[operator.KeyList](cmd, "/keys", nil)
+	if err != nil {
+		return err
+	}
+	return printKeys(cmd, list, o.asJSON)
+}
+
+type keysRotateOptions struct {
+	delay  time.Duration
+	asJSON bool
+}
+
+func keysRotateCommand() *cobra.Command {
+	o := new(keysRotateOptions)
+	cmd := &cobra.Command{Use: "rotate", Short: "Publish new keys, which sign after a delay", Args: noArgs, RunE: o.run}
+	cmd.Flags().DurationVar(&o.delay, "after", keyring.DefaultDelay, "how long others get to fetch the new keys")
+	addJSONFlag(cmd, &o.asJSON)
+	return cmd
+}
+
+func (o *keysRotateOptions) run(cmd *cobra.Command, _ []string) error {
+	if o.delay < 0 {
+		return errors.New("--after must not be negative")
+	}
+	seconds := uint32(o.delay.Seconds())
+	var list operator.KeyList
+	if err := postJSON(cmd, "/keys/rotate", operator.Rotation{DelaySeconds: &seconds}, &list); err != nil {
+		return err
+	}
+	return printKeys(cmd, list, o.asJSON)
+}
+
+type keysRetireOptions struct {
+	force  bool
+	asJSON bool
+}
+
+func keysRetireCommand() *cobra.Command {
+	o := new(keysRetireOptions)
+	cmd := &cobra.Command{
+		Use:   "retire KID",
+		Short: "Remove a key that no longer signs",
+		Args:  exactArgs(1),
+		RunE:  o.run,
+	}
+	cmd.Flags().BoolVar(&o.force, "force", false, "also if its tokens may be live, which ends them")
+	addJSONFlag(cmd, &o.asJSON)
+	return cmd
+}
+
+func (o *keysRetireOptions) run(cmd *cobra.Command, args []string) error {
+	var list operator.KeyList
+	if err := postJSON(cmd, "/keys/retire", operator.Retirement{ID: args[0], Force: o.force}, &list); err != nil {
+		return err
+	}
+	return printKeys(cmd, list, o.asJSON)
+}
+
+func printKeys(cmd *cobra.Command, list operator.KeyList, asJSON bool) error {
+	if asJSON {
+		return printJSON(cmd, list)
+	}
+	rows := [][]string{{"KID", "ALG", "USE", "STATE", "SIGNS FROM", "PUBLISHED UNTIL"}}
+	for _, k := range list.Keys {
+		row := []string{k.ID, k.Algorithm, k.Use, k.State, formatValue(k.SignsFrom), formatValue(k.PublishedUntil)}
+		rows = append(rows, row)
+	}
+	return printTable(cmd, rows)
 }

@@ -1,13 +1,9 @@
 package cli
 
-// This file looks up the bare words that users type. The API takes those as ids, which all accounts
-// share, so a command first tries <account>/<word> in the accounts that the user most likely means.
-
 import (
 	"cmp"
 	"fmt"
 	"maps"
-	"net/http"
 	"slices"
 	"strings"
 
@@ -15,27 +11,21 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
-	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// lookupFlag defines --account for a command in which it says only where to look.
-func lookupFlag(cmd *cobra.Command) {
+// This file looks up the bare names that users type. The API takes those as ids, which all accounts
+// share, so a command first tries <account>/<name> in the accounts that the user most likely means.
+
+// addLookupFlag defines --account for a command in which it says only where to look.
+func addLookupFlag(cmd *cobra.Command) {
 	cmd.Flags().String("account", "", "look names up in the account with this `id`")
 }
 
-// flagText returns "" for a flag that the command does not have.
-func flagText(cmd *cobra.Command, name string) string {
-	flag := cmd.Flag(name)
-	if flag == nil {
-		return ""
-	}
-	return flag.Value.String()
-}
-
+// ownAccount returns the account in the user's token.
 func ownAccount(cmd *cobra.Command) (string, error) {
-	client, err := adminClient()
+	client, err := sharedClient()
 	if err != nil {
 		return "", err
 	}
@@ -43,7 +33,7 @@ func ownAccount(cmd *cobra.Command) (string, error) {
 	if token == "" {
 		token, err = client.Token(cmd.Context())
 		if err != nil {
-			return "", fromServer(err)
+			return "", classifyServerError(err)
 		}
 	}
 	var claims struct {
@@ -55,42 +45,43 @@ func ownAccount(cmd *cobra.Command) (string, error) {
 	return claims.Account, nil
 }
 
-// needsLookup is false for a word that has only one meaning.
-func needsLookup(k *iam.Kind, word string) bool {
-	isBuiltIn := k == iam.Roles && slices.Contains(iam.BuiltInRoles(), word)
-	return k.HasQualifiedNames() && word != "" && !strings.Contains(word, "/") && !isBuiltIn
+// needsLookup is false for a name that can mean only one object.
+func needsLookup(kind *iam.Kind, name string) bool {
+	isBare := name != "" && !strings.Contains(name, "/")
+	isBuiltIn := kind == iam.Roles && slices.Contains(iam.BuiltInRoles(), name)
+	return kind.HasQualifiedNames() && isBare && !isBuiltIn
 }
 
-// meanings returns what a word may mean, in order: an object in --account, in
+// candidatesFor returns what a name may mean, in order: an object in --account, in
 // scopeAccount, or in the caller's own account; and last the object with that id.
-func meanings(cmd *cobra.Command, k *iam.Kind, word, scopeAccount string) ([]string, error) {
-	if !needsLookup(k, word) {
-		return []string{word}, nil
+func candidatesFor(cmd *cobra.Command, kind *iam.Kind, name, scopeAccount string) ([]string, error) {
+	if !needsLookup(kind, name) {
+		return []string{name}, nil
 	}
 	own, err := ownAccount(cmd)
 	if err != nil {
 		return nil, err
 	}
-	var all []string
+	var candidates []string
 	for _, account := range []string{flagText(cmd, "account"), scopeAccount, own} {
-		qualified := account + "/" + word
-		if account != "" && !slices.Contains(all, qualified) {
-			all = append(all, qualified)
+		qualified := account + "/" + name
+		if account != "" && !slices.Contains(candidates, qualified) {
+			candidates = append(candidates, qualified)
 		}
 	}
-	return append(all, word), nil
+	return append(candidates, name), nil
 }
 
-// lookUp makes a request with each meaning of a word in turn, until the server finds one.
-// It needs no right but that to the request itself.
-func lookUp(cmd *cobra.Command, k *iam.Kind, word string, request func(meaning string) error) error {
-	all, err := meanings(cmd, k, word, "")
+// lookUp makes a request with each candidate for a name in turn, until the server finds one.
+// It needs no permission except that for the request itself.
+func lookUp(cmd *cobra.Command, kind *iam.Kind, name string, request func(id string) error) error {
+	candidates, err := candidatesFor(cmd, kind, name, "")
 	if err != nil {
 		return err
 	}
-	for _, meaning := range all {
-		err = request(meaning)
-		if !iam.IsNotFound(err, k, meaning) {
+	for _, candidate := range candidates {
+		err = request(candidate)
+		if !iam.IsNotFound(err, kind, candidate) {
 			break
 		}
 	}
@@ -98,97 +89,114 @@ func lookUp(cmd *cobra.Command, k *iam.Kind, word string, request func(meaning s
 }
 
 // lookUpToChange is [lookUp] for a request that changes the object. Given --account, it touches no other account's.
-func lookUpToChange(cmd *cobra.Command, k *iam.Kind, word string, request func(meaning string) error) error {
+func lookUpToChange(cmd *cobra.Command, kind *iam.Kind, name string, request func(id string) error) error {
 	account := flagText(cmd, "account")
-	if account != "" && needsLookup(k, word) {
-		return request(account + "/" + word)
+	if account != "" && needsLookup(kind, name) {
+		return request(account + "/" + name)
 	}
-	return lookUp(cmd, k, word, request)
+	return lookUp(cmd, kind, name, request)
 }
 
-// A wordField is a field of a request's body that names another object, and what it may still mean.
-type wordField struct {
-	name     string
-	kind     *iam.Kind
-	meanings []string
+// referenceFields says which fields of a request's body name other objects, and of which kinds.
+type referenceFields map[string]*iam.Kind
+
+// A reference is one such field while it is being looked up.
+type reference struct {
+	field string
+	kind  *iam.Kind
+	// candidates has the one being tried, and then those that remain.
+	candidates []string
 }
 
-// lookUpFields makes a request with the first meaning of each field, and again
-// with the next one of whichever the server does not find. The request must send body.
+// lookUpFields makes a request with the first candidate for each field, and again
+// with the next for whichever the server does not find. The request must send body.
 // scope is that of a binding, and empty for any other kind.
 func lookUpFields(
-	cmd *cobra.Command, body map[string]any, kinds map[string]*iam.Kind, scope string, request func() error,
+	cmd *cobra.Command, body map[string]any, fields referenceFields, scope string, request func() error,
 ) error {
-	var fields []*wordField
-	for _, name := range slices.Sorted(maps.Keys(kinds)) {
-		all, err := meanings(cmd, kinds[name], textOf(body, name), iam.ScopeAccount(scope))
+	var references []*reference
+	for _, field := range slices.Sorted(maps.Keys(fields)) {
+		candidates, err := candidatesFor(cmd, fields[field], stringField(body, field), iam.ScopeAccount(scope))
 		if err != nil {
 			return err
 		}
-		fields = append(fields, &wordField{name, kinds[name], all})
+		references = append(references, &reference{field: field, kind: fields[field], candidates: candidates})
 	}
 	for {
-		for _, f := range fields {
-			body[f.name] = f.meanings[0]
+		for _, r := range references {
+			body[r.field] = r.candidates[0]
 		}
 		err := request()
-		missing := slices.IndexFunc(fields, func(f *wordField) bool {
-			return len(f.meanings) > 1 && iam.IsNotFound(err, f.kind, f.meanings[0])
-		})
-		if missing < 0 {
+		missing := referenceToRetry(references, err)
+		if missing == nil {
 			return err
 		}
-		fields[missing].meanings = fields[missing].meanings[1:]
+		missing.candidates = missing.candidates[1:]
 	}
 }
 
-// wordFlags returns the fields of an object that name others, and that were given as flags.
+// referenceToRetry returns the reference that err says was not found, if it has another candidate.
+func referenceToRetry(references []*reference, err error) *reference {
+	for _, r := range references {
+		if len(r.candidates) > 1 && iam.IsNotFound(err, r.kind, r.candidates[0]) {
+			return r
+		}
+	}
+	return nil
+}
+
+// referencesInFlags returns the fields of an object that name others, and that were given as flags.
 // A file is sent as it is, so that an id in an exported one never comes to mean a name.
-func wordFlags(cmd *cobra.Command, k *iam.Kind, body map[string]any) map[string]*iam.Kind {
-	kinds := map[string]*iam.Kind{}
+func referencesInFlags(cmd *cobra.Command, kind *iam.Kind, body map[string]any) referenceFields {
+	if kind == iam.Revocations && cmd.Flags().Changed("value") {
+		return referencesInRevocation(body)
+	}
+	fields := referenceFields{}
 	if cmd.Flags().Changed("principal") {
-		kinds["principal_id"] = iam.Principals
+		fields["principal_id"] = iam.Principals
 	}
 	if cmd.Flags().Changed("role") {
-		kinds["role_id"] = iam.Roles
+		fields["role_id"] = iam.Roles
 	}
-	if k == iam.Revocations && cmd.Flags().Changed("value") {
-		return revokedField(body)
-	}
-	return kinds
+	return fields
 }
 
-// revokedField returns a revocation's value as a field that names an object, if it does.
-func revokedField(revocation map[string]any) map[string]*iam.Kind {
+// referencesInRevocation returns a revocation's value, if that names an object.
+func referencesInRevocation(revocation map[string]any) referenceFields {
 	switch revocation["claim"] {
 	case sts.ClaimPrincipal:
-		return map[string]*iam.Kind{"value": iam.Principals}
+		return referenceFields{"value": iam.Principals}
 	case sts.ClaimRole:
-		return map[string]*iam.Kind{"value": iam.Roles}
+		return referenceFields{"value": iam.Roles}
 	default:
 		return nil
 	}
 }
 
-// peek returns an object, or nil if there is none that the caller may read.
-func peek(cmd *cobra.Command, k *iam.Kind, id string) (map[string]any, error) {
-	var object map[string]any
-	err := call(cmd, apiclient.Call{Method: http.MethodGet, Path: objects{k}.path(id), Into: &object})
-	if code := api.CodeOf(err); code == api.NotFound || code == api.Forbidden {
+// getIfReadable returns an object, or nil if there is none that the caller may read.
+func getIfReadable(cmd *cobra.Command, kind *iam.Kind, id string) (map[string]any, error) {
+	object, err := getObject(cmd, kind, id)
+	if isNotFoundOrForbidden(err) {
 		return nil, nil
 	}
 	return object, err
 }
 
-// findID is for a filter, with which the server would find nothing and report no error.
-// It returns the id of the first meaning that the caller can read, or else the word.
-func findID(cmd *cobra.Command, k *iam.Kind, word string) (string, error) {
-	all, err := meanings(cmd, k, word, "")
+func isNotFoundOrForbidden(err error) bool {
+	code := api.CodeOf(err)
+	return code == api.NotFound || code == api.Forbidden
+}
+
+// findID looks a name up for a filter, where a wrong candidate would give an empty list instead of an error.
+// It returns the id of the first candidate that the caller can read, or else the name.
+func findID(cmd *cobra.Command, kind *iam.Kind, name string) (string, error) {
+	candidates, err := candidatesFor(cmd, kind, name, "")
 	if err != nil {
 		return "", err
 	}
-	for _, qualified := range all[:len(all)-1] {
-		object, err := peek(cmd, k, qualified)
+	// The last candidate is the name itself.
+	for _, qualified := range candidates[:len(candidates)-1] {
+		object, err := getIfReadable(cmd, kind, qualified)
 		if err != nil {
 			return "", err
 		}
@@ -196,66 +204,53 @@ func findID(cmd *cobra.Command, k *iam.Kind, word string) (string, error) {
 			return id, nil
 		}
 	}
-	return word, nil
+	return name, nil
 }
 
-// lookUpAuditFilters puts ids in place of the words in the flags that filter the audit log.
-func lookUpAuditFilters(cmd *cobra.Command, _ []string) error {
-	for _, k := range []*iam.Kind{iam.Principals, iam.Roles, iam.APIKeys} {
-		id, err := findID(cmd, k, flagText(cmd, k.Name))
-		if err != nil {
-			return err
-		}
-		if err := cmd.Flag(k.Name).Value.Set(id); err != nil {
-			return err
-		}
-	}
-	return nil
-}
-
-// lookUpGroups puts ids in place of the words in --groups that are groups of the principal's
-// account. Other words are plain labels. existing names the principal, unless it is a new one.
-func lookUpGroups(cmd *cobra.Command, principal map[string]any, existing string) error {
-	groups, given := principal["groups"].([]string)
-	if !given {
+// lookUpGroups replaces the names in --groups that are groups of the principal's account with
+// their ids. Other names are plain labels. existingID is the principal's, or "" if it is a new one.
+func lookUpGroups(cmd *cobra.Command, principal map[string]any, existingID string) error {
+	// Groups from a file are a []any, and are sent as they are.
+	groups, isFromFlag := principal["groups"].([]string)
+	if !isFromFlag {
 		return nil
 	}
-	account, err := accountOf(cmd, principal, cmp.Or(existing, textOf(principal, "id")))
+	account, err := accountOf(cmd, principal, cmp.Or(existingID, stringField(principal, "id")))
 	if err != nil {
 		return err
 	}
+	if account == "" {
+		return nil
+	}
 	groups = slices.Clone(groups)
-	principal["groups"] = groups
-	for i, word := range groups {
-		if account == "" || !needsLookup(iam.Principals, word) {
+	for i, name := range groups {
+		if !needsLookup(iam.Principals, name) {
 			continue
 		}
-		group, err := peek(cmd, iam.Principals, account+"/"+word)
+		group, err := getIfReadable(cmd, iam.Principals, account+"/"+name)
 		if err != nil {
 			return err
 		}
 		if group["principal_type"] == "group" {
-			groups[i] = textOf(group, "id")
+			groups[i] = stringField(group, "id")
 		}
 	}
+	principal["groups"] = groups
 	return nil
 }
 
 // accountOf returns the account that an object gives, or else that of a principal.
 // It is "" if the caller cannot learn it.
-func accountOf(cmd *cobra.Command, object map[string]any, principal string) (string, error) {
-	if given := textOf(object, "account_id"); given != "" {
+func accountOf(cmd *cobra.Command, object map[string]any, principalID string) (string, error) {
+	if given := stringField(object, "account_id"); given != "" {
 		return given, nil
 	}
-	account, _, isQualified := strings.Cut(principal, "/")
-	if isQualified || principal == "" {
+	if principalID == "" {
+		return "", nil
+	}
+	if account, _, isQualified := strings.Cut(principalID, "/"); isQualified {
 		return account, nil
 	}
-	found, err := peek(cmd, iam.Principals, principal)
-	return textOf(found, "account_id"), err
-}
-
-func textOf(object map[string]any, field string) string {
-	text, _ := object[field].(string)
-	return text
+	principal, err := getIfReadable(cmd, iam.Principals, principalID)
+	return stringField(principal, "account_id"), err
 }

@@ -1,11 +1,10 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
-	"io"
-	"maps"
+	"log/slog"
 	"os"
-	"slices"
 	"strings"
 	"text/tabwriter"
 	"time"
@@ -17,111 +16,20 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-func jsonFlag(cmd *cobra.Command) *bool {
-	return cmd.Flags().Bool("json", false, "print JSON, for scripts")
+const (
+	// emptyCell is shown in a table in place of a value that is missing or empty.
+	emptyCell     = "-"
+	columnPadding = 2
+	// eraseLine returns a terminal's cursor to the start of the line, and clears the line.
+	eraseLine = "\r\x1b[K"
+)
+
+func newPage(cmd *cobra.Command) report.Page {
+	return report.Page{Writer: cmd.OutOrStdout()}
 }
 
-var printable = report.Printable
-
-func page(cmd *cobra.Command) report.Page { return report.Page{Writer: cmd.OutOrStdout()} }
-
-// progress rewrites one line of a terminal, and does nothing elsewhere.
-func progress(cmd *cobra.Command, format string, args ...any) {
-	if isTerminal(cmd.ErrOrStderr()) {
-		fmt.Fprint(cmd.ErrOrStderr(), "\r\x1b[K", printable(fmt.Sprintf(format, args...)))
-	}
-}
-
-func printJSON(w io.Writer, v any) error {
-	data, err := strictjson.Indent(v)
-	if err == nil {
-		_, err = fmt.Fprintf(w, "%s\n", data)
-	}
-	return err
-}
-
-func printTable(w io.Writer, rows [][]string) error {
-	table := tabwriter.NewWriter(w, 0, 0, 2, ' ', 0)
-	for _, row := range rows {
-		cells := make([]string, len(row))
-		for i, text := range row {
-			cells[i] = printable(text)
-		}
-		fmt.Fprintln(table, strings.Join(cells, "\t"))
-	}
-	return table.Flush()
-}
-
-// cell writes a decoded JSON value for people.
-func cell(v any) string {
-	switch v := v.(type) {
-	case nil:
-		return "-"
-	case string:
-		if v == "" {
-			return "-"
-		}
-		return v
-	case time.Time:
-		if v.IsZero() {
-			return "-"
-		}
-		return v.Format(time.RFC3339)
-	case []any:
-		if len(v) == 0 {
-			return "-"
-		}
-		parts := make([]string, len(v))
-		for i, element := range v {
-			parts[i] = cell(element)
-		}
-		return strings.Join(parts, ", ")
-	default:
-		data, _ := strictjson.Marshal(v) // it was decoded from JSON
-		return string(data)
-	}
-}
-
-// printFields shows an object a field to a line, the id first.
-func printFields(w io.Writer, object map[string]any) error {
-	rows := [][]string{{"id", cell(object["id"])}}
-	for _, name := range slices.Sorted(maps.Keys(object)) {
-		if name != "id" {
-			rows = append(rows, []string{name, cell(object[name])})
-		}
-	}
-	return printTable(w, rows)
-}
-
-func printWarnings(cmd *cobra.Command, warnings []string) {
-	for _, warning := range warnings {
-		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", printable(warning))
-	}
-}
-
-// A warner prints each warning once, for commands that get the same one with every page.
-type warner map[string]bool
-
-func (seen warner) print(cmd *cobra.Command, warnings ...string) {
-	for _, warning := range warnings {
-		if !seen[warning] {
-			seen[warning] = true
-			printWarnings(cmd, []string{warning})
-		}
-	}
-}
-
-// printBytes writes a resource exactly as it is, but keeps a terminal safe from it.
-func printBytes(cmd *cobra.Command, data []byte) error {
-	if isTerminal(cmd.OutOrStdout()) {
-		var shown []byte
-		for line := range strings.Lines(string(data)) {
-			shown = append(shown, printable(strings.TrimSuffix(line, "\n"))+"\n"...)
-		}
-		data = shown
-	}
-	_, err := cmd.OutOrStdout().Write(data)
-	return err
+func newLogger(cmd *cobra.Command) *slog.Logger {
+	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
 }
 
 func isTerminal(stream any) bool {
@@ -129,8 +37,108 @@ func isTerminal(stream any) bool {
 	return isFile && term.IsTerminal(int(file.Fd()))
 }
 
-// say prints one line of a result.
-func say(cmd *cobra.Command, format string, args ...any) error {
-	_, err := fmt.Fprintln(cmd.OutOrStdout(), printable(fmt.Sprintf(format, args...)))
+// printLinef prints one line of a result, escaped by [report.Printable].
+func printLinef(cmd *cobra.Command, format string, args ...any) error {
+	_, err := fmt.Fprintln(cmd.OutOrStdout(), report.Printable(fmt.Sprintf(format, args...)))
 	return err
+}
+
+// printableLines is [report.Printable] for a text whose line breaks are kept. It ends the last line too.
+func printableLines(text string) string {
+	var escaped strings.Builder
+	for line := range strings.Lines(text) {
+		escaped.WriteString(report.Printable(strings.TrimSuffix(line, "\n")))
+		escaped.WriteString("\n")
+	}
+	return escaped.String()
+}
+
+// printBytes writes data exactly as it is, except to a terminal, for which it is escaped.
+func printBytes(cmd *cobra.Command, data []byte) error {
+	if isTerminal(cmd.OutOrStdout()) {
+		data = []byte(printableLines(string(data)))
+	}
+	_, err := cmd.OutOrStdout().Write(data)
+	return err
+}
+
+func printJSON(cmd *cobra.Command, v any) error {
+	data, err := strictjson.Indent(v)
+	if err != nil {
+		return err
+	}
+	_, err = fmt.Fprintf(cmd.OutOrStdout(), "%s\n", data)
+	return err
+}
+
+func printTable(cmd *cobra.Command, rows [][]string) error {
+	table := tabwriter.NewWriter(cmd.OutOrStdout(), 0, 0, columnPadding, ' ', 0)
+	for _, row := range rows {
+		cells := make([]string, len(row))
+		for i, text := range row {
+			cells[i] = report.Printable(text)
+		}
+		fmt.Fprintln(table, strings.Join(cells, "\t"))
+	}
+	return table.Flush()
+}
+
+// formatValue formats a time or a decoded JSON value for people.
+func formatValue(v any) string {
+	switch v := v.(type) {
+	case nil:
+		return emptyCell
+	case string:
+		return cmp.Or(v, emptyCell)
+	case time.Time:
+		if v.IsZero() {
+			return emptyCell
+		}
+		return v.Format(time.RFC3339)
+	case []any:
+		if len(v) == 0 {
+			return emptyCell
+		}
+		return strings.Join(formatValues(v), ", ")
+	default:
+		data, _ := strictjson.Marshal(v) // it was decoded from JSON
+		return string(data)
+	}
+}
+
+func formatValues(values []any) []string {
+	texts := make([]string, len(values))
+	for i, value := range values {
+		texts[i] = formatValue(value)
+	}
+	return texts
+}
+
+// showProgress rewrites one line of stderr if that is a terminal, and otherwise does nothing.
+func showProgress(cmd *cobra.Command, format string, args ...any) {
+	if isTerminal(cmd.ErrOrStderr()) {
+		fmt.Fprint(cmd.ErrOrStderr(), eraseLine, report.Printable(fmt.Sprintf(format, args...)))
+	}
+}
+
+func clearProgress(cmd *cobra.Command) {
+	showProgress(cmd, "")
+}
+
+func printWarnings(cmd *cobra.Command, warnings ...string) {
+	for _, warning := range warnings {
+		fmt.Fprintln(cmd.ErrOrStderr(), "warning:", report.Printable(warning))
+	}
+}
+
+// A warningSet has the warnings that were printed, for commands that get the same ones with every page.
+type warningSet map[string]bool
+
+func (printed warningSet) printNew(cmd *cobra.Command, warnings ...string) {
+	for _, warning := range warnings {
+		if !printed[warning] {
+			printed[warning] = true
+			printWarnings(cmd, warning)
+		}
+	}
 }

@@ -1,58 +1,187 @@
 package cli
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
-	"path/filepath"
-	"strings"
 
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
-	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
-	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
 func policyCommand() *cobra.Command {
-	return group("policy", "Check, try, test and replay policies", policyCheckCommand(), policyEvalCommand(), policyTestCommand(), policyReplayCommand())
+	return commandGroup("policy", "Check, try, test and replay policies",
+		policyCheckCommand(), policyEvalCommand(), policyTestCommand(), policyReplayCommand())
 }
 
-// readPolicy returns a file of JSON, YAML or a bare expression as the API takes it.
-func readPolicy(cmd *cobra.Command, path string) (json.RawMessage, error) {
-	text, err := textfile.Read(path, cmd.InOrStdin())
-	if err != nil {
-		return nil, err
-	}
-	document, err := textfile.Policy(text, strings.ToLower(filepath.Ext(path)))
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return document, nil
+type policyCheckOptions struct {
+	policy policyFlags
+	asJSON bool
 }
 
-// policyFlags say how to compile a policy that stands alone.
+func policyCheckCommand() *cobra.Command {
+	o := new(policyCheckOptions)
+	cmd := &cobra.Command{
+		Use:   "check FILE",
+		Short: "Find the mistakes that saving a policy would",
+		Args:  exactArgs(1),
+		RunE:  o.run,
+	}
+	o.policy.define(cmd)
+	addJSONFlag(cmd, &o.asJSON)
+	return cmd
+}
+
+func (o *policyCheckOptions) run(cmd *cobra.Command, args []string) error {
+	policy, _, err := o.policy.compile(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	warnings := policyWarnings(policy)
+	if o.asJSON {
+		return printJSON(cmd, map[string]any{"valid": true, "warnings": warnings})
+	}
+	printWarnings(cmd, warnings...)
+	return printLinef(cmd, "valid, with %d warning(s)", len(warnings))
+}
+
+type policyEvalOptions struct {
+	policy    policyFlags
+	inputFile string
+	asJSON    bool
+}
+
+func policyEvalCommand() *cobra.Command {
+	o := new(policyEvalOptions)
+	cmd := &cobra.Command{
+		Use:   "eval FILE --input FILE",
+		Short: "Evaluate a policy on an input, and say why",
+		Long: "Evaluate one policy on {principal, env, resource, request, session}, in JSON or YAML. " +
+			"Risks and other policies play no part.",
+		Args: exactArgs(1),
+		RunE: o.run,
+	}
+	o.policy.define(cmd)
+	cmd.Flags().StringVar(&o.inputFile, "input", "", "the input's `file`")
+	addJSONFlag(cmd, &o.asJSON)
+	return cmd
+}
+
+func (o *policyEvalOptions) run(cmd *cobra.Command, args []string) error {
+	if o.inputFile == "" {
+		return usageError(cmd, errors.New("--input is required"))
+	}
+	policy, sets, err := o.policy.compile(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	document, err := readDocument(cmd, o.inputFile)
+	if err != nil {
+		return err
+	}
+	input, err := policyengine.ParseInput(document)
+	if err != nil {
+		return fmt.Errorf("%s: %w", o.inputFile, err)
+	}
+	input.Sets = sets
+	input.Boundary = iam.BoundaryFor(o.policy.account, o.policy.kind, input)
+	result := policy.Explain(input)
+
+	if err := o.printResult(cmd, result, policyWarnings(policy)); err != nil {
+		return err
+	}
+	if !result.Allowed {
+		return errFailureReported
+	}
+	return nil
+}
+
+func (o *policyEvalOptions) printResult(cmd *cobra.Command, result *policyengine.Explanation, warnings []string) error {
+	fixes := []string{}
+	if !result.Allowed {
+		fixes = policyengine.WayOut(result.Statements)
+	}
+	if o.asJSON {
+		return printJSON(cmd, map[string]any{
+			"allowed":    result.Allowed,
+			"reason":     result.Reason(),
+			"pinned":     result.Pinned,
+			"statements": result.Statements,
+			"way_out":    fixes,
+			"warnings":   warnings,
+		})
+	}
+	printWarnings(cmd, warnings...)
+	page := newPage(cmd)
+	page.Linef("%s: %s", report.Verdict(result.Allowed), result.Reason())
+	page.Statements(result.Statements)
+	page.Fixes(fixes)
+	return nil
+}
+
+func policyWarnings(policy *policyengine.Policy) []string {
+	warnings := []string{}
+	for _, warning := range policy.Warnings() {
+		warnings = append(warnings, warning.Error())
+	}
+	return warnings
+}
+
+// policyFlags say how to compile a policy without a server.
 type policyFlags struct {
 	kind     string
 	account  string
 	setFiles []string
-	sets     []*policyengine.ReferenceSet
 }
 
-func newPolicyFlags(cmd *cobra.Command) *policyFlags {
-	p := new(policyFlags)
-	cmd.Flags().StringVar(&p.kind, "kind", "", "treat it as a trust, access, resource, guardrail or binding policy")
-	cmd.Flags().StringVar(&p.account, "account", "", "the `id` of the account that owns the policy, or system")
-	cmd.Flags().StringArrayVar(&p.setFiles, "set", nil, "a reference set for approved(), in a JSON or YAML `file` (may repeat)")
-	return p
+func (p *policyFlags) define(cmd *cobra.Command) {
+	flags := cmd.Flags()
+	flags.StringVar(&p.kind, "kind", "", "treat it as a trust, access, resource, guardrail or binding policy")
+	flags.StringVar(&p.account, "account", "", "the `id` of the account that owns the policy, or system")
+	flags.StringArrayVar(&p.setFiles, "set", nil,
+		"a reference set for approved(), in a JSON or YAML `file` (may repeat)")
 }
 
-// readSets returns what finds a set by its id or name.
-func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error), error) {
-	ids := map[string]string{}
-	for _, path := range p.setFiles {
+// compile returns the policy in a file, and the reference sets with which to evaluate it.
+func (p *policyFlags) compile(
+	cmd *cobra.Command, path string,
+) (*policyengine.Policy, []*policyengine.ReferenceSet, error) {
+	kind, isKnown := iam.PolicyKinds[p.kind]
+	if !isKnown {
+		return nil, nil, errors.New("--kind must be trust, access, resource, guardrail or binding")
+	}
+	document, err := readPolicy(cmd, path)
+	if err != nil {
+		return nil, nil, err
+	}
+	sets, err := readReferenceSets(cmd, p.setFiles)
+	if err != nil {
+		return nil, nil, err
+	}
+	options := policyengine.Options{Kind: kind, Sets: sets.findID}
+	// A binding names its principal, so its condition cannot let another account in.
+	if p.kind != "binding" {
+		options.Account = p.account
+	}
+	policy, err := policyengine.Compile(document, options)
+	if err != nil {
+		return nil, nil, fmt.Errorf("%s: %w", path, err)
+	}
+	return policy, sets.all, nil
+}
+
+// referenceSets are the sets that --set gives.
+type referenceSets struct {
+	all []*policyengine.ReferenceSet
+	// ids has the id of each, by both its id and its name.
+	ids map[string]string
+}
+
+func readReferenceSets(cmd *cobra.Command, paths []string) (*referenceSets, error) {
+	sets := &referenceSets{ids: map[string]string{}}
+	for _, path := range paths {
 		document, err := readDocument(cmd, path)
 		if err != nil {
 			return nil, err
@@ -61,121 +190,17 @@ func (p *policyFlags) readSets(cmd *cobra.Command) (func(string) (string, error)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}
-		p.sets, ids[set.ID()], ids[name] = append(p.sets, set), set.ID(), set.ID()
+		sets.all = append(sets.all, set)
+		sets.ids[set.ID()] = set.ID()
+		sets.ids[name] = set.ID()
 	}
-	return func(name string) (string, error) {
-		if ids[name] == "" {
-			return "", fmt.Errorf("there is no reference set %.100q; give its file with --set", name)
-		}
-		return ids[name], nil
-	}, nil
+	return sets, nil
 }
 
-func (p *policyFlags) compile(cmd *cobra.Command, path string) (*policyengine.Policy, []string, error) {
-	kind, known := iam.PolicyKinds[p.kind]
-	if !known {
-		return nil, nil, errors.New("--kind must be trust, access, resource, guardrail or binding")
+func (s *referenceSets) findID(idOrName string) (string, error) {
+	id := s.ids[idOrName]
+	if id == "" {
+		return "", fmt.Errorf("there is no reference set %.100q; give its file with --set", idOrName)
 	}
-	document, err := readPolicy(cmd, path)
-	if err != nil {
-		return nil, nil, err
-	}
-	sets, err := p.readSets(cmd)
-	if err != nil {
-		return nil, nil, err
-	}
-	options := policyengine.Options{Kind: kind, Sets: sets}
-	if p.kind != "binding" { // a binding names its principal, so its condition lets no account in
-		options.Account = p.account
-	}
-	policy, err := policyengine.Compile(document, options)
-	if err != nil {
-		return nil, nil, fmt.Errorf("%s: %w", path, err)
-	}
-	warnings := []string{}
-	for _, warning := range policy.Warnings() {
-		warnings = append(warnings, warning.Error())
-	}
-	return policy, warnings, nil
-}
-
-func policyCheckCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "check FILE", Short: "Find the mistakes that saving a policy would", Args: takes(1, 1)}
-	flags, asJSON := newPolicyFlags(cmd), jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		_, warnings, err := flags.compile(cmd, args[0])
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			return printJSON(cmd.OutOrStdout(), map[string]any{"valid": true, "warnings": warnings})
-		}
-		printWarnings(cmd, warnings)
-		_, err = fmt.Fprintf(cmd.OutOrStdout(), "valid, with %d warning(s)\n", len(warnings))
-		return err
-	}
-	return cmd
-}
-
-func policyEvalCommand() *cobra.Command {
-	cmd := &cobra.Command{
-		Use: "eval FILE --input FILE", Short: "Evaluate a policy on an input, and say why", Args: takes(1, 1),
-		Long: "Evaluate one policy on {principal, env, resource, request, session}, in JSON or YAML. Risks and other policies play no part.",
-	}
-	flags, asJSON := newPolicyFlags(cmd), jsonFlag(cmd)
-	inputPath := cmd.Flags().String("input", "", "the input's `file`")
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		if *inputPath == "" {
-			return usageError(cmd, errors.New("--input is required"))
-		}
-		policy, warnings, err := flags.compile(cmd, args[0])
-		if err != nil {
-			return err
-		}
-		document, err := readDocument(cmd, *inputPath)
-		if err != nil {
-			return err
-		}
-		input, err := policyengine.ParseInput(document)
-		if err != nil {
-			return fmt.Errorf("%s: %w", *inputPath, err)
-		}
-		input.Sets = flags.sets
-		input.Boundary = iam.BoundaryFor(flags.account, flags.kind, input)
-		e, wayOut := policy.Explain(input), []string{}
-		if !e.Allowed {
-			wayOut = policyengine.WayOut(e.Statements)
-		}
-		if *asJSON {
-			err = printJSON(cmd.OutOrStdout(), map[string]any{
-				"allowed": e.Allowed, "reason": e.Reason(), "pinned": e.Pinned, "statements": e.Statements, "way_out": wayOut, "warnings": warnings,
-			})
-		} else {
-			printWarnings(cmd, warnings)
-			page(cmd).Say("%s: %s", report.Verdict(e.Allowed), e.Reason())
-			page(cmd).Statements(e.Statements)
-			page(cmd).WayOut(wayOut)
-		}
-		if err == nil && !e.Allowed {
-			return errSaidNo
-		}
-		return err
-	}
-	return cmd
-}
-
-// readDocument returns a file of JSON or YAML as JSON.
-func readDocument(cmd *cobra.Command, path string) (json.RawMessage, error) {
-	text, err := textfile.Read(path, cmd.InOrStdin())
-	if err != nil {
-		return nil, err
-	}
-	document, err := textfile.ToJSON(text)
-	if err == nil {
-		err = strictjson.Unmarshal(document, new(any))
-	}
-	if err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
-	}
-	return document, nil
+	return id, nil
 }

@@ -2,7 +2,6 @@ package cli
 
 import (
 	"encoding/json"
-	"errors"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -13,94 +12,142 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-// draftPlaces are where a file that holds one policy can go.
-var draftPlaces = []struct {
-	flag, usage, field string
-	kind               *iam.Kind
-}{
-	{"trust", "PATH is a trust policy for the role with this `id`", "trust_policy", iam.Roles},
-	{"access", "PATH is an access policy for the role with this `id`", "access_policy", iam.Roles},
-	{"resource", "PATH is a policy for the resource with this `ARN`", "policy", iam.Resources},
-	{"guardrails", "PATH has guardrails for the account with this `id`", "guardrails", iam.Accounts},
+// A draftTarget is a flag that says which field of an object a draft of one policy would replace.
+type draftTarget struct {
+	flag  string
+	kind  *iam.Kind
+	field string
+	usage string
+}
+
+var draftTargets = []draftTarget{
+	{
+		flag:  "trust",
+		kind:  iam.Roles,
+		field: "trust_policy",
+		usage: "PATH is a trust policy for the role with this `id`",
+	},
+	{
+		flag:  "access",
+		kind:  iam.Roles,
+		field: "access_policy",
+		usage: "PATH is an access policy for the role with this `id`",
+	},
+	{
+		flag:  "resource",
+		kind:  iam.Resources,
+		field: "policy",
+		usage: "PATH is a policy for the resource with this `ARN`",
+	},
+	{
+		flag:  "guardrails",
+		kind:  iam.Accounts,
+		field: "guardrails",
+		usage: "PATH has guardrails for the account with this `id`",
+	},
+}
+
+type policyReplayOptions struct {
+	since      string
+	prune      bool
+	failOnFlip bool
+	asJSON     bool
 }
 
 func policyReplayCommand() *cobra.Command {
+	o := new(policyReplayOptions)
 	cmd := &cobra.Command{
-		Use: "replay PATH", Short: "Say which recorded decisions a draft would flip, before it is saved", Args: takes(1, 1),
-		Long: "PATH is a manifest, or a folder of them, as apply reads; or, with one of the flags that say so, a single policy. This needs a server.",
+		Use:   "replay PATH",
+		Short: "Say which recorded decisions a draft would flip, before it is saved",
+		Long: "PATH is a manifest, or a folder of them, as apply reads; " +
+			"or, with one of the flags that say so, a single policy. This needs a server.",
+		Args: exactArgs(1),
+		RunE: o.run,
 	}
-	var req auditquery.ReplayRequest
-	for _, place := range draftPlaces {
-		cmd.Flags().String(place.flag, "", place.usage)
+	flags := cmd.Flags()
+	for _, target := range draftTargets {
+		flags.String(target.flag, "", target.usage)
 	}
 	cmd.MarkFlagsMutuallyExclusive("trust", "access", "resource", "guardrails")
-	cmd.Flags().StringVar(&req.Since, "since", "24h", "go back to this `time`, or this long")
-	cmd.Flags().BoolVar(&req.Prune, "prune", false, "as if applied with --prune")
-	strict, asJSON := cmd.Flags().Bool("fail-on-flip", false, "exit with status 1 if anything would flip, or might"), jsonFlag(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		files, err := readDraft(cmd, args[0])
-		if err != nil {
-			return err
-		}
-		req.Manifest = files.Manifest
-		replay, err := runReplay(cmd, files, req)
-		if err != nil {
-			return err
-		}
-		if *asJSON {
-			err = printJSON(cmd.OutOrStdout(), replay)
-		} else {
-			printWarnings(cmd, replay.Warnings)
-			page(cmd).Replay(replay)
-		}
-		if *strict && replay.LockedOut+replay.LetIn+replay.NotReplayed > 0 {
-			return errors.Join(err, errSaidNo)
-		}
-		return err
-	}
+	flags.StringVar(&o.since, "since", "24h", "go back to this `time`, or this long")
+	flags.BoolVar(&o.prune, "prune", false, "as if applied with --prune")
+	flags.BoolVar(&o.failOnFlip, "fail-on-flip", false, "exit with status 1 if anything would flip, or might")
+	addJSONFlag(cmd, &o.asJSON)
 	return cmd
 }
 
-func runReplay(cmd *cobra.Command, files *manifest.Files, req auditquery.ReplayRequest) (*auditquery.Replay, error) {
-	whole := new(auditquery.Replay)
-	defer progress(cmd, "")
+func (o *policyReplayOptions) run(cmd *cobra.Command, args []string) error {
+	draft, err := readDraft(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	replay, err := o.replayAllPages(cmd, draft)
+	if err != nil {
+		return err
+	}
+
+	if o.asJSON {
+		err = printJSON(cmd, replay)
+	} else {
+		printWarnings(cmd, replay.Warnings...)
+		newPage(cmd).Replay(replay)
+	}
+	mayFlip := replay.LockedOut > 0 || replay.LetIn > 0 || replay.NotReplayed > 0
+	if o.failOnFlip && mayFlip {
+		return errFailureReported
+	}
+	return err
+}
+
+func (o *policyReplayOptions) replayAllPages(cmd *cobra.Command, draft *manifest.Files) (*auditquery.Replay, error) {
+	defer clearProgress(cmd)
+	request := auditquery.ReplayRequest{Manifest: draft.Manifest, Since: o.since, Prune: o.prune}
+	total := new(auditquery.Replay)
 	for {
-		next := new(auditquery.Replay)
-		if err := sendManifest(cmd, files, "/replay", req, next); err != nil {
+		page := new(auditquery.Replay)
+		if err := postManifest(cmd, draft, "/replay", request, page); err != nil {
 			return nil, err
 		}
-		for i, warning := range next.Warnings {
-			next.Warnings[i] = files.Locate(warning)
+		draft.LocateAll(page.Warnings)
+		total.Add(page)
+		if page.NextToken == "" {
+			return total, nil
 		}
-		if whole.Add(next); next.NextToken == "" {
-			return whole, nil
-		}
-		req.PageToken, req.Since = next.NextToken, next.Since.Format(time.RFC3339Nano)
-		progress(cmd, "replayed %d decisions, back to %s", whole.Replayed, cell(whole.Reached))
+		request.PageToken = page.NextToken
+		// A duration such as 24h would mean a later time with each page.
+		request.Since = page.Since.Format(time.RFC3339Nano)
+		showProgress(cmd, "replayed %d decisions, back to %s", total.Replayed, formatValue(total.Reached))
 	}
 }
 
+// readDraft reads a manifest or, if a flag names its target, a single policy.
 func readDraft(cmd *cobra.Command, path string) (*manifest.Files, error) {
-	for _, place := range draftPlaces {
-		id := cmd.Flag(place.flag).Value.String()
-		if id == "" {
-			continue
+	for _, target := range draftTargets {
+		if name := flagText(cmd, target.flag); name != "" {
+			return target.manifestWithPolicy(cmd, name, path)
 		}
-		policy, err := readPolicy(cmd, path)
-		if err != nil {
-			return nil, err
-		}
-		var object *map[string]json.RawMessage
-		err = lookUp(cmd, place.kind, id, func(id string) error {
-			object, err = get[map[string]json.RawMessage](cmd, objects{place.kind}.path(id), nil)
-			return err
-		})
-		if err != nil {
-			return nil, err
-		}
-		(*object)[place.field] = policy
-		encoded, err := strictjson.Marshal(object)
-		return manifest.Of(place.kind, encoded, path), err
 	}
 	return manifest.Read(path, cmd.InOrStdin())
+}
+
+// manifestWithPolicy returns the named object as the server has it, but with the policy in a file.
+func (t draftTarget) manifestWithPolicy(cmd *cobra.Command, name, path string) (*manifest.Files, error) {
+	policy, err := readPolicy(cmd, path)
+	if err != nil {
+		return nil, err
+	}
+	var object map[string]json.RawMessage
+	err = lookUp(cmd, t.kind, name, func(id string) (err error) {
+		object, err = getJSON[map[string]json.RawMessage](cmd, objectPath(t.kind, id), nil)
+		return err
+	})
+	if err != nil {
+		return nil, err
+	}
+	object[t.field] = policy
+	encoded, err := strictjson.Marshal(object)
+	if err != nil {
+		return nil, err
+	}
+	return manifest.Of(t.kind, encoded, path), nil
 }

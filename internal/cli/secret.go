@@ -12,73 +12,119 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
+// secretTokenTTLSeconds is the life of the token that is minted to read one secret.
+const secretTokenTTLSeconds = 60
+
 func secretCommand() *cobra.Command {
-	remove := &cobra.Command{Use: "delete ARN", Short: "Remove a resource's secret", Args: takes(1, 1), RunE: func(cmd *cobra.Command, args []string) error {
-		return call(cmd, apiclient.Call{Method: http.MethodDelete, Path: secretPath(args[0])})
-	}}
-	return group("secret", "Keep a small secret in a resource", secretPutCommand(), secretGetCommand(), remove)
+	return commandGroup("secret", "Keep a small secret in a resource",
+		secretPutCommand(), secretGetCommand(), secretDeleteCommand())
 }
 
-func secretPath(resource string) string { return "/secrets/" + url.PathEscape(resource) }
+func secretPath(resource string) string {
+	return "/secrets/" + url.PathEscape(resource)
+}
+
+type secretPutOptions struct {
+	file string
+}
 
 func secretPutCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "put ARN", Short: "Seal a secret into a registered resource, byte for byte from a file or stdin", Args: takes(1, 1)}
-	file := cmd.Flags().StringP("file", "f", "-", "read it from this `file`")
-	cmd.RunE = func(cmd *cobra.Command, args []string) (err error) {
-		var secret api.Secret
-		if *file == "-" && isTerminal(cmd.InOrStdin()) {
-			secret.Value, err = ask(cmd, "Secret", true)
-		} else {
-			secret.Base64, err = textfile.ReadBytes(*file, cmd.InOrStdin())
-		}
-		if err != nil {
-			return err
-		}
-		return call(cmd, apiclient.Call{Method: http.MethodPut, Path: secretPath(args[0]), Body: secret})
+	o := new(secretPutOptions)
+	cmd := &cobra.Command{
+		Use:   "put ARN",
+		Short: "Seal a secret into a registered resource, byte for byte from a file or stdin",
+		Args:  exactArgs(1),
+		RunE:  o.run,
 	}
+	cmd.Flags().StringVarP(&o.file, "file", "f", "-", "read it from this `file`")
 	return cmd
+}
+
+func (o *secretPutOptions) run(cmd *cobra.Command, args []string) error {
+	var secret api.Secret
+	var err error
+	if o.file == "-" && isTerminal(cmd.InOrStdin()) {
+		secret.Value, err = askSecret(cmd, "Secret")
+	} else {
+		secret.Base64, err = textfile.ReadBytes(o.file, cmd.InOrStdin())
+	}
+	if err != nil {
+		return err
+	}
+	return callServer(cmd, apiclient.Call{Method: http.MethodPut, Path: secretPath(args[0]), Body: secret})
+}
+
+type secretGetOptions struct {
+	guest guestFlags
 }
 
 func secretGetCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "get ARN", Short: "Print a secret: as yourself, or with --role and --principal as a guest", Args: takes(1, 1)}
-	guest := newGuestFlags(cmd)
-	cmd.RunE = func(cmd *cobra.Command, args []string) error {
-		get := ownSecret
-		if cmd.Flags().NFlag() > 0 {
-			get = guest.secret
-		}
-		secret, err := get(cmd, args[0])
-		if err != nil {
-			return err
-		}
-		return printBytes(cmd, secret)
+	o := new(secretGetOptions)
+	cmd := &cobra.Command{
+		Use:   "get ARN",
+		Short: "Print a secret: as yourself, or with --role and --principal as a guest",
+		Args:  exactArgs(1),
+		RunE:  o.run,
 	}
+	o.guest.define(cmd)
 	return cmd
 }
 
-func (g *guestFlags) secret(cmd *cobra.Command, resource string) ([]byte, error) {
-	client, err := g.client(cmd)
+func (o *secretGetOptions) run(cmd *cobra.Command, args []string) error {
+	getSecret := getSecretAsUser
+	if anyFlagGiven(cmd) {
+		getSecret = o.getSecretAsGuest
+	}
+	secret, err := getSecret(cmd, args[0])
+	if err != nil {
+		return err
+	}
+	return printBytes(cmd, secret)
+}
+
+func (o *secretGetOptions) getSecretAsGuest(cmd *cobra.Command, resource string) ([]byte, error) {
+	client, err := o.guest.newClient(cmd)
 	if err != nil {
 		return nil, err
 	}
 	secret, err := client.Secret(cmd.Context(), resource)
-	return secret, fromServer(err)
+	return secret, classifyServerError(err)
 }
 
-func ownSecret(cmd *cobra.Command, resource string) ([]byte, error) {
-	client, err := adminClient()
+func getSecretAsUser(cmd *cobra.Command, resource string) ([]byte, error) {
+	client, err := sharedClient()
 	if err != nil {
 		return nil, err
 	}
 	var secret api.Secret
-	c := apiclient.Call{Method: http.MethodGet, Path: secretPath(resource), Into: &secret}
-	if client.signsIn {
-		token, err := client.Mint(cmd.Context(), api.TokenRequest{Audience: api.IAM, Scopes: []string{iam.ActionGetSecret}, TTLSeconds: 60})
+	call := apiclient.Call{Method: http.MethodGet, Path: secretPath(resource), Into: &secret}
+	// Reading a secret needs its own scope, which only the token from 'vouchsafe login' already has.
+	if client.canMint {
+		token, err := client.Mint(cmd.Context(), api.TokenRequest{
+			Audience:   api.IAM,
+			Scopes:     []string{iam.ActionGetSecret},
+			TTLSeconds: secretTokenTTLSeconds,
+		})
 		if err != nil {
-			return nil, fromServer(err)
+			return nil, classifyServerError(err)
 		}
-		c.Bearer = token.AccessToken
+		call.Bearer = token.AccessToken
 	}
-	err = call(cmd, c)
-	return secret.Base64, err
+	if err := callServer(cmd, call); err != nil {
+		return nil, err
+	}
+	return secret.Base64, nil
+}
+
+func secretDeleteCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "delete ARN",
+		Short: "Remove a resource's secret",
+		Args:  exactArgs(1),
+		RunE:  runSecretDelete,
+	}
+}
+
+func runSecretDelete(cmd *cobra.Command, args []string) error {
+	return deletePath(cmd, secretPath(args[0]))
 }

@@ -14,46 +14,20 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 )
 
-func logger(cmd *cobra.Command) *slog.Logger {
-	return slog.New(slog.NewTextHandler(cmd.ErrOrStderr(), nil))
-}
-
 func serveCommand() *cobra.Command {
 	cmd := &cobra.Command{
-		Use: "serve", Short: "Run the server", Args: takes(0, 0),
-		Long: "Run the server. Its first start makes the data folder, sealed signing keys, and the root API key in root.key.\n" +
+		Use:   "serve",
+		Short: "Run the server",
+		Long: "Run the server. " +
+			"Its first start makes the data folder, sealed signing keys, and the root API key in root.key.\n" +
 			"Flags beat VOUCHSAFE_* variables, which beat the file. SIGHUP reloads certificates and issuers.",
-		RunE: func(cmd *cobra.Command, _ []string) error {
-			c, err := loadConfig(cmd)
-			if err == nil {
-				err = c.CheckServing()
-			}
-			if err != nil {
-				return err
-			}
-			log, hangups := c.Logger(cmd.ErrOrStderr()), make(chan os.Signal, 1)
-			signal.Notify(hangups, syscall.SIGHUP)
-			server.PaceCollector(cmd.Context())
-			s, err := server.Start(cmd.Context(), c, log, time.Now)
-			if err != nil {
-				return no(err)
-			}
-			go func() {
-				for range hangups {
-					next, err := loadConfig(cmd)
-					if err == nil {
-						err = s.Reload(next)
-					}
-					if err != nil {
-						log.Error("the new settings are refused, and the old ones stay", "cause", err)
-					}
-				}
-			}()
-			return no(s.Wait(cmd.Context()))
-		},
+		Args: noArgs,
+		RunE: runServe,
 	}
-	flags, defaults := cmd.Flags(), config.Default().Server
-	verifierFlags(flags)
+	// loadConfig reads all these flags.
+	addVerifierFlags(cmd)
+	flags := cmd.Flags()
+	defaults := config.Default().Server
 	flags.String("data", defaults.DataDir, "keep the database, keys and audit log in this `folder`")
 	flags.String("listen", defaults.BindAddress, "listen on this `address`")
 	flags.Bool("plaintext", false, "serve without TLS off loopback, behind a gateway that ends it")
@@ -62,11 +36,59 @@ func serveCommand() *cobra.Command {
 	return cmd
 }
 
-func demoCommand() *cobra.Command {
-	cmd := &cobra.Command{Use: "demo", Short: "Show the main job, with no hardware, network or set-up", Args: takes(0, 0)}
-	keep := cmd.Flags().Bool("keep", false, "leave the server up to play with, until interrupted")
-	cmd.RunE = func(cmd *cobra.Command, _ []string) error {
-		return no(demo.Run(cmd.Context(), cmd.OutOrStdout(), *keep))
+func runServe(cmd *cobra.Command, _ []string) error {
+	c, err := loadConfig(cmd)
+	if err != nil {
+		return err
 	}
+	if err := c.CheckServing(); err != nil {
+		return err
+	}
+	log := c.Logger(cmd.ErrOrStderr())
+	// SIGHUP is caught before the server starts, or one that came during start-up would end the process.
+	hangups := make(chan os.Signal, 1)
+	signal.Notify(hangups, syscall.SIGHUP)
+	server.PaceCollector(cmd.Context())
+	running, err := server.Start(cmd.Context(), c, log, time.Now)
+	if err != nil {
+		return asFailure(err)
+	}
+	go reloadOnSignal(cmd, running, hangups, log)
+	return asFailure(running.Wait(cmd.Context()))
+}
+
+func reloadOnSignal(cmd *cobra.Command, running *server.Server, signals <-chan os.Signal, log *slog.Logger) {
+	for range signals {
+		if err := reloadConfig(cmd, running); err != nil {
+			log.Error("the new settings are refused, and the old ones stay", "cause", err)
+		}
+	}
+}
+
+func reloadConfig(cmd *cobra.Command, running *server.Server) error {
+	c, err := loadConfig(cmd)
+	if err != nil {
+		return err
+	}
+	return running.Reload(c)
+}
+
+type demoOptions struct {
+	keep bool
+}
+
+func demoCommand() *cobra.Command {
+	o := new(demoOptions)
+	cmd := &cobra.Command{
+		Use:   "demo",
+		Short: "Show the main job, with no hardware, network or set-up",
+		Args:  noArgs,
+		RunE:  o.run,
+	}
+	cmd.Flags().BoolVar(&o.keep, "keep", false, "leave the server up to play with, until interrupted")
 	return cmd
+}
+
+func (o *demoOptions) run(cmd *cobra.Command, _ []string) error {
+	return asFailure(demo.Run(cmd.Context(), cmd.OutOrStdout(), o.keep))
 }

@@ -1,5 +1,5 @@
-// Package demo tells the story of the main job against a real server and a small
-// key broker, on loopback. It fails if any step goes otherwise than it says.
+// Package demo shows guests getting a key, and being refused one, with a real server and a
+// small key broker on loopback. It fails if any step has another outcome than it prints.
 package demo
 
 import (
@@ -23,119 +23,162 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/kbshook"
 )
 
-// The libraries' real evidence is judged as at this time, when its certificates were valid.
+const (
+	freeLoopbackPort  = "127.0.0.1:0"
+	readHeaderTimeout = 10 * time.Second
+)
+
+// verifyAt is a time when the certificates of the libraries' real evidence were valid.
 var verifyAt = time.Date(2026, 3, 1, 0, 0, 0, 0, time.UTC)
 
-// A stage is what the story plays on.
-type stage struct {
-	out              io.Writer
-	dir, url, broker string
-	admin, anonymous *apiclient.Client
-	simulator        *simulator.Simulator
-	modelKey         []byte
+// A demo has what the steps share.
+type demo struct {
+	out       io.Writer
+	dataDir   string
+	serverURL string
+	brokerURL string
+	admin     *apiclient.Client
+	anonymous *apiclient.Client
+	simulator *simulator.Simulator
+	// modelKey is the secret that the broker guards.
+	modelKey []byte
 }
 
-// Run plays the story. With keep, it then serves until ctx ends.
+// Run runs the demo. With keep, it then serves until ctx ends.
 func Run(ctx context.Context, out io.Writer, keep bool) (err error) {
-	dir, err := os.MkdirTemp("", "vouchsafe-demo-")
+	dataDir, err := os.MkdirTemp("", "vouchsafe-demo-")
 	if err != nil {
 		return err
 	}
-	defer os.RemoveAll(dir)
-	c := config.Default()
-	c.Server.BindAddress, c.Server.DataDir, c.Server.Dev = "127.0.0.1:0", dir, true
-	c.Attestation.Offline, c.Attestation.VerifyAt = true, verifyAt
-	running, err := server.Start(ctx, c, slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError})), time.Now)
+	defer os.RemoveAll(dataDir)
+	running, err := startServer(ctx, dataDir)
 	if err != nil {
 		return err
 	}
 	defer func() { err = errors.Join(err, running.Stop()) }()
 
-	s := &stage{out: out, dir: dir, url: running.URL, modelKey: []byte(rand.Text())}
-	broker, err := s.startBroker(ctx)
+	d := &demo{out: out, dataDir: dataDir, serverURL: running.URL, modelKey: []byte(rand.Text())}
+	broker, err := d.startBroker(ctx)
 	if err != nil {
 		return err
 	}
 	defer broker.Close()
-	if err := s.connect(); err != nil {
+	if err := d.connect(); err != nil {
 		return err
 	}
-	if err := s.play(ctx); err != nil {
+	if err := d.runSteps(ctx); err != nil {
 		return fmt.Errorf("the demo went wrong: %w", err)
 	}
 	if !keep {
-		s.say("\nAll went as it should. 'vouchsafe demo --keep' leaves the server up to play with.")
+		d.linef("\nAll went as it should. 'vouchsafe demo --keep' leaves the server up to play with.")
 		return nil
 	}
-	if err := s.invite(ctx); err != nil {
+	if err := d.offerConsole(ctx); err != nil {
 		return err
 	}
 	return running.Wait(ctx)
 }
 
-func (s *stage) connect() error {
-	rootKey, err := os.ReadFile(filepath.Join(s.dir, server.RootKeyFile))
-	if err != nil {
-		return err
+func (d *demo) runSteps(ctx context.Context) error {
+	steps := []func(context.Context) error{
+		d.createObjects,
+		d.showApprovedGuests,
+		d.showOtherKeyDenied,
+		d.showRefusedGuests,
+		d.showReplayedQuote,
+		d.showExplanation,
+		d.showPolicyReplay,
+		d.showRealEvidence,
 	}
-	var errAdmin, errAnonymous error
-	s.admin, errAdmin = apiclient.New(s.url, nil, strings.TrimSpace(string(rootKey)))
-	s.anonymous, errAnonymous = apiclient.New(s.url, nil, "")
-	s.simulator, err = simulator.Open(filepath.Join(s.dir, server.SimulatorDir))
-	return errors.Join(errAdmin, errAnonymous, err)
+	for _, step := range steps {
+		if err := step(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func startServer(ctx context.Context, dataDir string) (*server.Server, error) {
+	c := config.Default()
+	c.Server.BindAddress = freeLoopbackPort
+	c.Server.DataDir = dataDir
+	c.Server.Dev = true
+	c.Attestation.Offline = true
+	c.Attestation.VerifyAt = verifyAt
+	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
+	return server.Start(ctx, c, log, time.Now)
 }
 
 // startBroker serves a key broker that has the model key under every name.
-func (s *stage) startBroker(ctx context.Context) (*http.Server, error) {
-	client, err := kbshook.NewClient(kbshook.Config{URL: s.url})
+func (d *demo) startBroker(ctx context.Context) (*http.Server, error) {
+	client, err := kbshook.NewClient(kbshook.Config{URL: d.serverURL})
 	if err != nil {
 		return nil, err
 	}
-	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", "127.0.0.1:0")
+	listener, err := new(net.ListenConfig).Listen(ctx, "tcp", freeLoopbackPort)
 	if err != nil {
 		return nil, err
 	}
-	keys := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(s.modelKey) })
-	broker := &http.Server{Handler: client.Middleware(keys, kbshook.MiddlewareOptions{}), ReadHeaderTimeout: 10 * time.Second}
-	s.broker = "http://" + listener.Addr().String()
-	go func() { _ = broker.Serve(listener) }() // a failure shows in the story
+	keys := http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) { _, _ = w.Write(d.modelKey) })
+	broker := &http.Server{
+		Handler:           client.Middleware(keys, kbshook.MiddlewareOptions{}),
+		ReadHeaderTimeout: readHeaderTimeout,
+	}
+	d.brokerURL = "http://" + listener.Addr().String()
+	go func() { _ = broker.Serve(listener) }() // a failure makes a step fail
 	return broker, nil
 }
 
-func (s *stage) say(format string, args ...any) { fmt.Fprintf(s.out, format+"\n", args...) }
+func (d *demo) rootKeyFile() string  { return filepath.Join(d.dataDir, server.RootKeyFile) }
+func (d *demo) simulatorDir() string { return filepath.Join(d.dataDir, server.SimulatorDir) }
 
-// report prints one step's outcome, wrapped to fit a terminal.
-func (s *stage) report(outcome, who, what string) {
-	const width, indent = 100, 34
-	line := fmt.Sprintf("  %-8s %-*s", outcome, indent-12, who)
-	for word := range strings.FieldsSeq(what) {
-		if len(line)+1+len(word) > width {
-			s.say("%s", line)
-			line = strings.Repeat(" ", indent-1)
-		}
-		line += " " + word
-	}
-	s.say("%s", line)
-}
-
-func (s *stage) invite(ctx context.Context) error {
-	password := rand.Text()
-	if err := errors.Join(
-		s.create(ctx, "/principals", object{"id": "admin", "account_id": "acme", "principal_type": "human"}),
-		s.create(ctx, "/bindings", object{"id": "admin", "principal_id": "admin", "role_id": "SystemAdmin", "scope": "system"}),
-		s.admin.Do(ctx, apiclient.Call{Method: http.MethodPut, Path: "/principals/admin/password", Body: object{"password": password}}),
-	); err != nil {
+// connect makes the API clients, and opens the simulator that the server trusts.
+func (d *demo) connect() error {
+	rootKey, err := os.ReadFile(d.rootKeyFile())
+	if err != nil {
 		return err
 	}
-	s.say("\nThe console is at %s/console/\nSign in as admin, with the password %s", s.url, password)
-	s.say(`
+	d.admin, err = apiclient.New(d.serverURL, nil, strings.TrimSpace(string(rootKey)))
+	if err != nil {
+		return err
+	}
+	d.anonymous, err = apiclient.New(d.serverURL, nil, "")
+	if err != nil {
+		return err
+	}
+	d.simulator, err = simulator.Open(d.simulatorDir())
+	return err
+}
+
+const tryItYourself = `
 The server stays up until you press Ctrl-C, and its data then goes. In another terminal:
 
   export VOUCHSAFE_URL=%s VOUCHSAFE_API_KEY=$(cat %s)
   vouchsafe role list
   TOKEN=$(vouchsafe guest assume-role --role inference --principal acme-vm --tee snp \
     --simulator %s --measurement %x)
-  curl -H "Authorization: Bearer $TOKEN" %s/kbs/v0/resource/%s`,
-		s.url, filepath.Join(s.dir, server.RootKeyFile), filepath.Join(s.dir, server.SimulatorDir), goodImage, s.broker, keyPath)
+  curl -H "Authorization: Bearer $TOKEN" %s/kbs/v0/resource/%s`
+
+// offerConsole creates an administrator with a password, and prints how to use the server.
+func (d *demo) offerConsole(ctx context.Context) error {
+	principal := object{"id": "admin", "account_id": "acme", "principal_type": "human"}
+	if err := d.create(ctx, "/principals", principal); err != nil {
+		return err
+	}
+	binding := object{"id": "admin", "principal_id": "admin", "role_id": "SystemAdmin", "scope": "system"}
+	if err := d.create(ctx, "/bindings", binding); err != nil {
+		return err
+	}
+	password := rand.Text()
+	err := d.admin.Do(ctx, apiclient.Call{
+		Method: http.MethodPut,
+		Path:   "/principals/admin/password",
+		Body:   object{"password": password},
+	})
+	if err != nil {
+		return err
+	}
+	d.linef("\nThe console is at %s/console/\nSign in as admin, with the password %s", d.serverURL, password)
+	d.linef(tryItYourself, d.serverURL, d.rootKeyFile(), d.simulatorDir(), goodImage, d.brokerURL, keyPath)
 	return nil
 }
