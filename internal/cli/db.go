@@ -96,12 +96,16 @@ func runDBGet(cmd *cobra.Command, s server.Stopped, args []string) error {
 	id := ""
 	if len(args) > 1 {
 		id = args[1]
+		// Read would take an empty id to mean all objects.
+		if id == "" {
+			return api.Errorf(api.InvalidRequest, "the id is empty; leave it out to print all of the kind")
+		}
 	}
 	objects, err := s.Read(cmd.Context(), kind, id)
 	if err != nil {
 		return err
 	}
-	if len(args) > 1 {
+	if id != "" {
 		return printJSON(cmd, objects[0])
 	}
 	return printJSON(cmd, map[string]any{kind.Member() + "s": objects})

@@ -34,3 +34,12 @@ func TestAnUnreadablePassphraseIsNotAuditedAsAChangeOfMasterKey(t *testing.T) {
 		t.Error("the audit log does not record a change of master key")
 	}
 }
+
+func TestDBGetRefusesAnEmptyID(t *testing.T) {
+	s := Start(t)
+	s.Close()
+	// There are built-in roles, and no resources.
+	for _, kind := range []string{"role", "resource"} {
+		WantError(t, run(t, "db", "get", kind, "", "--data", s.Path()), "the id is empty")
+	}
+}
