@@ -162,6 +162,7 @@ func TestGuessingInParallelGainsNothing(t *testing.T) {
 }
 
 func TestAnAddressGetsNoMoreTriesByAskingAtOnce(t *testing.T) {
+	Slow(t)
 	s := startWithAlice(t)
 	// An address may fail 100 times. Successes do not count.
 	for range 97 {
@@ -191,6 +192,7 @@ func TestLogoutAndRenewalRevokeTheOldToken(t *testing.T) {
 }
 
 func TestANewPasswordRevokesOtherTokens(t *testing.T) {
+	Slow(t)
 	s := startWithAlice(t)
 	own := renew(s, aliceToken(s)).Text("access_token")
 	other := aliceToken(s)
