@@ -68,30 +68,60 @@ func (p *parts) Write(records ...*sts.Record) error {
 }
 
 func (p *parts) Spend(_ context.Context, id string, _ time.Duration) (first bool, err error) {
-	first, p.spent[id] = !p.spent[id], true
+	first = !p.spent[id]
+	p.spent[id] = true
 	return first, nil
 }
 
+// newParts returns a principal, and a role that lets one image get one key.
+func newParts() *parts {
+	trust := []byte(`"env.measurement == '` + strings.Repeat("00", 48) + `'"`)
+	access := []byte(`"resource.name == 'model'"`)
+	return &parts{
+		vm: &sts.Principal{ID: "vm", Account: "acme", Type: "runtime", Enabled: true},
+		reader: &sts.Role{
+			ID:          "reader",
+			Account:     "acme",
+			AcceptRisks: []env.Risk{env.RiskSimulated},
+			Trust:       Must(policyengine.Compile(trust, policyengine.Options{Kind: policyengine.Trust})),
+			Access:      Must(policyengine.Compile(access, policyengine.Options{Kind: policyengine.Access})),
+		},
+		spent: map[string]bool{},
+	}
+}
+
 func Example() {
-	ctx, hardware, nonceKey := context.Background(), simulator.New(), make([]byte, 32)
+	ctx := context.Background()
+	hardware := simulator.New()
+	nonceKey := make([]byte, 32)
 	rand.Read(nonceKey)
-	own := &parts{spent: map[string]bool{}, vm: &sts.Principal{ID: "vm", Account: "acme", Type: "runtime", Enabled: true}, reader: &sts.Role{
-		ID: "reader", Account: "acme", AcceptRisks: []env.Risk{env.RiskSimulated},
-		Trust:  Must(policyengine.Compile([]byte(`"env.measurement == '`+strings.Repeat("00", 48)+`'"`), policyengine.Options{Kind: policyengine.Trust})),
-		Access: Must(policyengine.Compile([]byte(`"resource.name == 'model'"`), policyengine.Options{Kind: policyengine.Access})),
-	}}
+	own := newParts()
 	service := Must(sts.New(sts.Config{
-		Directory: own, Auditor: own, Ledger: own, NonceKey: nonceKey,
+		Directory:   own,
+		Auditor:     own,
+		Ledger:      own,
+		NonceKey:    nonceKey,
 		Verifier:    Must(attestation.NewVerifier(attestation.Config{Simulator: hardware})),
 		SigningKeys: []sts.SigningKey{{Signer: Must(ecdsa.GenerateKey(elliptic.P256(), rand.Reader))}},
 	}))
 
+	// The guest binds the service's nonce to its evidence, and exchanges that for a role token.
 	runtimeData := fmt.Appendf(nil, `{"nonce": %q}`, service.Challenge().Nonce)
-	evidence := Must(Must(hardware.Launch(simulator.Spec{TEE: envelope.TDX})).Attest(ctx, Must(envelope.Bind(runtimeData))))
+	vm := Must(hardware.Launch(simulator.Spec{TEE: envelope.TDX}))
+	evidence := Must(vm.Attest(ctx, Must(envelope.Bind(runtimeData))))
 	evidence.RuntimeData = runtimeData
-	session := Must(service.AssumeRole(ctx, sts.Caller{}, api.AssumeRoleRequest{PrincipalID: "vm", RoleID: "reader", AttestationToken: Must(evidence.Token())}))
+	session := Must(service.AssumeRole(ctx, sts.Caller{}, api.AssumeRoleRequest{
+		PrincipalID:      "vm",
+		RoleID:           "reader",
+		AttestationToken: Must(evidence.Token()),
+	}))
 
-	decision := Must(service.Evaluate(ctx, sts.Caller{}, api.EvaluateRequest{Token: session.Token, Action: "kbs:GetKey", Resource: "arn:trustee::acme:kbs/key/model"}))
+	// A key broker asks whether that token may get a key.
+	decision := Must(service.Evaluate(ctx, sts.Caller{}, api.EvaluateRequest{
+		Token:    session.Token,
+		Action:   "kbs:GetKey",
+		Resource: "arn:trustee::acme:kbs/key/model",
+	}))
 	fmt.Println(decision.Allowed)
 	// Output:
 	// audit: sts:AssumeRole arn:trustee::acme:iam/role/reader true

@@ -7,7 +7,7 @@ import (
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 )
 
-// sharedApp returns a member of acme's group "team" that holds a role at acme, and another at lab.
+// sharedApp returns a member of acme's group "team" that is bound to a role at acme, and to others at lab.
 func sharedApp(t *testing.T) (*Server, *User) {
 	t.Helper()
 	s := withLab(Start(t).Tenant(), nil)
@@ -21,18 +21,37 @@ func sharedApp(t *testing.T) (*Server, *User) {
 	return s, app
 }
 
-var forIAM = Object{"audience": "iam"}
+// A revocationTarget is what a revocation names, and in which account. An empty account is the system.
+type revocationTarget struct {
+	account string
+	claim   string
+	value   string // for the claim "jti", the ID of the token under test is used
+}
 
-func TestARevocationByTheSystemOrTheOwnAccountEndsATokenEverywhere(t *testing.T) {
+func (r revocationTarget) revoke(s *Server, token string) {
+	if r.claim == "jti" {
+		r.value = tokenID(token)
+	}
+	s.Create("revocations", Object{"account_id": r.account, "claim": r.claim, "value": r.value})
+}
+
+func renew(s *Server, token string) string {
+	return s.Call("POST", "/auth/renew", nil, token).Text("access_token")
+}
+
+func TestARevocationByTheSystemOrTheOwnAccountAppliesEverywhere(t *testing.T) {
 	s, app := sharedApp(t)
 	for _, account := range []string{"", "acme"} {
-		for _, named := range [][2]string{{"jti"}, {"principal", "app"}, {"principal", "team"}, {"role", "keys"}} {
+		for _, target := range []revocationTarget{
+			{account: account, claim: "jti"},
+			{account: account, claim: "principal", value: "app"},
+			{account: account, claim: "principal", value: "team"},
+			{account: account, claim: "role", value: "keys"},
+		} {
+			t.Logf("revoking %+v", target)
 			token := app.Token()
 			s.Evaluate(token, forIAM, atLab).Allowed()
-			if named[0] == "jti" {
-				named[1] = fmt.Sprint(Claims(token)["jti"])
-			}
-			s.Create("revocations", Object{"account_id": account, "claim": named[0], "value": named[1]})
+			target.revoke(s, token)
 
 			s.Evaluate(token, forIAM, atLab).Want(401, "revoked")
 			s.Call("GET", "/auth/me", nil, token).Want(401, "revoked")
@@ -42,26 +61,27 @@ func TestARevocationByTheSystemOrTheOwnAccountEndsATokenEverywhere(t *testing.T)
 	}
 }
 
-func TestAnotherAccountsRevocationOutlastsAnExchangeWithoutBlockingIt(t *testing.T) {
+func TestAnotherAccountsRevocationSurvivesAnExchangeWithoutBlockingIt(t *testing.T) {
 	s, app := sharedApp(t)
-	for _, named := range [][3]string{
-		{"lab", "jti"}, {"lab", "principal", "app"}, {"lab", "principal", "team"}, {"lab", "role", "labs"},
-		// Lab has bound these, so revoking them must not let it end the token at acme.
-		{"", "role", "labs"}, {"", "role", "ReadOnly"},
+	for _, target := range []revocationTarget{
+		{account: "lab", claim: "jti"},
+		{account: "lab", claim: "principal", value: "app"},
+		{account: "lab", claim: "principal", value: "team"},
+		{account: "lab", claim: "role", value: "labs"},
+		// Lab made the bindings of these roles, which must not give it a way to revoke the token at acme.
+		{claim: "role", value: "labs"},
+		{claim: "role", value: "ReadOnly"},
 	} {
+		t.Logf("revoking %+v", target)
 		token := app.Token()
 		s.Evaluate(token, forIAM, atLab).Allowed()
-		if named[1] == "jti" {
-			named[2] = fmt.Sprint(Claims(token)["jti"])
-		}
-		s.Create("revocations", Object{"account_id": named[0], "claim": named[1], "value": named[2]})
+		target.revoke(s, token)
 
 		s.Evaluate(token, forIAM).Allowed()
 		s.Evaluate(token, forIAM, atLab).Want(401, "revoked")
 		assumed := s.Assume("", forIAM, Object{"principal_id": "app", "bearer": token}).Text("token")
-		renewed := s.Call("POST", "/auth/renew", nil, token).Text("access_token")
-		renewed = s.Call("POST", "/auth/renew", nil, renewed).Text("access_token")
-		for _, exchanged := range []string{assumed, renewed} {
+		renewedTwice := renew(s, renew(s, token))
+		for _, exchanged := range []string{assumed, renewedTwice} {
 			s.Evaluate(exchanged, forIAM).Allowed()
 			s.Evaluate(exchanged, forIAM, atLab).Want(401, "revoked", "sign in again")
 		}
@@ -78,26 +98,29 @@ func TestARevokedTokenIsNotExchangedForTheRevokersRole(t *testing.T) {
 	assume(token).Want(200)
 	s.Create("revocations", Object{"account_id": "lab", "claim": "principal", "value": "app"})
 	assume(token).Want(401, "revoked")
-	assume(s.Call("POST", "/auth/renew", nil, token).Text("access_token")).Want(401, "revoked")
+	assume(renew(s, token)).Want(401, "revoked")
 	assume(app.Token()).Want(200)
 }
 
 func TestManyAccountsCannotMakeATokenTooLargeToRenew(t *testing.T) {
+	const maxListedAccounts = 16
 	s, app := sharedApp(t)
 	token := app.Token()
-	for i := range 17 {
-		s.Create("accounts", Object{"id": fmt.Sprint("tenant-", i)})
-		s.Create("revocations", Object{"account_id": fmt.Sprint("tenant-", i), "claim": "principal", "value": "app"})
+	for i := range maxListedAccounts + 1 {
+		account := fmt.Sprint("tenant-", i)
+		s.Create("accounts", Object{"id": account})
+		s.Create("revocations", Object{"account_id": account, "claim": "principal", "value": "app"})
 	}
-	renewed := s.Call("POST", "/auth/renew", nil, token).Text("access_token")
+	renewed := renew(s, token)
 	if got := fmt.Sprint(Claims(renewed)["revoked_in"]); got != "[*]" {
-		t.Errorf("revoked_in is %s", got)
+		t.Errorf("revoked_in is %s, want a wildcard instead of the list of accounts", got)
 	}
 	s.Evaluate(renewed, forIAM).Allowed()
 	s.Evaluate(renewed, forIAM, atLab).Want(401, "revoked")
 }
 
-func TestAWordInGroupsThatIsNoMembershipIsNotRevoked(t *testing.T) {
+// The name in app's groups is the ID of a principal that is no group, and that belongs to another account.
+func TestAGroupNameThatIsNoMembershipIsNotRevoked(t *testing.T) {
 	s, app := sharedApp(t)
 	s.User("ops", "lab")
 	s.Patch("/principals/app", Object{"groups": []string{"ops"}})
@@ -106,28 +129,41 @@ func TestAWordInGroupsThatIsNoMembershipIsNotRevoked(t *testing.T) {
 	s.Evaluate(token, forIAM).Allowed()
 }
 
-func TestARoleTokenEndsWithItsAPIKey(t *testing.T) {
-	for says, end := range map[string]func(*Server){
-		"deleted":  func(s *Server) { s.Admin("DELETE", "/api-keys/app-key", nil).Want(204) },
-		"disabled": func(s *Server) { s.Patch("/api-keys/app-key", Object{"enabled": false}) },
-		"rotated":  func(s *Server) { s.Admin("POST", "/api-keys/app-key/rotate", Object{"overlap_seconds": 0}).Want(200) },
-		"scope":    func(s *Server) { s.Patch("/api-keys/app-key", Object{"scopes": []string{"kbs:GetKey"}}) },
+func TestARoleTokenIsValidOnlyWhileItsAPIKeyIs(t *testing.T) {
+	s, _ := sharedApp(t)
+	rotate := func(s *Server) {
+		s.Admin("POST", "/api-keys/c-key/rotate", Object{"overlap_seconds": 0}).Want(200)
+	}
+	narrowScopes := patching("/api-keys/d-key", Object{"scopes": []string{"kbs:GetKey"}})
+	for _, test := range []struct {
+		user          string
+		invalidateKey func(*Server)
+		wantText      string
+	}{
+		{user: "a", invalidateKey: deleting("/api-keys/a-key"), wantText: "deleted"},
+		{user: "b", invalidateKey: patching("/api-keys/b-key", Object{"enabled": false}), wantText: "disabled"},
+		{user: "c", invalidateKey: rotate, wantText: "rotated"},
+		{user: "d", invalidateKey: narrowScopes, wantText: "scope"},
 	} {
-		s, app := sharedApp(t)
-		token := s.Assume("", Object{"principal_id": "app", "bearer": app.Token()}).Text("token")
+		user := s.User(test.user, "acme")
+		token := s.Assume("", Object{"principal_id": user.ID, "bearer": user.Token()}).Text("token")
 		s.Evaluate(token).Allowed()
-		end(s)
-		s.Evaluate(token).Want(401, "invalid_token", says)
+		test.invalidateKey(s)
+		s.Evaluate(token).Want(401, "invalid_token", test.wantText)
 	}
 }
 
 func TestAPreviewCountsTheSessionsOfGroupsAndBoundRoles(t *testing.T) {
 	s, app := sharedApp(t)
 	s.Evaluate(app.Token(), forIAM, atLab).Allowed()
-	for _, named := range [][2]string{{"principal", "app"}, {"principal", "team"}, {"role", "keys"}} {
-		impact := s.Admin("POST", "/revocations/preview", Object{"account_id": "acme", "claim": named[0], "value": named[1]}).Want(200)
-		if impact.Body["live"] != int64(1) {
-			t.Errorf("revoking %v: the preview is %s", named, impact.Raw)
+	for _, revocation := range []Object{
+		{"account_id": "acme", "claim": "principal", "value": "app"},
+		{"account_id": "acme", "claim": "principal", "value": "team"},
+		{"account_id": "acme", "claim": "role", "value": "keys"},
+	} {
+		preview := s.Admin("POST", "/revocations/preview", revocation).Want(200)
+		if preview.Body["live"] != int64(1) {
+			t.Errorf("the preview of %v is %s, want one live session", revocation, preview.Raw)
 		}
 	}
 }
