@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // Some tests run with and without a caller, because root's token must not help a guest.
@@ -42,6 +43,7 @@ func TestAssumeRoleNeedsAValidCredential(t *testing.T) {
 }
 
 func TestARoleWithoutATrustPolicyCannotBeAssumed(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("roles", Object{"id": "bound-only"})
 	role := Object{"role_id": "bound-only"}
@@ -81,6 +83,7 @@ func TestBareClaimsNeedThePermissionToAssert(t *testing.T) {
 }
 
 func TestATrustStatementAppliesOnlyToTheRolesThatItNames(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	assumeWithTrustFor := func(resource string) Answer {
 		s.Patch("/roles/reader", Object{"trust_policy": policy(Object{
@@ -124,6 +127,7 @@ func TestInvalidAssumeRoleRequestsAreRefused(t *testing.T) {
 }
 
 func TestTheSizesOfAContextAndOfATokenAreLimited(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	contextOf := func(size int) Object {
 		return Object{"context": Object{"p": strings.Repeat("x", size-len(`{"p":""}`))}}
@@ -135,6 +139,7 @@ func TestTheSizesOfAContextAndOfATokenAreLimited(t *testing.T) {
 }
 
 func TestTheNestingOfAContextIsLimited(t *testing.T) {
+	Slow(t)
 	const maxLists = 62 // the request and its context are the other two of the 64 levels
 	s := Start(t).Tenant()
 	deep := any("x")

@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // evaluateBatch asks for kbs:GetKey with the context {"ok": true}, unless a request says otherwise.
@@ -55,6 +56,7 @@ func TestEachRequestOfABatchIsDecidedAndAuditedSeparately(t *testing.T) {
 }
 
 func TestAnInvalidRequestOrTokenFailsTheEntireBatch(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	token := s.Session()
 	valid := Object{"resource": Key}
@@ -66,6 +68,7 @@ func TestAnInvalidRequestOrTokenFailsTheEntireBatch(t *testing.T) {
 }
 
 func TestABatchHasOneToAThousandRequests(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	token := s.Session()
 	one := []Object{{"resource": Key}}
@@ -75,6 +78,7 @@ func TestABatchHasOneToAThousandRequests(t *testing.T) {
 }
 
 func TestTheRequestsOfABatchShareOneCostBudget(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Patch("/roles/reader", Object{"access_policy": `all(request.context.list, # == 0)`})
 	batch := Object{

@@ -9,6 +9,7 @@ import (
 )
 
 func TestOnlyASystemRoleReachesUnregisteredResourcesOutsideItsAccount(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "lab"})
 	tenantToken := s.Session()
@@ -107,6 +108,7 @@ func TestAnotherAccountsSignInAndGroupsSatisfyNoPolicy(t *testing.T) {
 }
 
 func TestTakingAnUnusedIDThatAPolicyNamesGainsNothing(t *testing.T) {
+	Slow(t)
 	const trust = `principal.authenticated && principal.id == "deployer"`
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})
@@ -128,6 +130,7 @@ func TestTakingAnUnusedIDThatAPolicyNamesGainsNothing(t *testing.T) {
 }
 
 func TestAnUnknownAccountIsRefusedOnlyWhenItIsWritten(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Admin("PATCH", "/roles/reader", Object{"trust_policy": allowFor("lab")}).Want(400, `there is no account "lab"`)
 
@@ -154,6 +157,7 @@ func assumeWithBareClaims(s *Server, bearer string) string {
 }
 
 func TestBareClaimsCountOnlyInAccountsThatTrustTheirAsserter(t *testing.T) {
+	Slow(t)
 	s, assertedByAcme := withAssertedSession(t)
 	assertedByRoot := assumeWithBareClaims(s, s.AdminToken())
 	s.Evaluate(assertedByAcme).Allowed()
@@ -177,6 +181,7 @@ func TestUntrustedBareClaimsCanTriggerAGuardrailButNotSatisfyOne(t *testing.T) {
 }
 
 func TestClaimsPresentedAtEvaluationCountOnlyInAccountsThatTrustTheCaller(t *testing.T) {
+	Slow(t)
 	s := withLab(Start(t).Tenant(), nil)
 	asserted := []string{"asserted"}
 	s.Create("roles", Object{"id": "labs", "account_id": "lab", "access_policy": Pin, "accept_risks": asserted})
@@ -203,6 +208,7 @@ func TestClaimsPresentedAtEvaluationCountOnlyInAccountsThatTrustTheCaller(t *tes
 }
 
 func TestATokenThatAnotherAccountsBrokerRelaysIsUnfresh(t *testing.T) {
+	Slow(t)
 	trustee := NewIssuer()
 	s := withLab(Start(t, Trusting(t, trustee)).Tenant(), allowFor("acme"))
 	ear := earFromKBS(s, trustee, newKey())

@@ -31,6 +31,7 @@ func TestANonceIsAcceptedOnlyOnce(t *testing.T) {
 }
 
 func TestANonceMustComeFromThisServer(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	assumeWithNonce(s, Start(t).Nonce()).Want(401, "attestation_invalid", "did not issue")
 	assumeWithNonce(s, "").Want(401, "did not issue")
@@ -45,6 +46,7 @@ func TestANonceExpires(t *testing.T) {
 }
 
 func TestOnlyOneOfConcurrentRequestsRedeemsANonce(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	attestation := s.Attest(Healthy)
 	var redeemed atomic.Int32

@@ -39,6 +39,7 @@ func TestAClosedResourceLooksLikeOneThatIsNotRegistered(t *testing.T) {
 }
 
 func TestABlockedAccountCannotGuessTags(t *testing.T) {
+	Slow(t)
 	guardrails := Object{"guardrails": Deny(`principal.account == "acme"`, "kbs:*")}
 	revocation := Object{"account_id": "lab", "claim": "measurement", "value": healthyMeasurement}
 	for _, test := range []struct {
@@ -78,6 +79,7 @@ func TestABlockedAccountCannotGuessTags(t *testing.T) {
 }
 
 func TestNamingAPrincipalDoesNotRevealItsState(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})
 	for _, account := range []string{"acme", "other"} {
@@ -96,6 +98,7 @@ func TestNamingAPrincipalDoesNotRevealItsState(t *testing.T) {
 }
 
 func TestAskingAboutAnotherAccountsPrincipalRevealsNothingOfIt(t *testing.T) {
+	Slow(t)
 	s := withLab(Start(t).Tenant(), nil)
 	s.Create("roles", Object{"id": "probe", "account_id": "lab", "access_policy": `principal.type == "runtime"`})
 	binding := Object{"principal_id": "vm", "role_id": "probe", "scope": "account/lab"}

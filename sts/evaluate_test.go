@@ -7,6 +7,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // An invalidation is a change after which a token that was allowed is refused or denied.
@@ -15,6 +16,8 @@ type invalidation struct {
 	change     func(*Server)
 	wantStatus int
 	wantText   string
+	// quick marks the cases that also run under -short.
+	quick bool
 }
 
 var invalidations = []invalidation{
@@ -23,12 +26,14 @@ var invalidations = []invalidation{
 		change:     func(s *Server) { s.Clock.Advance(time.Second) },
 		wantStatus: 401,
 		wantText:   "expired at 2026-03-01T12:15:00Z",
+		quick:      true,
 	},
 	{
 		name:       "principal disabled",
 		change:     patching("/principals/vm", Object{"enabled": false}),
 		wantStatus: 401,
 		wantText:   "is disabled",
+		quick:      true,
 	},
 	{
 		name:       "principal deleted",
@@ -65,6 +70,7 @@ var invalidations = []invalidation{
 		change:     patching("/roles/reader", Object{"trust_policy": Pin + ` && env.tee_type == "SNP"`}),
 		wantStatus: 200,
 		wantText:   "trust_denied",
+		quick:      true,
 	},
 	{
 		name:       "trust policy removed",
@@ -142,6 +148,9 @@ func recreating(kinds, id string) func(*Server) {
 func TestEveryEvaluationUsesTheCurrentState(t *testing.T) {
 	for _, test := range invalidations {
 		t.Run(test.name, func(t *testing.T) {
+			if !test.quick {
+				Slow(t)
+			}
 			t.Parallel()
 			s := Start(t).Tenant()
 			token := s.Session()
@@ -162,6 +171,7 @@ func TestEveryEvaluationUsesTheCurrentState(t *testing.T) {
 }
 
 func TestTheTrustPolicySeesTheAssumeRequestAndTheAccessPolicyTheCurrentOne(t *testing.T) {
+	Slow(t)
 	s := Start(t, func(c *config.Config) { c.Server.TrustedProxies = []string{"127.0.0.1"} }).Tenant()
 	s.Patch("/roles/reader", Object{
 		"trust_policy": Pin + ` && timeBetween("12:00", "12:01")` +
@@ -184,6 +194,7 @@ func TestTheTrustPolicySeesTheAssumeRequestAndTheAccessPolicyTheCurrentOne(t *te
 }
 
 func TestAPolicySeesThePrincipalResourceRequestAndEnvironment(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Patch("/principals/vm", Object{"name": "VM", "project": "p", "attributes": Object{"big": 9007199254740993}})
 	s.Create("resources", Object{
@@ -211,6 +222,7 @@ func TestAPolicySeesThePrincipalResourceRequestAndEnvironment(t *testing.T) {
 }
 
 func TestAnAbsentClaimDoesNotLiftABoundDeny(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	badRelease := Object{"claims": Object{"measurement": strings.Repeat("ab", 48)}}
 	s.Create("reference-sets", Object{"id": "bad", "account_id": "acme", "releases": []Object{badRelease}})

@@ -15,6 +15,8 @@ import (
 
 // Most tests start from [Server.Tenant]: the account "acme", its principal "vm" and its role "reader".
 // [withLab] adds a second account, for the rules between accounts.
+//
+// Starting a server takes about 0.1 s, so -short runs one test for each group of rules. The others call [Slow].
 
 // defaultTokenLifetime is how long a role token is valid when its request names no duration.
 const defaultTokenLifetime = 15 * time.Minute

@@ -20,6 +20,7 @@ func withTrustee(t *testing.T) (*Server, TokenIssuer) {
 }
 
 func TestAnIssuersTokenWithOurNonceIsAcceptedOnce(t *testing.T) {
+	Slow(t)
 	s, trustee := withTrustee(t)
 	ear := earWithOurNonce(s, trustee)
 	s.Evaluate(s.Assume(ear).Text("token")).Allowed()
@@ -51,6 +52,7 @@ func TestAnIssuersTokenWithoutOurNonceNeedsAProofOrABroker(t *testing.T) {
 }
 
 func TestAnIssuersTokenWithoutANonceOrAKeyIsUnfresh(t *testing.T) {
+	Slow(t)
 	s, trustee := withTrustee(t)
 	ear := trustee.Sign(EAR(s.Clock.Now(), nil))
 	s.Assume(ear, asRoot(s)).Want(401, `"unfresh"`, "names no key")
@@ -58,6 +60,7 @@ func TestAnIssuersTokenWithoutANonceOrAKeyIsUnfresh(t *testing.T) {
 }
 
 func TestALargeIssuersTokenYieldsASmallRoleToken(t *testing.T) {
+	Slow(t)
 	const (
 		maxTokenSize = 6 << 10
 		tdx          = "submods/cpu0/ear.veraison.annotated-evidence/tdx/"

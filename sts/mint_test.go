@@ -6,6 +6,7 @@ import (
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // mint exchanges an API key for a token.
@@ -14,6 +15,7 @@ func mint(s *Server, apiKey string, request Object) Answer {
 }
 
 func TestAPIKeysAndTokensAreNotInterchangeable(t *testing.T) {
+	Slow(t)
 	s := Start(t)
 	request := Object{"aud": "iam", "scopes": []string{"iam"}}
 	for _, notAKey := range []string{"", s.RootKey + "x", s.AdminToken()} {
@@ -23,6 +25,7 @@ func TestAPIKeysAndTokensAreNotInterchangeable(t *testing.T) {
 }
 
 func TestInvalidMintRequestsAreRefused(t *testing.T) {
+	Slow(t)
 	s := Start(t)
 	mint(s, s.RootKey, Object{"scopes": []string{"iam"}}).Want(400, "aud is required")
 	mint(s, s.RootKey, Object{"aud": "iam"}).Want(400, "scopes must list")
@@ -42,6 +45,7 @@ func TestAMintedTokenIsLimitedToItsScopes(t *testing.T) {
 }
 
 func TestAMintedTokenIsAuditedAndExpires(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	answer := mint(s, s.RootKey, Object{"aud": "iam", "scopes": []string{"iam:GetRole"}, "ttl_seconds": 60})
 	token := answer.Text("access_token")

@@ -6,6 +6,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // presenting returns the request field that presents an attestation with an evaluation.
@@ -14,6 +15,7 @@ func presenting(attestationToken string) Object {
 }
 
 func TestAPresentedAttestationCountsForOneEvaluation(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	token := unattestedSession(s)
 	s.Evaluate(token).Denied("access_denied")
@@ -33,6 +35,7 @@ func TestAPresentedAttestationCountsForOneEvaluation(t *testing.T) {
 }
 
 func TestTheRisksOfAPresentedAttestationApplyToOneEvaluation(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	token := s.Session()
 	s.Evaluate(token, presenting(s.Attest(Healthy))).Allowed()
@@ -56,6 +59,7 @@ func TestAPresentedAttestationMustMatchTheTokensClaims(t *testing.T) {
 }
 
 func TestAnEnvObjectInTheContextCountsAsBareClaims(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	token := unattestedSession(s)
 	bare := Object{"context": Object{"env": Object{"measurement": healthyMeasurement}}}
@@ -71,6 +75,7 @@ func TestAnEnvObjectInTheContextCountsAsBareClaims(t *testing.T) {
 }
 
 func TestAPresentedAttestationCannotChangeTheEncryptionKey(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	ownKey := newKey()
 	otherKey := newKey()

@@ -67,6 +67,7 @@ func TestARelayedProofMustMatchTheRequestAndWorksOnce(t *testing.T) {
 }
 
 func TestAProofIsForThePublicURL(t *testing.T) {
+	Slow(t)
 	key := newKey()
 	for _, test := range []struct {
 		publicURL    string
@@ -93,6 +94,7 @@ func TestAProofIsForThePublicURL(t *testing.T) {
 }
 
 func TestKeyBoundMeansThatAttestationNamedTheKey(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	key := newKey()
 	s.Patch("/roles/reader", Object{"access_policy": "session.key_bound"})
@@ -103,6 +105,7 @@ func TestKeyBoundMeansThatAttestationNamedTheKey(t *testing.T) {
 }
 
 func TestAThumbprintBindsASessionWithOrWithoutAProof(t *testing.T) {
+	Slow(t)
 	s, trustee := withTrustee(t)
 	thumbprint := newKey().Public.Thumbprint()
 	s.Patch("/roles/reader", Object{"access_policy": "session.key_bound", "accept_risks": []string{"unfresh"}})

@@ -68,6 +68,7 @@ func trustSystemSet(s *Server) {
 }
 
 func TestAPolicyCannotNameAnotherAccountsSetOrAnUnknownOne(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})
 	s.Create("reference-sets", Object{
@@ -87,6 +88,7 @@ func TestAPolicyCannotNameAnotherAccountsSetOrAnUnknownOne(t *testing.T) {
 }
 
 func TestAReferenceSetInUseCannotBeDeletedOrRenamed(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	trustSystemSet(s)
 	s.Admin("DELETE", "/reference-sets/systems", nil).Want(409, `role "reader"`)
@@ -94,6 +96,7 @@ func TestAReferenceSetInUseCannotBeDeletedOrRenamed(t *testing.T) {
 }
 
 func TestALaterSetOfTheSameNameAppliesOnlyOnceThePolicyIsEdited(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	trustSystemSet(s)
 	s.Create("reference-sets", Object{"id": "own", "name": "base", "account_id": "acme"})

@@ -124,6 +124,7 @@ func TestARevocationRevokesExactlyWhatItNames(t *testing.T) {
 }
 
 func TestAnAccountsRevocationCoversOnlyItsRolesAndResources(t *testing.T) {
+	Slow(t)
 	s := withLab(Start(t).Tenant(), `principal.account == "acme"`)
 	token := s.Session()
 	neverUsedAtLab := s.Session()
@@ -150,6 +151,7 @@ func TestAnAccountsRevocationCoversOnlyItsRolesAndResources(t *testing.T) {
 }
 
 func TestTheRevocationOfATokenExpiresWithTheToken(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "empty"})
 	revocation := Object{"id": "r", "account_id": "empty", "claim": "jti", "value": tokenID(s.Session())}
@@ -170,6 +172,7 @@ func TestTheRevocationOfATokenExpiresWithTheToken(t *testing.T) {
 }
 
 func TestRevokingRootRevokesOnlyItsEarlierTokens(t *testing.T) {
+	Slow(t)
 	s := Start(t)
 	earlier := s.AdminToken()
 	s.Create("revocations", Object{"claim": "principal", "value": "root"})
@@ -178,6 +181,7 @@ func TestRevokingRootRevokesOnlyItsEarlierTokens(t *testing.T) {
 }
 
 func TestInvalidRevocationRequestsAreRefused(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	for wantText, revocation := range map[string]Object{
 		"needs a claim":              {"value": "x"},

@@ -37,6 +37,7 @@ func TestEachRiskMustBeAccepted(t *testing.T) {
 }
 
 func TestSimulatedEvidenceIsInvalidOutsideDevelopmentMode(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Config.Server.Dev = false
 	NoError(t, s.Restart())
@@ -58,6 +59,7 @@ func TestAnUnpinnedTrustPolicyAdmitsOnlyAuthenticatedCallers(t *testing.T) {
 }
 
 func TestUnpinnedIsCheckedAtEachEvaluationAndIsNotInTheToken(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Patch("/roles/reader", Object{"trust_policy": unpinnedTrust, "accept_risks": []string{"simulated", "unpinned"}})
 	token := s.Session()
@@ -71,6 +73,7 @@ func TestUnpinnedIsCheckedAtEachEvaluationAndIsNotInTheToken(t *testing.T) {
 }
 
 func TestAPinOnSharedFirmwareIsUnpinned(t *testing.T) {
+	Slow(t)
 	s := withLab(Start(t).Tenant(), Pin, "tcb-unchecked")
 	cloud := simulator.Spec{TEE: envelope.SNP, Measurement: Healthy.Measurement, VLEK: true}
 	s.Patch("/roles/reader", accepting("simulated", "tcb-unchecked"))
@@ -112,6 +115,7 @@ func TestStrictPinsApplyToLiveSessionsAndSurviveAnOldClient(t *testing.T) {
 }
 
 func TestASystemRoleDoesNotWeakenAResourcesStrictPin(t *testing.T) {
+	Slow(t)
 	s := withLab(Start(t).Tenant(), Pin)
 	s.Create("roles", Object{
 		"id":            "everywhere",
@@ -161,6 +165,7 @@ func TestASecretCrossesAccountsOnlyEncrypted(t *testing.T) {
 }
 
 func TestASystemRoleNeedsNoResourcePolicyButThePlaintextRiskApplies(t *testing.T) {
+	Slow(t)
 	s := withSecrets(t)
 	keyless := systemRoleSession(s)
 	s.Patch("/resources/"+labKey, Object{"policy": nil, "accept_risks": []string{"simulated", "plaintext"}})

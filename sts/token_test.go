@@ -61,6 +61,7 @@ func TestARoleTokenDescribesItsSession(t *testing.T) {
 
 // The signature is checked by the standard library alone, so that a mistake in our JOSE code cannot hide itself.
 func TestThePublishedKeyVerifiesARoleToken(t *testing.T) {
+	Slow(t)
 	const (
 		uncompressedPoint = 4  // the first byte of a public key in SEC 1 form
 		scalarSize        = 32 // an ES256 signature is r followed by s
@@ -106,6 +107,7 @@ func TestATokensLifetimeIsCappedByItsRole(t *testing.T) {
 }
 
 func TestTokensSurviveAChangeOfAlgorithmButNotOfIssuer(t *testing.T) {
+	Slow(t)
 	s := Start(t, func(c *config.Config) { c.Crypto.Issuer = "trustee-iam" }).Tenant()
 	var tokens []string
 	for _, algorithm := range []string{"ES256", "EdDSA", "RS256"} {

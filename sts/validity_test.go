@@ -5,6 +5,7 @@ import (
 	"testing"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // sharedApp returns a member of acme's group "team" that is bound to a role at acme, and to others at lab.
@@ -40,6 +41,7 @@ func renew(s *Server, token string) string {
 }
 
 func TestARevocationByTheSystemOrTheOwnAccountAppliesEverywhere(t *testing.T) {
+	Slow(t)
 	s, app := sharedApp(t)
 	for _, account := range []string{"", "acme"} {
 		for _, target := range []revocationTarget{
@@ -89,6 +91,7 @@ func TestAnotherAccountsRevocationSurvivesAnExchangeWithoutBlockingIt(t *testing
 }
 
 func TestARevokedTokenIsNotExchangedForTheRevokersRole(t *testing.T) {
+	Slow(t)
 	s, app := sharedApp(t)
 	s.Create("roles", Object{"id": "guest", "account_id": "lab", "trust_policy": allowFor("acme")})
 	assume := func(token string) Answer {
@@ -103,6 +106,7 @@ func TestARevokedTokenIsNotExchangedForTheRevokersRole(t *testing.T) {
 }
 
 func TestManyAccountsCannotMakeATokenTooLargeToRenew(t *testing.T) {
+	Slow(t)
 	const maxListedAccounts = 16
 	s, app := sharedApp(t)
 	token := app.Token()
@@ -121,6 +125,7 @@ func TestManyAccountsCannotMakeATokenTooLargeToRenew(t *testing.T) {
 
 // The name in app's groups is the ID of a principal that is no group, and that belongs to another account.
 func TestAGroupNameThatIsNoMembershipIsNotRevoked(t *testing.T) {
+	Slow(t)
 	s, app := sharedApp(t)
 	s.User("ops", "lab")
 	s.Patch("/principals/app", Object{"groups": []string{"ops"}})
@@ -154,6 +159,7 @@ func TestARoleTokenIsValidOnlyWhileItsAPIKeyIs(t *testing.T) {
 }
 
 func TestAPreviewCountsTheSessionsOfGroupsAndBoundRoles(t *testing.T) {
+	Slow(t)
 	s, app := sharedApp(t)
 	s.Evaluate(app.Token(), forIAM, atLab).Allowed()
 	for _, revocation := range []Object{
