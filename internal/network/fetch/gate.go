@@ -11,26 +11,29 @@ import (
 
 const (
 	// AMD allows one request in ten seconds for the same certificate.
-	firstBackOff, longestBackOff = 10 * time.Second, 10 * time.Minute
-	// retryPatience is how long callers wait on what failed last time, so that an
-	// outage does not hold up every request that meets a retry.
-	retryPatience      = 2 * time.Second
-	rememberedFailures = 4096
+	minBackOff = 10 * time.Second
+	maxBackOff = 10 * time.Minute
+	// maxRetryWait is how long callers wait for the retry of work that failed last time,
+	// so that an outage does not delay every request that meets a retry.
+	maxRetryWait          = 2 * time.Second
+	maxRememberedFailures = 4096
 )
 
 // ErrNotTried marks a failure that says nothing about what was wanted, and so is not remembered.
 var ErrNotTried = errors.New("not tried")
 
-// A Gate stands before work that calls a service. It is safe for concurrent use.
+// A Gate merges concurrent calls to a service that have the same key, and backs off after a failure.
+// It is safe for concurrent use.
 type Gate struct {
 	now func() time.Time
 
 	mu       sync.Mutex
-	flights  map[string]*flight
+	running  map[string]*call
 	failures *lru.Cache[string, failure]
 }
 
-type flight struct {
+// A call is one run of the work. err is set before done is closed.
+type call struct {
 	done chan struct{}
 	err  error
 }
@@ -38,13 +41,13 @@ type flight struct {
 type failure struct {
 	err     error
 	backOff time.Duration
-	until   time.Time
+	retryAt time.Time
 }
 
 // NewGate returns a gate that times its back-off by now.
 func NewGate(now func() time.Time) *Gate {
-	failures, _ := lru.New[string, failure](rememberedFailures) // fails only on a size below 1
-	return &Gate{now: now, flights: map[string]*flight{}, failures: failures}
+	failures, _ := lru.New[string, failure](maxRememberedFailures) // fails only on a size below 1
+	return &Gate{now: now, running: map[string]*call{}, failures: failures}
 }
 
 // Do runs work, or waits for the run that is under way for key, or returns the
@@ -52,47 +55,57 @@ func NewGate(now func() time.Time) *Gate {
 // be waiting; and it should first check that it is still needed.
 func (g *Gate) Do(ctx context.Context, key string, work func(context.Context) error) error {
 	g.mu.Lock()
-	last, failed := g.failures.Get(key)
-	f := g.flights[key]
-	if f == nil && failed && g.now().Before(last.until) {
+	last, failedBefore := g.failures.Get(key)
+	current := g.running[key]
+	if current == nil && failedBefore && g.now().Before(last.retryAt) {
 		g.mu.Unlock()
 		return last.err
 	}
-	if f == nil {
-		f = &flight{done: make(chan struct{})}
-		g.flights[key] = f
-		go func() { g.land(key, f, last, work(context.WithoutCancel(ctx))) }()
+	if current == nil {
+		current = &call{done: make(chan struct{})}
+		g.running[key] = current
+		go func() {
+			err := work(context.WithoutCancel(ctx))
+			g.finish(key, current, last, err)
+		}()
 	}
 	g.mu.Unlock()
 
-	var impatient <-chan time.Time
-	if failed {
-		impatient = time.After(retryPatience)
+	var retryTimeout <-chan time.Time
+	if failedBefore {
+		retryTimeout = time.After(maxRetryWait)
 	}
 	select {
-	case <-f.done:
-		return f.err
-	case <-impatient:
+	case <-current.done:
+		return current.err
+	case <-retryTimeout:
 		return last.err
 	case <-ctx.Done():
 		return ctx.Err()
 	}
 }
 
-func (g *Gate) land(key string, f *flight, last failure, err error) {
+// finish records the result of a call, and wakes those who wait for it.
+func (g *Gate) finish(key string, c *call, last failure, err error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	if err == nil {
 		g.failures.Remove(key)
 	} else if !errors.Is(err, ErrNotTried) {
-		next := failure{err: err, backOff: min(max(2*last.backOff, firstBackOff), longestBackOff)}
-		next.until = g.now().Add(next.backOff)
-		if e, ok := errors.AsType[*Error](err); ok && !e.RetryAt.IsZero() {
-			next.until = e.RetryAt
-		}
-		g.failures.Add(key, next)
+		g.failures.Add(key, g.nextFailure(last, err))
 	}
-	f.err = err
-	delete(g.flights, key)
-	close(f.done)
+	c.err = err
+	delete(g.running, key)
+	close(c.done)
+}
+
+// nextFailure doubles the back-off. A time that the host named takes precedence.
+func (g *Gate) nextFailure(last failure, err error) failure {
+	backOff := min(max(2*last.backOff, minBackOff), maxBackOff)
+	retryAt := g.now().Add(backOff)
+	failed, ok := errors.AsType[*Error](err)
+	if ok && !failed.RetryAt.IsZero() {
+		retryAt = failed.RetryAt
+	}
+	return failure{err: err, backOff: backOff, retryAt: retryAt}
 }

@@ -1,6 +1,6 @@
 // Package origin works out where a request came from, and the URL that its client used.
 //
-// It guarantees that both rest on configuration and on the connection, and on a
+// It guarantees that both depend on configuration and on the connection, and on a
 // header only from a trusted proxy. The package is a leaf.
 package origin
 
@@ -16,60 +16,81 @@ import (
 )
 
 // An Origin is where clients reach a server. The zero value is the server's own address.
-type Origin struct{ root, prefix string }
+type Origin struct {
+	root   string // scheme and host
+	prefix string // the path under which a gateway serves the server
+}
+
+var errBadURL = errors.New("it must be like https://host, or https://host/prefix")
 
 // Parse reads a public URL, which may be empty.
 func Parse(publicURL string) (Origin, error) {
-	u, err := url.Parse(strings.TrimRight(publicURL, "/"))
-	switch {
-	case publicURL == "":
+	if publicURL == "" {
 		return Origin{}, nil
-	case err != nil || u.Host == "" || (u.Scheme != "https" && u.Scheme != "http") || strings.ContainsAny(publicURL, "?#@"):
-		return Origin{}, errors.New("it must be like https://host, or https://host/prefix")
-	default:
-		return Origin{u.Scheme + "://" + u.Host, u.EscapedPath()}, nil
 	}
+	u, err := url.Parse(strings.TrimRight(publicURL, "/"))
+	if err != nil {
+		return Origin{}, errBadURL
+	}
+	isHTTP := u.Scheme == "https" || u.Scheme == "http"
+	hasOtherParts := strings.ContainsAny(publicURL, "?#@") // a query, a fragment or a user
+	if !isHTTP || u.Host == "" || hasOtherParts {
+		return Origin{}, errBadURL
+	}
+	return Origin{root: u.Scheme + "://" + u.Host, prefix: u.EscapedPath()}, nil
 }
 
-// URL returns that of a request, whether or not a gateway has stripped the prefix.
+// URL returns the URL of a request, whether or not a gateway has stripped the prefix.
 func (o Origin) URL(req *http.Request) string {
 	path := req.URL.EscapedPath()
-	if rest, kept := strings.CutPrefix(path, o.prefix); kept && strings.HasPrefix(rest, "/") {
+	rest, hasPrefix := strings.CutPrefix(path, o.prefix)
+	if hasPrefix && strings.HasPrefix(rest, "/") {
 		path = rest
 	}
 	if o.root != "" {
 		return o.root + o.prefix + path
 	}
+	return localURL(req, path)
+}
+
+// localURL returns the URL of a path at the address that the connection reached, or "" if that is unknown.
+// It does not copy the Host header, or a proof that was made for another server would be accepted here.
+func localURL(req *http.Request, path string) string {
+	local, isTCP := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr)
+	if !isTCP {
+		return ""
+	}
 	scheme := "http://"
 	if req.TLS != nil {
 		scheme = "https://"
 	}
-	switch local, isTCP := req.Context().Value(http.LocalAddrContextKey).(*net.TCPAddr); {
-	case !isTCP:
-		return ""
-	case local.IP.IsLoopback() && strings.HasPrefix(req.Host, "localhost:"):
+	if local.IP.IsLoopback() && strings.HasPrefix(req.Host, "localhost:") {
 		return scheme + "localhost:" + strconv.Itoa(local.Port) + path
-	default:
-		var room [64]byte
-		address := local.AddrPort()
-		return scheme + string(netip.AddrPortFrom(address.Addr().Unmap(), address.Port()).AppendTo(room[:0])) + path
 	}
+	address := local.AddrPort()
+	address = netip.AddrPortFrom(address.Addr().Unmap(), address.Port())
+	var buffer [64]byte // saves an allocation on every request
+	return scheme + string(address.AppendTo(buffer[:0])) + path
 }
 
-// ClientIP returns the address of the peer or, if that is a trusted proxy, the last in X-Forwarded-For that is not one.
+// ClientIP returns the address of the peer or, if that is a trusted proxy, the last address in
+// X-Forwarded-For that is not a trusted proxy. It returns "" if the address cannot be parsed.
 func ClientIP(req *http.Request, trusted []netip.Prefix) string {
 	peer, err := netip.ParseAddrPort(req.RemoteAddr)
 	if err != nil {
 		return ""
 	}
 	client := peer.Addr().Unmap()
-	for hops := strings.Join(req.Header["X-Forwarded-For"], ","); hops != "" && Within(client, trusted); {
-		last := strings.LastIndexByte(hops, ',')
-		hop, err := netip.ParseAddr(strings.Trim(hops[last+1:], " []"))
+	// Each proxy appends its peer, so read from the right. A client can forge everything left of its own address.
+	hops := strings.Join(req.Header["X-Forwarded-For"], ",")
+	for hops != "" && Within(client, trusted) {
+		comma := strings.LastIndexByte(hops, ',')
+		hop, err := netip.ParseAddr(strings.Trim(hops[comma+1:], " []"))
 		if err != nil {
-			return "" // the proxy's own address would pass for the client's
+			return "" // otherwise the proxy's own address would be taken for the client's
 		}
-		client, hops = hop.Unmap(), hops[:max(last, 0)]
+		client = hop.Unmap()
+		hops = hops[:max(comma, 0)]
 	}
 	return client.WithZone("").String()
 }

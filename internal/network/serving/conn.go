@@ -9,9 +9,13 @@ import (
 	"time"
 )
 
-// For each request net/http sets seven deadlines, and starts a read that tells whether the client
-// has left. Together they cost more than a decision does. This file spares most of that work.
+// This file avoids two things that net/http does for each request (docs/performance.md, "Shortcuts"):
+//
+//   - It starts a background read, to learn whether the client has left. [Unwatch] skips
+//     that, which saves 10% of the processor time of a decision.
+//   - It sets seven deadlines, each of which updates a timer. A [lazyDeadline] saves 6%.
 
+// A listener wraps each connection in a [conn].
 type listener struct{ *net.TCPListener }
 
 func (l listener) Accept() (net.Conn, error) {
@@ -19,15 +23,21 @@ func (l listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &conn{Conn: accepted, reads: deadline{arm: accepted.SetReadDeadline}, writes: deadline{arm: accepted.SetWriteDeadline}}, nil
+	return &conn{
+		Conn:          accepted,
+		readDeadline:  lazyDeadline{apply: accepted.SetReadDeadline},
+		writeDeadline: lazyDeadline{apply: accepted.SetWriteDeadline},
+	}, nil
 }
 
 // A conn is a TCP connection whose deadlines may be up to a second late, and are never early.
 type conn struct {
 	net.Conn
 
-	reads, writes deadline
-	unwatched     atomic.Bool
+	readDeadline  lazyDeadline
+	writeDeadline lazyDeadline
+	// skipBackgroundRead is set by [Unwatch], and cleared by the read that it skips.
+	skipBackgroundRead atomic.Bool
 }
 
 type connKey struct{}
@@ -36,73 +46,86 @@ func withConn(ctx context.Context, c net.Conn) context.Context {
 	return context.WithValue(ctx, connKey{}, c)
 }
 
-// Unwatch says that a request is soon answered, so that its context need not end when its client leaves.
-// It must come before the body is read, and has an effect only on plain HTTP/1.
+// Unwatch says that a request will be answered soon, so its context need not be canceled when its client leaves.
+// It must be called before the body is read, and has an effect only on HTTP/1 without TLS.
 func Unwatch(req *http.Request) {
-	if c, plain := req.Context().Value(connKey{}).(*conn); plain && req.ProtoMajor == 1 && req.ContentLength > 0 {
-		c.unwatched.Store(true)
+	c, isPlaintext := req.Context().Value(connKey{}).(*conn)
+	// Without a body, the background read has begun already.
+	if isPlaintext && req.ProtoMajor == 1 && req.ContentLength > 0 {
+		c.skipBackgroundRead.Store(true)
 	}
 }
 
 func (c *conn) Read(into []byte) (int, error) {
-	// The watch reads one byte. To any other reader, nothing and no error means to try again.
-	if len(into) == 1 && c.unwatched.Swap(false) {
+	// The background read asks for one byte, and ends when it gets none.
+	// Should another read of one byte come first, no data and no error only makes it try again.
+	if len(into) == 1 && c.skipBackgroundRead.Swap(false) {
 		return 0, nil
 	}
-	c.reads.change(1)
-	defer c.reads.change(-1)
+	c.readDeadline.beginCall()
+	defer c.readDeadline.endCall()
 	return c.Conn.Read(into)
 }
 
 func (c *conn) Write(data []byte) (int, error) {
-	c.writes.change(1)
-	defer c.writes.change(-1)
+	c.writeDeadline.beginCall()
+	defer c.writeDeadline.endCall()
 	return c.Conn.Write(data)
 }
 
 // CloseWrite lets net/http deliver a refusal to a client that is still sending.
 func (c *conn) CloseWrite() error { return c.Conn.(*net.TCPConn).CloseWrite() }
 
-func (c *conn) SetReadDeadline(t time.Time) error  { return c.reads.set(t) }
-func (c *conn) SetWriteDeadline(t time.Time) error { return c.writes.set(t) }
+func (c *conn) SetReadDeadline(t time.Time) error  { return c.readDeadline.set(t) }
+func (c *conn) SetWriteDeadline(t time.Time) error { return c.writeDeadline.set(t) }
 
 func (c *conn) SetDeadline(t time.Time) error {
-	if err := c.reads.set(t); err != nil {
+	if err := c.readDeadline.set(t); err != nil {
 		return err
 	}
-	return c.writes.set(t)
+	return c.writeDeadline.set(t)
 }
 
-// A deadline is rounded up to the second, and gets a timer only while a call could block.
-type deadline struct {
-	arm func(time.Time) error
+// A lazyDeadline is rounded up to the second, so that it seldom changes.
+// It reaches the socket only while a read or write is in progress.
+type lazyDeadline struct {
+	// apply sets the socket's deadline.
+	apply func(time.Time) error
 
-	mu            sync.Mutex
-	wanted, armed time.Time
-	calls         int
+	mu          sync.Mutex
+	wanted      time.Time
+	applied     time.Time
+	activeCalls int
 }
 
-func (d *deadline) set(t time.Time) error {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.wanted = t; t.Nanosecond() > 0 {
-		d.wanted = t.Add(time.Second - time.Duration(t.Nanosecond()))
+func (d *lazyDeadline) set(t time.Time) error {
+	if t.Nanosecond() > 0 {
+		t = t.Add(time.Second - time.Duration(t.Nanosecond()))
 	}
-	return d.catchUp()
-}
-
-// change counts the calls under way.
-func (d *deadline) change(calls int) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	d.calls += calls
-	_ = d.catchUp() // it fails on a closed connection, and so will the call
+	d.wanted = t
+	return d.applyIfNeeded()
 }
 
-func (d *deadline) catchUp() error {
-	if d.calls == 0 || d.wanted.Unix() == d.armed.Unix() {
+func (d *lazyDeadline) beginCall() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.activeCalls++
+	_ = d.applyIfNeeded() // it fails on a closed connection, and so will the call
+}
+
+func (d *lazyDeadline) endCall() {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	d.activeCalls--
+}
+
+// applyIfNeeded needs mu.
+func (d *lazyDeadline) applyIfNeeded() error {
+	if d.activeCalls == 0 || d.wanted.Unix() == d.applied.Unix() {
 		return nil
 	}
-	d.armed = d.wanted
-	return d.arm(d.wanted)
+	d.applied = d.wanted
+	return d.apply(d.wanted)
 }

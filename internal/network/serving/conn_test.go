@@ -23,28 +23,38 @@ func listen(t *testing.T) (l *Listener, client net.Conn) {
 	return l, client
 }
 
-func TestDeadlinesEndCallsAndNeverEarly(t *testing.T) {
-	read := func(c net.Conn) error { _, err := c.Read(make([]byte, 1)); return err }
-	write := func(c net.Conn) (err error) {
-		for err == nil {
-			_, err = c.Write(make([]byte, 1<<20))
+func readOneByte(c net.Conn) error {
+	_, err := c.Read(make([]byte, 1))
+	return err
+}
+
+func writeUntilError(c net.Conn) error {
+	for {
+		if _, err := c.Write(make([]byte, 1<<20)); err != nil {
+			return err
 		}
-		return err
 	}
-	for name, call := range map[string]func(net.Conn) error{"read": read, "write": write} {
+}
+
+func TestDeadlinesEndCallsAndNeverEarly(t *testing.T) {
+	for name, call := range map[string]func(net.Conn) error{"read": readOneByte, "write": writeUntilError} {
 		for _, delay := range []time.Duration{0, 100 * time.Millisecond} {
 			t.Run(fmt.Sprint(name, " with a deadline set after ", delay), func(t *testing.T) {
 				t.Parallel()
 				l, _ := listen(t)
-				c, due := Must(l.net.Accept()), time.Now().Add(300*time.Millisecond)
+				c := Must(l.net.Accept())
 				defer c.Close()
-				NoError(t, errors.Join(c.SetDeadline(time.Unix(1, 0)), c.SetDeadline(time.Now().Add(time.Hour))))
-				if set := func() { _ = c.SetDeadline(due) }; delay == 0 {
-					set()
+				due := time.Now().Add(300 * time.Millisecond)
+				// Neither of these may have an effect once it is replaced.
+				NoError(t, c.SetDeadline(time.Unix(1, 0)))
+				NoError(t, c.SetDeadline(time.Now().Add(time.Hour)))
+				if delay == 0 {
+					NoError(t, c.SetDeadline(due))
 				} else {
-					time.AfterFunc(delay, set)
+					time.AfterFunc(delay, func() { _ = c.SetDeadline(due) })
 				}
-				if err := call(c); !errors.Is(err, os.ErrDeadlineExceeded) || time.Now().Before(due) {
+				err := call(c)
+				if !errors.Is(err, os.ErrDeadlineExceeded) || time.Now().Before(due) {
 					t.Errorf("got %v, %v before it was due", err, time.Until(due))
 				}
 			})
@@ -59,7 +69,8 @@ func TestAnUnwatchedRequestLeavesTheNextOnesAlone(t *testing.T) {
 		if req.URL.Path == "/brief" {
 			Unwatch(req)
 		}
-		if _, _ = w.Write(Must(io.ReadAll(req.Body))); req.URL.Path == "/long" {
+		_, _ = w.Write(Must(io.ReadAll(req.Body))) // the client checks what arrives
+		if req.URL.Path == "/long" {
 			<-req.Context().Done()
 			close(left)
 		}
@@ -80,7 +91,9 @@ func TestAnUnwatchedRequestLeavesTheNextOnesAlone(t *testing.T) {
 	for _, body := range bodies {
 		answer, err := http.ReadResponse(answers, nil)
 		NoError(t, err)
-		if got := Must(io.ReadAll(answer.Body)); answer.Body.Close() != nil || string(got) != body {
+		got := Must(io.ReadAll(answer.Body))
+		NoError(t, answer.Body.Close())
+		if string(got) != body {
 			t.Fatalf("sent %d bytes, and got %d", len(body), len(got))
 		}
 	}

@@ -21,12 +21,20 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
 
-const stopGrace = 15 * time.Second
+const (
+	readHeaderTimeout = 10 * time.Second
+	readTimeout       = 30 * time.Second
+	writeTimeout      = time.Minute
+	idleTimeout       = 2 * time.Minute
+	stopTimeout       = 15 * time.Second
+	maxHeaderBytes    = 128 << 10
+)
 
 // Options say where and how to listen.
 type Options struct {
-	Address           string
-	CertFile, KeyFile string
+	Address  string
+	CertFile string
+	KeyFile  string
 	// ClientCAFile, if set, verifies the certificates that clients may show.
 	ClientCAFile string
 	// Plaintext allows an address off loopback without TLS.
@@ -37,23 +45,36 @@ type Options struct {
 // Check returns why the options are unsafe or contradictory, or nil.
 func (o Options) Check() error {
 	host, _, err := net.SplitHostPort(o.Address)
-	switch address, _ := netip.ParseAddr(host); {
-	case err != nil:
+	if err != nil {
 		return fmt.Errorf("the address to listen on, %q, must be host:port", o.Address)
-	case (o.CertFile == "") != (o.KeyFile == ""):
+	}
+	hasCert := o.CertFile != ""
+	hasKey := o.KeyFile != ""
+	switch {
+	case hasCert != hasKey:
 		return errors.New("the TLS certificate and key go together")
-	case o.ClientCAFile != "" && o.CertFile == "":
+	case o.ClientCAFile != "" && !hasCert:
 		return errors.New("client certificates need TLS")
-	case o.CertFile != "" && o.Plaintext:
+	case hasCert && o.Plaintext:
 		return errors.New("choose TLS or --plaintext, not both")
-	case host != "localhost" && !address.IsLoopback() && o.CertFile == "" && !o.Plaintext:
-		return fmt.Errorf("%s is not a loopback address: give a TLS certificate and key, or pass --plaintext if a gateway ends TLS", o.Address)
+	case !hasCert && !o.Plaintext && !isLoopback(host):
+		// Tokens and keys would cross the network unencrypted by accident.
+		return fmt.Errorf("%s is not a loopback address: "+
+			"give a TLS certificate and key, or pass --plaintext if a gateway ends TLS", o.Address)
 	default:
 		return nil
 	}
 }
 
-// A Listener holds its address, and serves once it is given a handler.
+func isLoopback(host string) bool {
+	if host == "localhost" {
+		return true
+	}
+	address, err := netip.ParseAddr(host)
+	return err == nil && address.IsLoopback()
+}
+
+// A Listener is bound to its address, and serves once it is given a handler.
 type Listener struct {
 	URL string
 
@@ -63,19 +84,16 @@ type Listener struct {
 	tls    atomic.Pointer[tls.Config]
 }
 
-// Listen takes the address.
-func Listen(ctx context.Context, o Options) (l *Listener, err error) {
-	l = &Listener{URL: "http://", log: o.Log, server: &http.Server{
-		ErrorLog:          slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
-		ReadHeaderTimeout: 10 * time.Second, ReadTimeout: 30 * time.Second, WriteTimeout: time.Minute, IdleTimeout: 2 * time.Minute,
-		MaxHeaderBytes: 128 << 10, Protocols: new(http.Protocols), ConnContext: withConn,
-	}}
-	l.server.Protocols.SetHTTP1(true)
-	l.server.Protocols.SetHTTP2(true)
-	l.server.Protocols.SetUnencryptedHTTP2(o.CertFile == "") // for gRPC
+// Listen binds the address.
+func Listen(ctx context.Context, o Options) (*Listener, error) {
+	l := &Listener{URL: "http://", log: o.Log, server: newHTTPServer(o)}
 	if o.CertFile != "" {
-		current := func(*tls.ClientHelloInfo) (*tls.Config, error) { return l.tls.Load(), nil }
-		l.URL, l.server.TLSConfig = "https://", &tls.Config{GetConfigForClient: current, MinVersion: tls.VersionTLS12}
+		l.URL = "https://"
+		l.server.TLSConfig = &tls.Config{
+			MinVersion: tls.VersionTLS12,
+			// Each connection gets the current certificates, so that a reload needs no restart.
+			GetConfigForClient: func(*tls.ClientHelloInfo) (*tls.Config, error) { return l.tls.Load(), nil },
+		}
 	}
 	use, err := l.PrepareTLS(o)
 	if err != nil {
@@ -91,20 +109,45 @@ func Listen(ctx context.Context, o Options) (l *Listener, err error) {
 	return l, nil
 }
 
-// PrepareTLS reads the certificates that the options name, and returns what makes new connections use them.
+func newHTTPServer(o Options) *http.Server {
+	protocols := new(http.Protocols)
+	protocols.SetHTTP1(true)
+	protocols.SetHTTP2(true)
+	protocols.SetUnencryptedHTTP2(o.CertFile == "") // for gRPC
+	return &http.Server{
+		ErrorLog:          slog.NewLogLogger(o.Log.Handler(), slog.LevelDebug),
+		ReadHeaderTimeout: readHeaderTimeout,
+		ReadTimeout:       readTimeout,
+		WriteTimeout:      writeTimeout,
+		IdleTimeout:       idleTimeout,
+		MaxHeaderBytes:    maxHeaderBytes,
+		Protocols:         protocols,
+		ConnContext:       withConn,
+	}
+}
+
+// PrepareTLS reads the certificates that the options name, and returns a function that makes new connections use them.
 func (l *Listener) PrepareTLS(o Options) (use func(), err error) {
-	if (o.CertFile == "") != strings.HasPrefix(l.URL, "http://") {
+	wantsTLS := o.CertFile != ""
+	servesTLS := !strings.HasPrefix(l.URL, "http://")
+	if wantsTLS != servesTLS {
 		return nil, errors.New("switching TLS on or off needs a restart")
-	} else if o.CertFile == "" {
+	}
+	if !wantsTLS {
 		return func() {}, nil
 	}
 	cert, err := textfile.KeyPair(o.CertFile, o.KeyFile)
 	if err != nil {
 		return nil, err
 	}
-	next := &tls.Config{Certificates: []tls.Certificate{*cert}, MinVersion: tls.VersionTLS12, NextProtos: []string{"h2", "http/1.1"}}
+	next := &tls.Config{
+		Certificates: []tls.Certificate{*cert},
+		MinVersion:   tls.VersionTLS12,
+		NextProtos:   []string{"h2", "http/1.1"},
+	}
 	if o.ClientCAFile != "" {
-		next.ClientAuth, next.ClientCAs = tls.VerifyClientCertIfGiven, x509.NewCertPool()
+		next.ClientAuth = tls.VerifyClientCertIfGiven
+		next.ClientCAs = x509.NewCertPool()
 		if err := textfile.AddCerts(next.ClientCAs, o.ClientCAFile); err != nil {
 			return nil, fmt.Errorf("the CA of client certificates: %w", err)
 		}
@@ -115,27 +158,29 @@ func (l *Listener) PrepareTLS(o Options) (use func(), err error) {
 // OnLoopback reports whether only this machine can connect.
 func (l *Listener) OnLoopback() bool { return l.net.Addr().(*net.TCPAddr).IP.IsLoopback() }
 
-// Expiry returns when the certificate ends, or zero without TLS.
+// Expiry returns when the certificate expires, or zero without TLS.
 func (l *Listener) Expiry() time.Time {
-	if current := l.tls.Load(); current != nil {
-		return current.Certificates[0].Leaf.NotAfter
+	current := l.tls.Load()
+	if current == nil {
+		return time.Time{}
 	}
-	return time.Time{}
+	return current.Certificates[0].Leaf.NotAfter
 }
 
 // Serve returns when serving fails, or after [Listener.Stop].
 func (l *Listener) Serve(handler http.Handler) error {
-	if l.server.Handler = handler; l.tls.Load() != nil {
+	l.server.Handler = handler
+	if l.tls.Load() != nil {
 		return l.server.ServeTLS(l.net, "", "")
 	}
 	return l.server.Serve(l.net)
 }
 
-// Stop lets requests finish, for a time.
+// Stop closes the listener, and gives requests 15 seconds to finish.
 func (l *Listener) Stop() error {
-	grace, cancel := context.WithTimeout(context.Background(), stopGrace)
+	ctx, cancel := context.WithTimeout(context.Background(), stopTimeout)
 	defer cancel()
-	if l.server.Shutdown(grace) != nil {
+	if err := l.server.Shutdown(ctx); err != nil {
 		l.log.Warn("requests that did not finish in time were cut off")
 	}
 	_ = l.net.Close() // the server has closed it, if it began to serve
