@@ -1,4 +1,6 @@
 // Package suggest finds the name that a user probably meant, for error messages.
+//
+// It guarantees that a hint names only known names, and that a long input costs nothing.
 package suggest
 
 import (
@@ -9,10 +11,11 @@ import (
 // Hint returns `; did you mean "x"?` for the known name nearest to the given
 // one, or "" when none is near.
 func Hint(name string, known []string) string {
-	if best := Nearest(name, known); best != "" {
-		return fmt.Sprintf("; did you mean %q?", best)
+	best := Nearest(name, known)
+	if best == "" {
+		return ""
 	}
-	return ""
+	return fmt.Sprintf("; did you mean %q?", best)
 }
 
 // HintOrList is [Hint], but lists the known names when none is near.
@@ -23,17 +26,19 @@ func HintOrList(name string, known []string) string {
 	return "; expected one of " + strings.Join(known, ", ")
 }
 
-// Nearest returns the known name that is a few slips away from name, or "".
+// Nearest returns the known name that is a few typos away from name, or "".
 func Nearest(name string, known []string) string {
-	const longestName = 64 // keeps the quadratic distance cheap on hostile input
-	if len(name) > longestName {
+	const maxNameBytes = 64 // keeps the quadratic distance cheap on hostile input
+	if len(name) > maxNameBytes {
 		return ""
 	}
-	best, limit := "", len(name)/3+2
+	best := ""
+	maxDistance := len(name)/3 + 1
 	for _, candidate := range known {
 		d := distance(strings.ToLower(name), strings.ToLower(candidate))
-		if d < limit && d < len(name) {
-			best, limit = candidate, d
+		if d <= maxDistance && d < len(name) {
+			best = candidate
+			maxDistance = d - 1
 		}
 	}
 	return best

@@ -1,13 +1,12 @@
 package textfile
 
 import (
-	"bytes"
 	"fmt"
 	"regexp"
 	"strings"
 )
 
-// Tabs and non-breaking spaces look like spaces, and YAML takes neither for indentation. Both may stand
+// Tabs and non-breaking spaces look like spaces, and YAML takes neither for indentation. Both may occur
 // within a value, so they are only ever offered as the cause of another error.
 
 var (
@@ -22,7 +21,7 @@ func firstLine(pattern *regexp.Regexp, text []byte) int {
 	if found == nil {
 		return 0
 	}
-	return 1 + bytes.Count(text[:found[0]], []byte("\n"))
+	return lineAt(text, found[0])
 }
 
 // SpaceHint names a non-breaking space that may be why a document was refused, or returns "".
@@ -36,7 +35,8 @@ func SpaceHint(text []byte) string {
 
 // syntaxHint names the likely cause of an error of the YAML parser.
 func syntaxHint(text []byte, err error) string {
-	mayBeTab := strings.Contains(err.Error(), "tab character") || strings.Contains(err.Error(), "cannot start any token")
+	message := err.Error()
+	mayBeTab := strings.Contains(message, "tab character") || strings.Contains(message, "cannot start any token")
 	line := firstLine(tabIndent, text)
 	if mayBeTab && line != 0 {
 		return fmt.Sprintf("line %d is indented with a tab, and YAML takes only spaces", line)

@@ -16,140 +16,208 @@ import (
 
 // ToJSON returns a document in JSON or YAML as JSON.
 func ToJSON(text []byte) ([]byte, error) {
-	switch documents, err := Documents(text); {
-	case err != nil:
+	documents, err := Documents(text)
+	if err != nil {
 		return nil, err
-	case len(documents) == 0:
-		return nil, errors.New("it is empty")
-	case len(documents) > 1:
-		return nil, errors.New("it has more than one YAML document, and only the first would count")
-	default:
-		return documents[0].JSON, nil
 	}
+	if len(documents) == 0 {
+		return nil, errors.New("it is empty")
+	}
+	if len(documents) > 1 {
+		return nil, errors.New("it has more than one YAML document, and only the first would count")
+	}
+	return documents[0].JSON, nil
 }
 
-// A Document is one of a file's.
+// A Document is one of the documents in a file.
 type Document struct {
 	JSON []byte
 	node *yaml.Node // may be nil
 }
 
-// Line returns where an element of a top-level list stands, or for a negative index the list. It is zero if unknown.
+// Line returns the line of an element of a top-level list or, for a negative index, of the list.
+// It is zero if unknown.
 func (d Document) Line(list string, index int) int {
-	for i := 0; d.node != nil && d.node.Kind == yaml.MappingNode && i < len(d.node.Content); i += 2 {
-		if key, elements := d.node.Content[i], d.node.Content[i+1].Content; key.Value == list && index >= 0 && index < len(elements) {
-			return elements[index].Line
-		} else if key.Value == list {
-			return key.Line
-		}
+	if d.node == nil {
+		return 0
 	}
-	return 0
+	key, value := mappingEntry(d.node, list)
+	if key == nil {
+		return 0
+	}
+	if index >= 0 && index < len(value.Content) {
+		return value.Content[index].Line
+	}
+	return key.Line
 }
 
-// Documents returns those in JSON or YAML that are not empty.
-func Documents(text []byte) (documents []Document, err error) {
-	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
-		var parsed yaml.Node
-		if yaml.Unmarshal(text, &parsed) != nil { // only for its lines
-			parsed.Content = []*yaml.Node{nil}
+// mappingEntry returns the key and value of a name, or nils if n is no mapping or lacks the name.
+func mappingEntry(n *yaml.Node, name string) (key, value *yaml.Node) {
+	if n.Kind != yaml.MappingNode {
+		return nil, nil
+	}
+	for i := 0; i < len(n.Content); i += 2 { // keys and values alternate
+		if n.Content[i].Value == name {
+			return n.Content[i], n.Content[i+1]
 		}
-		return []Document{{text, parsed.Content[0]}}, nil
 	}
-	c := converter{budget: MaxSize / 16}
-	for line := range bytes.Lines(text) {
-		c.lines = append(c.lines, bytes.Runes(line))
+	return nil, nil
+}
+
+// Documents returns the documents of a JSON or YAML file that are not empty.
+func Documents(text []byte) ([]Document, error) {
+	if bytes.HasPrefix(bytes.TrimSpace(text), []byte("{")) {
+		return []Document{jsonDocument(text)}, nil
 	}
-	for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+	c := newConverter(text)
+	decoder := yaml.NewDecoder(bytes.NewReader(text))
+	var documents []Document
+	for {
 		var parsed yaml.Node
-		if err := decoder.Decode(&parsed); errors.Is(err, io.EOF) {
+		err := decoder.Decode(&parsed)
+		if errors.Is(err, io.EOF) {
 			return documents, nil
-		} else if err != nil {
+		}
+		if err != nil {
 			return nil, fmt.Errorf("%w; %s", err, syntaxHint(text, err))
-		} else if parsed.Content[0].Tag == "!!null" {
+		}
+		root := parsed.Content[0]
+		if root.Tag == "!!null" {
 			continue
 		}
-		value, err := c.convert(parsed.Content[0], 0)
-		encoded, errEncode := strictjson.Marshal(value)
-		if err != nil || errEncode != nil {
-			return nil, errors.Join(err, errEncode)
+		value, err := c.convert(root, 0)
+		if err != nil {
+			return nil, err
 		}
-		documents = append(documents, Document{encoded, parsed.Content[0]})
+		encoded, err := strictjson.Marshal(value)
+		if err != nil {
+			return nil, err
+		}
+		documents = append(documents, Document{JSON: encoded, node: root})
 	}
 }
 
-// plainNumber is what JSON would read as a number too. To YAML, 0x12ab, 0012 and 12e4 are numbers, but here they are digests.
+// jsonDocument keeps the text as it is. It parses it as YAML only to know its line numbers.
+func jsonDocument(text []byte) Document {
+	var parsed yaml.Node
+	if err := yaml.Unmarshal(text, &parsed); err != nil {
+		return Document{JSON: text}
+	}
+	return Document{JSON: text, node: parsed.Content[0]}
+}
+
+// plainNumber matches the only YAML numbers that stay numbers.
+// To YAML, 0x12ab, 0012 and 12e4 are numbers too, but here they are digests.
 var plainNumber = regexp.MustCompile(`^-?(0|[1-9][0-9]*)(\.[0-9]+)?$`)
 
-// YAML lets a space stand for the T of a time, and before its zone.
+// YAML allows a space in place of the T of a time, and before its zone. RFC 3339 does not.
 var (
 	timeKeys  = []string{"expires_at", "not_before", "time"}
 	looseTime = regexp.MustCompile(`^(\d{4}-\d\d-\d\d)[ tT]([\d:.]+) ?(Z|[-+]\d\d:\d\d)$`)
 )
 
+// bytesPerCostUnit is how much of a value's text costs as much as one node.
+const bytesPerCostUnit = 16
+
+// A converter turns YAML nodes into JSON values.
 type converter struct {
-	lines  [][]rune
+	lines [][]rune
+	// budget is the cost that may still be converted. It keeps aliases from expanding a small file without bound.
 	budget int
 }
 
-// tagged looks at the source, because the parser drops a lone ! without a trace.
-func (c *converter) tagged(n *yaml.Node) bool {
+func newConverter(text []byte) *converter {
+	c := &converter{budget: MaxSize / bytesPerCostUnit}
+	for line := range bytes.Lines(text) {
+		c.lines = append(c.lines, bytes.Runes(line))
+	}
+	return c
+}
+
+// hasTag reports whether a node begins with "!".
+func (c *converter) hasTag(n *yaml.Node) bool {
+	if n.Style&yaml.TaggedStyle != 0 {
+		return true
+	}
+	if n.Kind != yaml.ScalarNode || n.Value == "" {
+		return false
+	}
+	// The parser drops a lone ! without a trace, so look at the source.
 	if n.Line < 1 || n.Line > len(c.lines) || n.Column > len(c.lines[n.Line-1]) {
 		return true // its position cannot be trusted
 	}
 	rest := c.lines[n.Line-1][n.Column-1:]
 	if n.Anchor != "" {
-		rest = []rune(strings.TrimSpace(strings.TrimPrefix(string(rest), "&"+n.Anchor)))
+		afterAnchor := strings.TrimPrefix(string(rest), "&"+n.Anchor)
+		rest = []rune(strings.TrimSpace(afterAnchor))
 	}
 	return len(rest) > 0 && rest[0] == '!'
 }
 
 func (c *converter) convert(n *yaml.Node, depth int) (any, error) {
-	if c.budget -= 1 + len(n.Value)/16; c.budget < 0 || depth > strictjson.MaxDepth {
+	c.budget -= 1 + len(n.Value)/bytesPerCostUnit
+	if c.budget < 0 || depth > strictjson.MaxDepth {
 		return nil, fmt.Errorf("line %d: the YAML nests too deeply, or its aliases make it too large", n.Line)
 	}
-	if n.Style&yaml.TaggedStyle != 0 || (n.Kind == yaml.ScalarNode && n.Value != "" && c.tagged(n)) {
-		// An expression that begins with ! would lose its negation.
+	// An expression that begins with ! would lose its negation.
+	if c.hasTag(n) {
 		return nil, fmt.Errorf("line %d: YAML reads a leading ! as a tag; put the value in quotes", n.Line)
 	}
 	switch n.Kind {
 	case yaml.AliasNode:
 		return c.convert(n.Alias, depth+1)
 	case yaml.SequenceNode:
-		list := make([]any, len(n.Content))
-		for i, element := range n.Content {
-			var err error
-			if list[i], err = c.convert(element, depth+1); err != nil {
-				return nil, err
-			}
-		}
-		return list, nil
+		return c.convertSequence(n, depth)
 	case yaml.MappingNode:
-		object := map[string]any{}
-		for i := 0; i < len(n.Content); i += 2 {
-			key := n.Content[i]
-			if _, twice := object[key.Value]; twice || key.Kind != yaml.ScalarNode {
-				return nil, fmt.Errorf("line %d: the key %.64q is a duplicate, or not text", key.Line, key.Value)
-			}
-			var err error
-			if object[key.Value], err = c.convert(n.Content[i+1], depth+1); err != nil {
-				return nil, err
-			} else if text, isText := object[key.Value].(string); isText && slices.Contains(timeKeys, key.Value) {
-				object[key.Value] = looseTime.ReplaceAllString(text, "${1}T${2}${3}")
-			}
-		}
-		return object, nil
+		return c.convertMapping(n, depth)
 	default:
-		return scalar(n)
+		return convertScalar(n)
 	}
 }
 
-func scalar(n *yaml.Node) (v any, err error) {
+func (c *converter) convertSequence(n *yaml.Node, depth int) (any, error) {
+	list := make([]any, len(n.Content))
+	for i, element := range n.Content {
+		value, err := c.convert(element, depth+1)
+		if err != nil {
+			return nil, err
+		}
+		list[i] = value
+	}
+	return list, nil
+}
+
+func (c *converter) convertMapping(n *yaml.Node, depth int) (any, error) {
+	object := map[string]any{}
+	for i := 0; i < len(n.Content); i += 2 { // keys and values alternate
+		key := n.Content[i]
+		_, isDuplicate := object[key.Value]
+		if isDuplicate || key.Kind != yaml.ScalarNode {
+			return nil, fmt.Errorf("line %d: the key %.64q is a duplicate, or not text", key.Line, key.Value)
+		}
+		value, err := c.convert(n.Content[i+1], depth+1)
+		if err != nil {
+			return nil, err
+		}
+		text, isText := value.(string)
+		if isText && slices.Contains(timeKeys, key.Value) {
+			value = looseTime.ReplaceAllString(text, "${1}T${2}${3}")
+		}
+		object[key.Value] = value
+	}
+	return object, nil
+}
+
+// convertScalar returns text for everything but null, a boolean and a [plainNumber] that fits in 64 bits.
+func convertScalar(n *yaml.Node) (any, error) {
 	switch n.Tag {
 	case "!!null", "!!bool":
-		err = n.Decode(&v)
-		return v, err
+		var value any
+		err := n.Decode(&value)
+		return value, err
 	case "!!int", "!!float":
-		if number, err := strictjson.ParseNumber(n.Value); err == nil && plainNumber.MatchString(n.Value) {
+		number, err := strictjson.ParseNumber(n.Value)
+		if err == nil && plainNumber.MatchString(n.Value) {
 			return number, nil
 		}
 	}
