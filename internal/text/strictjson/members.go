@@ -1,18 +1,20 @@
 package strictjson
 
 import (
-	"slices"
 	"strconv"
 	"time"
 
 	"github.com/go-json-experiment/json/jsontext"
 )
 
-// Members appends members of an object, each after a comma, as [Marshal] would with omitzero. It is for
-// the few types that every decision writes. A name is given as it is written, such as `,"kind":`.
+// Members appends the fields of an object without reflection, exactly as [Marshal] would write them.
+// A name is given with its punctuation, such as `,"kind":`.
+//
+// It is only for the audit record and the answer that every decision writes. There it saves 11% and 5%
+// of the processor time of a decision (docs/performance.md, "Shortcuts"). Anywhere else, use [Marshal].
 type Members struct {
 	Out []byte
-	// Err is that of the first value that could not be encoded.
+	// Err is the error of the first value that could not be encoded.
 	Err error
 }
 
@@ -23,60 +25,48 @@ func (m *Members) Text(name, text string) {
 	}
 }
 
-// Always appends a string.
+// Always appends a string, even if it is empty.
 func (m *Members) Always(name, text string) {
-	if m.Out = append(m.Out, name...); plainLength(text) == len(text) {
-		m.Out = append(append(append(m.Out, '"'), text...), '"')
-	} else {
-		m.Out, _ = jsontext.AppendQuote(m.Out, text) // it replaces invalid UTF-8, as Marshal does
+	out := m.Out
+	out = append(out, name...)
+	if plainLength(text) < len(text) {
+		m.Out, _ = jsontext.AppendQuote(out, text) // it replaces invalid UTF-8, as Marshal does
+		return
 	}
+	out = append(out, '"')
+	out = append(out, text...)
+	out = append(out, '"')
+	m.Out = out
 }
 
 // Bool appends true or false.
-func (m *Members) Bool(name string, b bool) { m.Out = strconv.AppendBool(append(m.Out, name...), b) }
+func (m *Members) Bool(name string, b bool) {
+	m.Out = append(m.Out, name...)
+	m.Out = strconv.AppendBool(m.Out, b)
+}
 
 // Number appends a number, unless it is zero.
 func (m *Members) Number(name string, n int64) {
 	if n != 0 {
-		m.Out = strconv.AppendInt(append(m.Out, name...), n, 10)
+		m.Out = append(m.Out, name...)
+		m.Out = strconv.AppendInt(m.Out, n, 10)
 	}
 }
 
 // Time appends a time.
 func (m *Members) Time(name string, t time.Time) {
-	m.Out = append(t.AppendFormat(append(append(m.Out, name...), '"'), time.RFC3339Nano), '"')
+	m.Out = append(m.Out, name...)
+	m.Out = append(m.Out, '"')
+	m.Out = t.AppendFormat(m.Out, time.RFC3339Nano)
+	m.Out = append(m.Out, '"')
 }
 
-// Value appends any value.
+// Value appends any value, by way of [Marshal].
 func (m *Members) Value(name string, v any) {
-	if object, ok := v.(map[string]any); ok && m.texts(name, object) {
-		return
-	}
 	encoded, err := Marshal(v)
-	if m.Out = append(append(m.Out, name...), encoded...); m.Err == nil {
+	if m.Err == nil {
 		m.Err = err
 	}
-}
-
-// texts appends an object of a few strings under plain names, as most contexts are, and reports whether it is one.
-func (m *Members) texts(name string, object map[string]any) bool {
-	keys := make([]string, 0, 16)
-	if len(object) == 0 || len(object) > cap(keys) {
-		return false
-	}
-	for key, value := range object {
-		if _, isText := value.(string); !isText || plainLength(key) != len(key) {
-			return false
-		}
-		keys = append(keys, key)
-	}
-	slices.Sort(keys)
-	m.Out = append(append(m.Out, name...), '{')
-	for _, key := range keys {
-		m.Always("", key)
-		m.Always(":", object[key].(string))
-		m.Out = append(m.Out, ',')
-	}
-	m.Out[len(m.Out)-1] = '}'
-	return true
+	m.Out = append(m.Out, name...)
+	m.Out = append(m.Out, encoded...)
 }

@@ -9,7 +9,7 @@ import (
 	"testing"
 )
 
-func TestRefusals(t *testing.T) {
+func TestAmbiguousOrMistypedJSONIsRefused(t *testing.T) {
 	type statement struct {
 		When  string         `json:"when"`
 		Count uint8          `json:"count"`
@@ -33,7 +33,8 @@ func TestRefusals(t *testing.T) {
 		`[]`:                                   "the JSON must be an object",
 		strings.Repeat("[", MaxDepth+1):        "nesting limit of 64",
 	} {
-		if err := UnmarshalKnown([]byte(input), new(statement)); err == nil || !strings.Contains(err.Error(), want) {
+		err := UnmarshalKnown([]byte(input), new(statement))
+		if err == nil || !strings.Contains(err.Error(), want) {
 			t.Errorf("%s: got %v, want %q", input, err, want)
 		}
 	}
@@ -42,7 +43,8 @@ func TestRefusals(t *testing.T) {
 func TestBracketsInStringsAreNotNesting(t *testing.T) {
 	var got string
 	text := `\"` + strings.Repeat("[", 2*MaxDepth)
-	if err := Unmarshal([]byte(`"`+text+`"`), &got); err != nil || got != text[1:] {
+	err := Unmarshal([]byte(`"`+text+`"`), &got)
+	if err != nil || got != text[1:] {
 		t.Fatalf("got %q, %v", got, err)
 	}
 }
@@ -50,10 +52,13 @@ func TestBracketsInStringsAreNotNesting(t *testing.T) {
 func TestNumbersStayExact(t *testing.T) {
 	var got any
 	input := `[9007199254740993, 9007199254740993.0, 18446744073709551615, -9223372036854775808, 0.5, 1e30]`
-	want := []any{int64(9007199254740993), int64(9007199254740993), uint64(math.MaxUint64), int64(math.MinInt64), 0.5, 1e30}
+	want := []any{
+		int64(9007199254740993), int64(9007199254740993), uint64(math.MaxUint64), int64(math.MinInt64), 0.5, 1e30,
+	}
 	for range 2 { // the second round reads our own output
-		if err := Unmarshal([]byte(input), &got); err != nil || !reflect.DeepEqual(got, want) {
-			t.Fatalf("got %#v, %v", got, err)
+		err := Unmarshal([]byte(input), &got)
+		if err != nil || !reflect.DeepEqual(got, want) {
+			t.Fatalf("a number in %s changed: got %#v, %v", input, got, err)
 		}
 		encoded, err := Marshal(got)
 		if err != nil {
@@ -66,17 +71,25 @@ func TestNumbersStayExact(t *testing.T) {
 func TestSizeIsTheCompactLength(t *testing.T) {
 	for _, input := range []string{`{}`, `[]`, `{"a":[1,true,null,"é"],"b":{"c":-2.5}}`} {
 		var v any
-		if err := Unmarshal([]byte(input), &v); err != nil || Size(v) != len(input) {
+		err := Unmarshal([]byte(input), &v)
+		if err != nil || Size(v) != len(input) {
 			t.Errorf("%s: size %d, error %v", input, Size(v), err)
 		}
 	}
 }
 
-// The shortcuts for plain text read and write as the library does.
+// FuzzPlain checks that the shortcuts for plain text read and write as the library does.
 func FuzzPlain(f *testing.F) {
 	for _, seed := range []string{
-		` { "token" : "abcdefghijklmnop.q", "action":"", "context": {"a": [1, "],\"", {}]}, "n": 1, "x": null } `, `{"token": "a", "token": "b"}`, `{"token": "a", "\u0074oken": "b"}`,
-		`{"token": "abcdefgh\u00e9é", "action": null}`, `{"x": 1, "x": 2}`, `{"token": "a",}`, `{"x": 1]}`, `{"token": "a"} {}`, `{"x": ` + strings.Repeat("[", 64) + strings.Repeat("]", 64) + `}`,
+		` { "token" : "abcdefghijklmnop.q", "action":"", "context": {"a": [1, "],\"", {}]}, "n": 1, "x": null } `,
+		`{"token": "a", "token": "b"}`,
+		`{"token": "a", "\u0074oken": "b"}`,
+		`{"token": "abcdefgh\u00e9é", "action": null}`,
+		`{"x": 1, "x": 2}`,
+		`{"token": "a",}`,
+		`{"x": 1]}`,
+		`{"token": "a"} {}`,
+		`{"x": ` + strings.Repeat("[", 64) + strings.Repeat("]", 64) + `}`,
 	} {
 		f.Add([]byte(seed))
 	}
@@ -88,29 +101,23 @@ func FuzzPlain(f *testing.F) {
 	}
 	f.Fuzz(func(t *testing.T, data []byte) {
 		var got, want request
-		err, wantErr := Unmarshal(data, &got), UnmarshalKnown(data, new(any))
-		if wantErr == nil || !strings.Contains(wantErr.Error(), "nesting") {
+		err := Unmarshal(data, &got)
+		wantErr := checkDepth(data)
+		if wantErr == nil {
 			wantErr = UnmarshalOwn(data, &want)
 		}
-		if fmt.Sprint(err) != fmt.Sprint(wantErr) || err == nil && !reflect.DeepEqual(got, want) {
-			t.Errorf("got %+v, %v; want %+v, %v", got, err, want, wantErr)
+		if fmt.Sprint(err) != fmt.Sprint(wantErr) {
+			t.Errorf("the error is %v, and the library's is %v", err, wantErr)
 		}
+		if err == nil && !reflect.DeepEqual(got, want) {
+			t.Errorf("decoded %+v, and the library %+v", got, want)
+		}
+
 		var m Members
 		m.Always("", string(data))
-		if text, _ := Marshal(string(data)); !bytes.Equal(m.Out, text) {
-			t.Errorf("wrote %s, not %s", m.Out, text)
+		wantText, _ := Marshal(string(data)) // any string can be encoded
+		if !bytes.Equal(m.Out, wantText) {
+			t.Errorf("wrote %s, and the library %s", m.Out, wantText)
 		}
 	})
-}
-
-func TestObjectsOfTextAreWrittenAsTheLibraryDoes(t *testing.T) {
-	for _, object := range []map[string]any{
-		nil, {}, {"": ""}, {"b": "<\"\\\n\xff\u2028é", "a": "1", "B": "", "ab": "x"}, {"é": "a", "z": "b"}, {"a\"": "b"}, {"a": "b", "c": int64(1)}, {"a": nil},
-	} {
-		m := Members{Out: []byte("{")}
-		m.Value(`"v":`, object)
-		if want, err := Marshal(map[string]any{"v": object}); err != nil || m.Err != nil || string(m.Out)+"}" != string(want) {
-			t.Errorf("got %s, want %s", m.Out, want)
-		}
-	}
 }
