@@ -16,44 +16,53 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 )
 
-// describe rewords a decoding error for someone who knows the document but not
-// our Go types.
+// describe rewords a decoding error for someone who knows the document but not our Go types.
 func describe(data []byte, err error) error {
 	if err == nil {
 		return nil
 	}
 	if syntax, ok := errors.AsType[*jsontext.SyntacticError](err); ok {
-		switch {
-		case errors.Is(err, jsontext.ErrDuplicateName):
-			return fmt.Errorf("duplicate JSON member %.200q", place(syntax.JSONPointer))
-		case errors.Is(err, io.ErrUnexpectedEOF):
-			return errors.New("the JSON is empty or cut short")
-		default:
-			before := data[:min(int(syntax.ByteOffset), len(data))]
-			return fmt.Errorf("invalid JSON at line %d, column %d: %w",
-				1+bytes.Count(before, []byte("\n")), len(before)-bytes.LastIndexByte(before, '\n'), syntax.Err)
-		}
+		return describeSyntax(data, syntax)
 	}
-	semantic, ok := errors.AsType[*json.SemanticError](err)
-	if !ok {
-		return fmt.Errorf("invalid JSON: %w", err)
+	if semantic, ok := errors.AsType[*json.SemanticError](err); ok {
+		return describeSemantic(semantic)
 	}
-	where := place(semantic.JSONPointer)
+	return fmt.Errorf("invalid JSON: %w", err)
+}
+
+// describeSyntax describes text that is not JSON.
+func describeSyntax(data []byte, err *jsontext.SyntacticError) error {
+	if errors.Is(err, jsontext.ErrDuplicateName) {
+		return fmt.Errorf("duplicate JSON member %.200q", fieldPath(err.JSONPointer))
+	}
+	if errors.Is(err, io.ErrUnexpectedEOF) {
+		return errors.New("the JSON is empty or cut short")
+	}
+	before := data[:min(int(err.ByteOffset), len(data))]
+	line := 1 + bytes.Count(before, []byte("\n"))
+	column := len(before) - bytes.LastIndexByte(before, '\n')
+	return fmt.Errorf("invalid JSON at line %d, column %d: %w", line, column, err.Err)
+}
+
+// describeSemantic describes JSON that does not fit its Go type.
+func describeSemantic(err *json.SemanticError) error {
+	where := fieldPath(err.JSONPointer)
 	if errors.Is(err, json.ErrUnknownName) {
-		return fmt.Errorf("unknown member %.200q%s", where,
-			suggest.HintOrList(semantic.JSONPointer.LastToken(), memberNames(semantic.GoType)))
+		hint := suggest.HintOrList(err.JSONPointer.LastToken(), fieldNames(err.GoType))
+		return fmt.Errorf("unknown member %.200q%s", where, hint)
 	}
 	if where == "" {
 		where = "the JSON"
 	}
-	if wanted := wantedKind(semantic.GoType); wanted != "" && !errors.Is(err, errNumberRange) {
+	wanted := wantedKind(err.GoType)
+	if wanted != "" && !errors.Is(err, errNumberRange) {
 		return fmt.Errorf("%.200s must be %s", where, wanted)
 	}
-	return fmt.Errorf("%.200s: %w", where, semantic.Err)
+	return fmt.Errorf("%.200s: %w", where, err.Err)
 }
 
-// place writes a JSON pointer as statements[0].when.
-func place(pointer jsontext.Pointer) string {
+// fieldPath writes a JSON pointer as statements[0].when.
+func fieldPath(pointer jsontext.Pointer) string {
 	var b strings.Builder
 	for token := range pointer.Tokens() {
 		if _, err := strconv.Atoi(token); err == nil {
@@ -68,13 +77,15 @@ func place(pointer jsontext.Pointer) string {
 	return b.String()
 }
 
-func memberNames(t reflect.Type) []string {
-	var names []string
+// fieldNames returns the JSON names of a struct's fields.
+func fieldNames(t reflect.Type) []string {
 	if t == nil || t.Kind() != reflect.Struct {
 		return nil
 	}
+	var names []string
 	for _, field := range reflect.VisibleFields(t) {
-		if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" {
+		name, _, _ := strings.Cut(field.Tag.Get("json"), ",")
+		if name != "" && name != "-" {
 			names = append(names, name)
 		}
 	}

@@ -1,19 +1,14 @@
 // Package strictjson is the one way that Vouchsafe reads and writes JSON.
 //
-// It guarantees that a document has one meaning: duplicate members, invalid
-// UTF-8 and trailing data are refused, names match by exact case, and whole
-// numbers stay exact. A value decoded into an interface is nil, a bool, a
+// It guarantees that a document has one meaning: duplicate fields, invalid
+// UTF-8 and trailing data are refused, names match by exact case, and
+// integers stay exact. A value decoded into an interface is nil, a bool, a
 // string, an int64, a uint64 (only above the range of int64), a float64, a
 // []any or a map[string]any. Errors name the place, never the value.
 package strictjson
 
 import (
-	"errors"
 	"fmt"
-	"math"
-	"math/big"
-	"strconv"
-	"strings"
 
 	"github.com/go-json-experiment/json"
 	"github.com/go-json-experiment/json/jsontext"
@@ -27,26 +22,27 @@ var (
 		*v, err = decodeValue(dec)
 		return err
 	}))
-	knownMembers = json.JoinOptions(exactNumbers, json.RejectUnknownMembers(true))
+	knownFields  = json.JoinOptions(exactNumbers, json.RejectUnknownMembers(true))
 	stableOutput = json.JoinOptions(json.Deterministic(true), jsontext.AllowInvalidUTF8(true))
 )
 
-// Unmarshal decodes a document from outside, and ignores members that v lacks.
+// Unmarshal decodes a document from outside, and ignores fields that v lacks.
 func Unmarshal(data []byte, v any) error {
 	if decodePlain(data, v) {
 		return nil
-	} else if err := checkDepth(data); err != nil {
+	}
+	if err := checkDepth(data); err != nil {
 		return err
 	}
 	return UnmarshalOwn(data, v)
 }
 
-// UnmarshalKnown is [Unmarshal], but refuses members that v lacks.
+// UnmarshalKnown is [Unmarshal], but refuses fields that v lacks.
 func UnmarshalKnown(data []byte, v any) error {
 	if err := checkDepth(data); err != nil {
 		return err
 	}
-	return describe(data, json.Unmarshal(data, v, knownMembers))
+	return describe(data, json.Unmarshal(data, v, knownFields))
 }
 
 // UnmarshalOwn decodes a document that Vouchsafe wrote. Such a document wraps
@@ -74,7 +70,7 @@ func Canonical(data []byte) ([]byte, error) {
 	return value, nil
 }
 
-// IsNull reports whether a raw member was left out or is null.
+// IsNull reports whether a raw field was left out or is null.
 func IsNull(raw []byte) bool {
 	return len(raw) == 0 || string(raw) == "null"
 }
@@ -82,7 +78,7 @@ func IsNull(raw []byte) bool {
 // Size returns the length of a decoded value in compact JSON, counting each
 // escaped character as its own bytes, without the cost of encoding it.
 func Size(v any) int {
-	size := len("[")
+	size := len("[") // the comma after the last element counts for the closing bracket
 	switch v := v.(type) {
 	case string:
 		return len(v) + len(`""`)
@@ -91,8 +87,8 @@ func Size(v any) int {
 			size += Size(element) + len(",")
 		}
 	case map[string]any:
-		for name, member := range v {
-			size += len(name) + len(`"":,`) + Size(member)
+		for name, value := range v {
+			size += len(name) + len(`"":,`) + Size(value)
 		}
 	case nil:
 		return len("null")
@@ -102,13 +98,16 @@ func Size(v any) int {
 	return max(size, len("[]"))
 }
 
+// checkDepth keeps a hostile document from driving recursive code, here or in a policy, arbitrarily deep.
 func checkDepth(data []byte) error {
-	if _, depth := scan(data); depth > MaxDepth {
+	_, depth := scanValue(data)
+	if depth > MaxDepth {
 		return fmt.Errorf("the JSON exceeds the nesting limit of %d levels", MaxDepth)
 	}
 	return nil
 }
 
+// decodeValue decodes any value, into the types that the package comment lists.
 func decodeValue(dec *jsontext.Decoder) (any, error) {
 	token, err := dec.ReadToken()
 	if err != nil {
@@ -116,32 +115,12 @@ func decodeValue(dec *jsontext.Decoder) (any, error) {
 	}
 	switch token.Kind() {
 	case '{':
-		object := map[string]any{}
-		for dec.PeekKind() != '}' {
-			if token, err = dec.ReadToken(); err != nil {
-				return nil, err
-			}
-			name := token.String()
-			if object[name], err = decodeValue(dec); err != nil {
-				return nil, err
-			}
-		}
-		_, err = dec.ReadToken()
-		return object, err
+		return decodeObject(dec)
 	case '[':
-		list := []any{}
-		for dec.PeekKind() != ']' {
-			element, err := decodeValue(dec)
-			if err != nil {
-				return nil, err
-			}
-			list = append(list, element)
-		}
-		_, err = dec.ReadToken()
-		return list, err
+		return decodeList(dec)
 	case '"':
 		return token.String(), nil
-	case '0':
+	case '0': // any number
 		return ParseNumber(token.String())
 	case 't', 'f':
 		return token.Bool(), nil
@@ -150,33 +129,35 @@ func decodeValue(dec *jsontext.Decoder) (any, error) {
 	}
 }
 
-var errNumberRange = errors.New("a number does not fit in 64 bits; write it as a string")
+// decodeObject reads what follows an opening brace. The decoder itself refuses a duplicate name.
+func decodeObject(dec *jsontext.Decoder) (any, error) {
+	object := map[string]any{}
+	for dec.PeekKind() != '}' {
+		token, err := dec.ReadToken()
+		if err != nil {
+			return nil, err
+		}
+		name := token.String() // the next read invalidates the token
+		value, err := decodeValue(dec)
+		if err != nil {
+			return nil, err
+		}
+		object[name] = value
+	}
+	_, err := dec.ReadToken()
+	return object, err
+}
 
-// ParseNumber reads a decimal number without rounding a whole one.
-func ParseNumber(text string) (any, error) {
-	if !strings.ContainsAny(text, ".eE") {
-		if n, err := strconv.ParseInt(text, 10, 64); err == nil {
-			return n, nil
+// decodeList reads what follows an opening bracket.
+func decodeList(dec *jsontext.Decoder) (any, error) {
+	list := []any{}
+	for dec.PeekKind() != ']' {
+		element, err := decodeValue(dec)
+		if err != nil {
+			return nil, err
 		}
-		if n, err := strconv.ParseUint(text, 10, 64); err == nil {
-			return n, nil
-		}
-		return nil, errNumberRange
+		list = append(list, element)
 	}
-	f, err := strconv.ParseFloat(text, 64)
-	if err != nil {
-		return nil, errNumberRange
-	}
-	// Between these bounds a float64 rounds whole numbers that we can keep exact.
-	const longestExact = 64
-	if size := math.Abs(f); size >= 1<<53 && size <= 1<<64 && len(text) <= longestExact {
-		if exact, ok := new(big.Rat).SetString(text); ok && exact.IsInt() {
-			return ParseNumber(exact.Num().String())
-		}
-	}
-	// Encoded again, a larger one would be a whole number that is refused above.
-	if size := math.Abs(f); size >= 1<<63 && size < 1e21 {
-		return nil, errNumberRange
-	}
-	return f, nil
+	_, err := dec.ReadToken()
+	return list, err
 }
