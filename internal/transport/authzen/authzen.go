@@ -1,11 +1,10 @@
-// Package authzen puts the OpenID AuthZEN Authorization API 1.0 into the service's own terms.
+// Package authzen translates the OpenID AuthZEN Authorization API 1.0 into the service's own requests.
 //
 // It has no rule of its own. It guarantees that a resource which is no ARN is taken
 // to be the asking service's, so that no other tenant's bindings can reach it.
 package authzen
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"maps"
@@ -14,8 +13,6 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
-
-const maxBatch = 1000
 
 // An Entity is a subject or a resource, with Type and ID; or an action, with Name.
 type Entity struct {
@@ -31,15 +28,6 @@ type Evaluation struct {
 	Action   *Entity        `json:"action"`
 	Resource *Entity        `json:"resource"`
 	Context  map[string]any `json:"context"`
-}
-
-// A Batch is several. What one of them leaves out is taken from around it.
-type Batch struct {
-	Evaluation
-	Evaluations []Evaluation `json:"evaluations"`
-	Options     struct {
-		Semantic string `json:"evaluations_semantic"`
-	} `json:"options"`
 }
 
 // An Answer has Decision, or for a batch Evaluations.
@@ -66,26 +54,54 @@ func (h Handler) Evaluate(ctx context.Context, caller sts.Caller, e Evaluation) 
 	if err != nil {
 		return Answer{}, err
 	}
-	d, err := h.Service.Evaluate(ctx, caller, req)
-	switch refusal, _ := errors.AsType[*api.Error](err); api.CodeOf(err) {
-	case api.InvalidToken, api.Revoked, api.ProofRequired, api.InvalidProof: // these are about the subject, and a 401 is about the caller
-		d, err = api.Decision{Code: refusal.Code, Reason: refusal.Message, DecisionID: refusal.DecisionID}, nil
+	decision, err := h.Service.Evaluate(ctx, caller, req)
+	if err == nil {
+		return answerOf(decision), nil
 	}
+	refusal, isRefusal := errors.AsType[*api.Error](err)
+	if !isRefusal || !isAboutSubject(refusal.Code) {
+		return Answer{}, err
+	}
+	return answerOf(api.Decision{Code: refusal.Code, Reason: refusal.Message, DecisionID: refusal.DecisionID}), nil
+}
+
+// isAboutSubject reports whether an error is a fault of the subject's token.
+// Such an error becomes a denial, because in AuthZEN a 401 is about the caller.
+func isAboutSubject(code api.Code) bool {
+	switch code {
+	case api.InvalidToken, api.Revoked, api.ProofRequired, api.InvalidProof:
+		return true
+	default:
+		return false
+	}
+}
+
+func answerOf(d api.Decision) Answer {
 	details := map[string]any{"decision_id": d.DecisionID, "reason": d.Reason}
-	for name, value := range map[string]string{"code": string(d.Code), "binding": d.Binding, "role": d.Role, "statement": d.Statement} {
+	addIfSet := func(name, value string) {
 		if value != "" {
 			details[name] = value
 		}
 	}
-	return Answer{Decision: &d.Allowed, Context: details}, err
+	addIfSet("code", string(d.Code))
+	addIfSet("binding", d.Binding)
+	addIfSet("role", d.Role)
+	addIfSet("statement", d.Statement)
+	return Answer{Decision: &d.Allowed, Context: details}
 }
 
-func (e Evaluation) translate(account string) (req api.EvaluateRequest, err error) {
-	if e.Subject == nil || e.Action == nil || e.Resource == nil ||
-		e.Subject.Type == "" || e.Subject.ID == "" || e.Action.Name == "" || e.Resource.Type == "" || e.Resource.ID == "" {
-		return req, api.Errorf(api.InvalidRequest, "subject and resource each need a type and an id, and action a name")
+// translate returns the service's own form of a question that is asked by a caller in account.
+func (e Evaluation) translate(account string) (api.EvaluateRequest, error) {
+	hasAction := e.Action != nil && e.Action.Name != ""
+	if !e.Subject.hasTypeAndID() || !e.Resource.hasTypeAndID() || !hasAction {
+		return api.EvaluateRequest{}, api.Errorf(api.InvalidRequest,
+			"subject and resource each need a type and an id, and action a name")
 	}
-	req = api.EvaluateRequest{Action: e.Action.Name, Resource: e.Resource.ID, Context: map[string]any{}}
+	resource, err := resourceName(e.Resource, account)
+	if err != nil {
+		return api.EvaluateRequest{}, err
+	}
+	req := api.EvaluateRequest{Action: e.Action.Name, Resource: resource, Context: map[string]any{}}
 	if e.Subject.Type == "token" {
 		req.Token = e.Subject.ID
 		req.Audience, _ = e.Subject.Properties["audience"].(string)
@@ -93,56 +109,34 @@ func (e Evaluation) translate(account string) (req api.EvaluateRequest, err erro
 		req.PrincipalID = e.Subject.ID
 	}
 	maps.Copy(req.Context, e.Context)
-	for name, entity := range map[string]*Entity{"subject": e.Subject, "action": e.Action, "resource": e.Resource} {
-		if req.Context[name] = entity.Properties; entity.Properties == nil {
-			req.Context[name] = map[string]any{}
-		}
-	}
-	switch {
-	case arn.Is(req.Resource):
-	case account == sts.SystemAccount:
-		req.Resource = e.Resource.Type + "/" + e.Resource.ID
-	default:
-		name, err := arn.New(account, e.Resource.Type, e.Resource.ID)
-		if err != nil {
-			return req, api.Errorf(api.InvalidRequest, "resource: %v", err)
-		}
-		req.Resource = name.String()
-	}
+	req.Context["subject"] = e.Subject.propertiesOrEmpty()
+	req.Context["action"] = e.Action.propertiesOrEmpty()
+	req.Context["resource"] = e.Resource.propertiesOrEmpty()
 	return req, nil
 }
 
-// EvaluateAll answers a batch. An item that is bad, or not the caller's to ask, is a denial.
-func (h Handler) EvaluateAll(ctx context.Context, caller sts.Caller, b Batch) (all Answer, err error) {
-	stopAt, known := map[string]*bool{"execute_all": nil, "deny_on_first_deny": new(false), "permit_on_first_permit": new(true)}[cmp.Or(b.Options.Semantic, "execute_all")]
-	switch _, err := h.Service.Authority(caller); {
-	case err != nil:
-		return all, err
-	case !known:
-		return all, api.Errorf(api.InvalidRequest, "evaluations_semantic must be execute_all, deny_on_first_deny or permit_on_first_permit")
-	case len(b.Evaluations) == 0:
-		return h.Evaluate(ctx, caller, b.Evaluation)
-	case len(b.Evaluations) > maxBatch:
-		return all, api.Errorf(api.LimitExceeded, "the batch has %d evaluations, and the limit is %d", len(b.Evaluations), maxBatch)
+func (e *Entity) hasTypeAndID() bool {
+	return e != nil && e.Type != "" && e.ID != ""
+}
+
+func (e *Entity) propertiesOrEmpty() map[string]any {
+	if e.Properties == nil {
+		return map[string]any{}
 	}
-	forbidden := 0
-	for _, e := range b.Evaluations {
-		if e.Subject, e.Action, e.Resource = cmp.Or(e.Subject, b.Subject), cmp.Or(e.Action, b.Action), cmp.Or(e.Resource, b.Resource); e.Context == nil {
-			e.Context = b.Context
-		}
-		answer, err := h.Evaluate(ctx, caller, e)
-		code := api.CodeOf(err)
-		if code == api.Forbidden {
-			forbidden++
-		}
-		if err != nil && (code == "" || code == api.Unavailable || forbidden == len(b.Evaluations)) {
-			return Answer{}, err
-		} else if err != nil {
-			answer = Answer{Decision: new(false), Context: map[string]any{"error": map[string]any{"status": h.Status(code), "message": err.Error()}}}
-		}
-		if all.Evaluations = append(all.Evaluations, answer); stopAt != nil && *answer.Decision == *stopAt {
-			break
-		}
+	return e.Properties
+}
+
+// resourceName places a resource that is no ARN in the caller's account, so that no other account's bindings reach it.
+func resourceName(resource *Entity, account string) (string, error) {
+	if arn.Is(resource.ID) {
+		return resource.ID, nil
 	}
-	return all, nil
+	if account == sts.SystemAccount {
+		return resource.Type + "/" + resource.ID, nil
+	}
+	name, err := arn.New(account, resource.Type, resource.ID)
+	if err != nil {
+		return "", api.Errorf(api.InvalidRequest, "resource: %v", err)
+	}
+	return name.String(), nil
 }

@@ -5,15 +5,10 @@
 package gateway
 
 import (
-	"cmp"
-	"errors"
-	"fmt"
 	"net"
 	"regexp"
-	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
@@ -24,7 +19,8 @@ type Config struct {
 	Rules      []Rule `toml:"rules"`
 }
 
-// A Rule covers some requests. In Path, {name} is one segment and a last {name...} is the rest; Resource may use them.
+// A Rule maps some requests to an action and a resource. An empty Method or Host matches any.
+// In Path, {name} matches one segment and a final {name...} matches the rest. Resource may use those variables.
 type Rule struct {
 	Method   string `toml:"method"`
 	Host     string `toml:"host"`
@@ -38,92 +34,78 @@ type Rule struct {
 type Rules struct {
 	// Envoy is set if the original request comes as the check's own method, host and path.
 	Envoy bool
-	rules []rule
+	rules []compiledRule
 }
 
-type rule struct {
+type compiledRule struct {
 	Rule
-	path *regexp.Regexp
+	// pathPattern has a named group for each variable.
+	pathPattern *regexp.Regexp
 }
 
 var (
+	// variable matches {name} and {name...}. Its groups are the name and the dots.
 	variable = regexp.MustCompile(`\{(\w+)(\.\.\.)?\}`)
 	// plainPath has no escape, empty segment, backslash or parameter.
 	plainPath = regexp.MustCompile(`^(/[\w.~:@!$&'()+,=-]+)*/?$`)
 )
 
-// Compile checks the rules.
-func Compile(c Config) (*Rules, error) {
-	if !slices.Contains([]string{"", "x-forwarded", "envoy"}, c.Convention) {
-		return nil, errors.New(`forward.convention must be "x-forwarded" or "envoy"`)
-	}
-	compiled := &Rules{Envoy: c.Convention == "envoy"}
-	for i, given := range c.Rules {
-		path, err := given.compile()
-		if err != nil {
-			return nil, fmt.Errorf("forward.rules[%d]: %w", i, err)
-		}
-		compiled.rules = append(compiled.rules, rule{given, path})
-	}
-	return compiled, nil
-}
-
-func (r Rule) compile() (*regexp.Regexp, error) {
-	if r.Action == "" || r.Resource == "" || strings.ContainsAny(r.Action, "* {") {
-		return nil, errors.New("it needs the name of one action, and a resource")
-	}
-	if checkPath(variable.ReplaceAllString(r.Path, "x")) != nil {
-		return nil, errors.New("its path must be like /v1/models/{model}/infer, or /files/{rest...}")
-	}
-	names, segments := map[string]bool{}, strings.Split(r.Path, "/")
-	for i, segment := range segments {
-		switch found := variable.FindStringSubmatch(segment); {
-		case found == nil:
-			segments[i] = regexp.QuoteMeta(segment)
-		case names[found[1]] || len(variable.FindAllString(segment, 2)) > 1 || found[2] != "" && (i < len(segments)-1 || found[0] != segment):
-			return nil, errors.New("a name in braces stands once, one to a segment, and {name...} only at the end")
-		default:
-			before, after, _ := strings.Cut(segment, found[0])
-			names[found[1]], segments[i] = true, fmt.Sprintf("%s(?P<%s>%s)%s", regexp.QuoteMeta(before), found[1], map[string]string{"": "[^/]+", "...": ".+"}[found[2]], regexp.QuoteMeta(after))
-		}
-	}
-	for _, used := range variable.FindAllStringSubmatch(r.Resource, -1) {
-		if !names[used[1]] {
-			return nil, fmt.Errorf("its resource has %s, and its path does not", used[0])
-		}
-	}
-	if _, err := arn.Parse(variable.ReplaceAllString(r.Resource, "x")); err != nil {
-		return nil, fmt.Errorf("its resource: %w", err)
-	}
-	return regexp.Compile("^" + strings.Join(segments, "/") + "$")
-}
-
-func checkPath(path string) error {
-	if path == "" || !plainPath.MatchString(path) || strings.Contains(path+"/", "/../") || strings.Contains(path+"/", "/./") {
-		return api.Errorf(api.Forbidden, "the path has an escape, a dot segment, a doubled slash or an odd character, and is refused rather than cleaned")
-	}
-	return nil
+// isPlainPath reports whether every server reads a path in the same way. With any other path,
+// a client could be allowed one resource and then be served another.
+func isPlainPath(path string) bool {
+	hasDotSegment := strings.Contains(path+"/", "/../") || strings.Contains(path+"/", "/./")
+	return path != "" && plainPath.MatchString(path) && !hasDotSegment
 }
 
 // Map returns the question to ask about a request, by the first rule that covers it.
 func (rs *Rules) Map(method, host, path string) (api.EvaluateRequest, error) {
-	if err := checkPath(path); err != nil {
-		return api.EvaluateRequest{}, err
+	if !isPlainPath(path) {
+		return api.EvaluateRequest{}, api.Errorf(api.Forbidden,
+			"the path has an escape, a dot segment, a doubled slash or an odd character, "+
+				"and is refused rather than cleaned")
 	}
+	host = normalizeHost(host)
+	for _, rule := range rs.rules {
+		pathMatch := rule.pathPattern.FindStringSubmatch(path)
+		if pathMatch == nil || !matches(rule.Method, method) || !matches(rule.Host, host) {
+			continue
+		}
+		resource, err := rule.expandResource(pathMatch)
+		if err != nil {
+			return api.EvaluateRequest{}, err
+		}
+		return api.EvaluateRequest{
+			Action:   rule.Action,
+			Resource: resource,
+			Audience: rule.Audience,
+			Context:  map[string]any{"method": method, "host": host, "path": path},
+		}, nil
+	}
+	return api.EvaluateRequest{}, api.Errorf(api.Forbidden, "no forward rule covers %.16s %.200s", method, path)
+}
+
+// normalizeHost removes the port, capitals and a final dot, so that no other spelling of a host avoids its rule.
+func normalizeHost(host string) string {
 	if name, _, err := net.SplitHostPort(host); err == nil {
 		host = name
 	}
-	host = strings.TrimSuffix(strings.ToLower(host), ".")
-	for _, r := range rs.rules {
-		found := r.path.FindStringSubmatch(path)
-		if found == nil || !strings.EqualFold(cmp.Or(r.Method, method), method) || !strings.EqualFold(cmp.Or(r.Host, host), host) {
-			continue
-		}
-		resource := variable.ReplaceAllStringFunc(r.Resource, func(used string) string { return found[r.path.SubexpIndex(strings.Trim(used, "{.}"))] })
-		if strings.Count(resource, ":") != strings.Count(r.Resource, ":") { // it would shift the ARN's fields
-			return api.EvaluateRequest{}, api.Errorf(api.Forbidden, "a segment of the path has a colon, which no ARN can hold")
-		}
-		return api.EvaluateRequest{Action: r.Action, Resource: resource, Audience: r.Audience, Context: map[string]any{"method": method, "host": host, "path": path}}, nil
+	return strings.TrimSuffix(strings.ToLower(host), ".")
+}
+
+// matches compares a rule's method or host with a request's.
+func matches(wanted, actual string) bool {
+	return wanted == "" || strings.EqualFold(wanted, actual)
+}
+
+// expandResource replaces the variables in the rule's resource with what they matched in the path.
+func (r compiledRule) expandResource(pathMatch []string) (string, error) {
+	resource := variable.ReplaceAllStringFunc(r.Resource, func(placeholder string) string {
+		name := strings.Trim(placeholder, "{.}")
+		return pathMatch[r.pathPattern.SubexpIndex(name)]
+	})
+	// A colon from the path would shift the fields of the ARN, and so could name another account.
+	if strings.Count(resource, ":") != strings.Count(r.Resource, ":") {
+		return "", api.Errorf(api.Forbidden, "a segment of the path has a colon, which no ARN can hold")
 	}
-	return api.EvaluateRequest{}, api.Errorf(api.Forbidden, "no forward rule covers %.16s %.200s", method, path)
+	return resource, nil
 }

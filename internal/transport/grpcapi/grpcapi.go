@@ -1,4 +1,4 @@
-// Package grpcapi serves the core over gRPC, gRPC-Web and Connect. It has no rule of its own.
+// Package grpcapi serves the core over gRPC, gRPC-Web and Connect. It makes no access decision of its own.
 //
 // It guarantees that a call means what the same HTTP request would: it has the same
 // credentials, limits, audit records and codes.
@@ -7,20 +7,16 @@ package grpcapi
 import (
 	"context"
 	"crypto/x509"
-	"errors"
 	"net/http"
 	"slices"
 
 	"connectrpc.com/connect"
 	"connectrpc.com/grpchealth"
 	"connectrpc.com/grpcreflect"
-	"google.golang.org/protobuf/encoding/protojson"
-	"google.golang.org/protobuf/proto"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
-	pb "github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1"
 	rpc "github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1/vouchsafev1connect"
 )
 
@@ -34,7 +30,7 @@ type Config struct {
 	MaxMessage int
 }
 
-// A Call is what the HTTP layer has made of a request.
+// A Call is what the HTTP layer knows about a request.
 type Call struct {
 	Caller sts.Caller
 	// Certificate is the client's, if TLS has verified one.
@@ -52,16 +48,29 @@ func With(r *http.Request, call *Call) *http.Request {
 
 func callOf(ctx context.Context) *Call { return ctx.Value(callKey{}).(*Call) }
 
-var serviceNames = []string{rpc.AuthzServiceName, rpc.StsServiceName, rpc.TokenServiceName, grpchealth.HealthV1ServiceName}
+var serviceNames = []string{
+	rpc.AuthzServiceName,
+	rpc.StsServiceName,
+	rpc.TokenServiceName,
+	grpchealth.HealthV1ServiceName,
+}
 
-// Handlers returns the handler of each service, by the path that its methods begin with. Each request must have been through [With].
+// Smaller answers are not worth compressing.
+const minCompressedBytes = 64 << 10
+
+// Handlers returns the handler of each service, by the path that its methods begin with.
+// Each request must have been through [With].
 func Handlers(config Config) map[string]http.Handler {
-	s, all := &services{config}, map[string]http.Handler{}
+	s := &services{config}
 	options := connect.WithHandlerOptions(
-		connect.WithReadMaxBytes(config.MaxMessage), connect.WithCompressMinBytes(64<<10), connect.WithInterceptors(connect.UnaryInterceptorFunc(translate)),
-		connect.WithCodec(jsonCodec("json")), connect.WithCodec(jsonCodec("json; charset=utf-8")),
+		connect.WithReadMaxBytes(config.MaxMessage),
+		connect.WithCompressMinBytes(minCompressedBytes),
+		connect.WithInterceptors(connect.UnaryInterceptorFunc(translateErrors)),
+		connect.WithCodec(jsonCodec("json")),
+		connect.WithCodec(jsonCodec("json; charset=utf-8")),
 	)
-	add := func(path string, handler http.Handler) { all[path] = handler }
+	handlers := map[string]http.Handler{}
+	add := func(path string, handler http.Handler) { handlers[path] = handler }
 	reflector := grpcreflect.NewStaticReflector(serviceNames...)
 	add(rpc.NewAuthzServiceHandler(s, options))
 	add(rpc.NewStsServiceHandler(s, options))
@@ -69,7 +78,7 @@ func Handlers(config Config) map[string]http.Handler {
 	add(grpchealth.NewHandler(s, options))
 	add(grpcreflect.NewHandlerV1(reflector, options))
 	add(grpcreflect.NewHandlerV1Alpha(reflector, options))
-	return all
+	return handlers
 }
 
 // Check implements [grpchealth.Checker].
@@ -77,48 +86,9 @@ func (s *services) Check(_ context.Context, req *grpchealth.CheckRequest) (*grpc
 	if req.Service != "" && !slices.Contains(serviceNames, req.Service) {
 		return nil, api.Errorf(api.NotFound, "there is no such service")
 	}
-	status := map[bool]grpchealth.Status{true: grpchealth.StatusServing, false: grpchealth.StatusNotServing}[s.Ready() == nil]
+	status := grpchealth.StatusNotServing
+	if s.Ready() == nil {
+		status = grpchealth.StatusServing
+	}
 	return &grpchealth.CheckResponse{Status: status}, nil
-}
-
-var codes = map[int]connect.Code{
-	http.StatusBadRequest: connect.CodeInvalidArgument, http.StatusUnauthorized: connect.CodeUnauthenticated, http.StatusForbidden: connect.CodePermissionDenied,
-	http.StatusNotFound: connect.CodeNotFound, http.StatusConflict: connect.CodeFailedPrecondition, http.StatusTooManyRequests: connect.CodeResourceExhausted,
-	http.StatusServiceUnavailable: connect.CodeUnavailable, http.StatusInternalServerError: connect.CodeInternal,
-}
-
-func translate(next connect.UnaryFunc) connect.UnaryFunc {
-	return func(ctx context.Context, req connect.AnyRequest) (connect.AnyResponse, error) {
-		answer, err := next(ctx, req)
-		if err == nil || ctx.Err() != nil {
-			return answer, err
-		}
-		refusal, status := callOf(ctx).Refuse(err)
-		failure := connect.NewError(max(codes[status], connect.CodeUnknown), errors.New(refusal.Message))
-		failure.Meta().Set("Vouchsafe-Code", string(refusal.Code))
-		if detail, err := connect.NewErrorDetail(&pb.Refusal{Code: string(refusal.Code), DecisionId: refusal.DecisionID, Risks: refusal.Risks, RetryAfter: uint32(refusal.RetryAfter)}); err == nil {
-			failure.AddDetail(detail)
-		}
-		return nil, failure
-	}
-}
-
-// Exhausted wraps a refusal to read a body, so that a call ends with the code resource_exhausted.
-func Exhausted(refusal error) error { return connect.NewError(connect.CodeResourceExhausted, refusal) }
-
-// A jsonCodec spells fields as the HTTP API does, and does not leave out "allowed": false.
-type jsonCodec string
-
-func (c jsonCodec) Name() string { return string(c) }
-
-func (jsonCodec) Marshal(message any) ([]byte, error) {
-	return protojson.MarshalOptions{UseProtoNames: true, EmitDefaultValues: true}.Marshal(message.(proto.Message))
-}
-
-func (jsonCodec) Unmarshal(data []byte, message any) error {
-	const deepest = 200 // each level of a context counts twice or more, and its own limit is checked later
-	if (protojson.UnmarshalOptions{DiscardUnknown: true, RecursionLimit: deepest}).Unmarshal(data, message.(proto.Message)) != nil {
-		return errors.New("the JSON is malformed, has a member twice, or has a value of the wrong type") // the library would quote the value, which may be a token
-	}
-	return nil
 }

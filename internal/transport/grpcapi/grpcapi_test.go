@@ -2,12 +2,12 @@ package grpcapi_test
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/tls"
 	"crypto/x509"
 	"fmt"
 	"io"
+	"maps"
 	"math"
 	"net/http"
 	"reflect"
@@ -45,28 +45,54 @@ func dial(tb testing.TB, s *Server, security credentials.TransportCredentials) *
 	return conn
 }
 
+// as returns a context whose calls carry a request id and, unless it is empty, a bearer token.
 func as(ctx context.Context, bearer string) context.Context {
-	if ctx = metadata.AppendToOutgoingContext(ctx, "x-request-id", "r-1"); bearer == "" {
+	ctx = metadata.AppendToOutgoingContext(ctx, "x-request-id", "r-1")
+	if bearer == "" {
 		return ctx
 	}
 	return metadata.AppendToOutgoingContext(ctx, "authorization", "Bearer "+bearer)
 }
 
+// A method is one operation, as an HTTP route and as an RPC.
 type method struct {
-	route, procedure string
-	in, out          proto.Message
+	route     string
+	procedure string
+	in        proto.Message
+	out       proto.Message
 }
 
 var (
-	evaluate = method{"/authz/evaluate", rpc.AuthzServiceEvaluateProcedure, new(pb.EvaluateRequest), new(pb.EvaluateResponse)}
-	batch    = method{"/authz/evaluate-batch", rpc.AuthzServiceEvaluateBatchProcedure, new(pb.EvaluateBatchRequest), new(pb.EvaluateBatchResponse)}
-	assume   = method{"/sts/assume-role", rpc.StsServiceAssumeRoleProcedure, new(pb.AssumeRoleRequest), new(pb.AssumeRoleResponse)}
-	issue    = method{"/token", rpc.TokenServiceIssueProcedure, new(pb.IssueRequest), new(pb.IssueResponse)}
+	evaluate = method{
+		route:     "/authz/evaluate",
+		procedure: rpc.AuthzServiceEvaluateProcedure,
+		in:        new(pb.EvaluateRequest),
+		out:       new(pb.EvaluateResponse),
+	}
+	batch = method{
+		route:     "/authz/evaluate-batch",
+		procedure: rpc.AuthzServiceEvaluateBatchProcedure,
+		in:        new(pb.EvaluateBatchRequest),
+		out:       new(pb.EvaluateBatchResponse),
+	}
+	assume = method{
+		route:     "/sts/assume-role",
+		procedure: rpc.StsServiceAssumeRoleProcedure,
+		in:        new(pb.AssumeRoleRequest),
+		out:       new(pb.AssumeRoleResponse),
+	}
+	issue = method{
+		route:     "/token",
+		procedure: rpc.TokenServiceIssueProcedure,
+		in:        new(pb.IssueRequest),
+		out:       new(pb.IssueResponse),
+	}
 )
 
 // call returns the answer as the HTTP API would spell it.
 func (m method) call(ctx context.Context, conn *grpc.ClientConn, body Object) (answer Object, code codes.Code) {
-	in, out := m.in.ProtoReflect().New().Interface(), m.out.ProtoReflect().New().Interface()
+	in := m.in.ProtoReflect().New().Interface()
+	out := m.out.ProtoReflect().New().Interface()
 	Must(0, protojson.Unmarshal(Must(strictjson.Marshal(body)), in))
 	failure := status.Convert(conn.Invoke(ctx, m.procedure, in, out))
 	if failure.Code() != codes.OK {
@@ -79,151 +105,268 @@ func (m method) call(ctx context.Context, conn *grpc.ClientConn, body Object) (a
 	return answer, failure.Code()
 }
 
-// essence leaves out what differs from one call to the next, and what protobuf leaves out.
-func essence(v any) any {
+// normalize removes what differs from one call to the next, and what protobuf leaves out.
+func normalize(v any) any {
 	switch v := v.(type) {
 	case []any:
 		for i := range v {
-			v[i] = essence(v[i])
+			v[i] = normalize(v[i])
 		}
 	case Object:
-		for name, member := range v {
-			var decoded any
-			if text, _ := member.(string); strings.HasPrefix(text, "{") && strictjson.UnmarshalOwn([]byte(text), &decoded) == nil {
-				member = decoded
-			}
-			if v[name] = essence(member); member == false {
+		for name, field := range v {
+			switch {
+			case field == false:
 				delete(v, name)
-			} else if slices.Contains([]string{"decision_id", "token", "access_token", "jti"}, name) {
+			case slices.Contains([]string{"decision_id", "token", "access_token", "jti"}, name):
 				v[name] = "set"
+			default:
+				v[name] = normalize(decodeEmbeddedJSON(field))
 			}
 		}
 	}
 	return v
 }
 
+// decodeEmbeddedJSON decodes an object that protobuf carries as a string, and returns any other value as it is.
+func decodeEmbeddedJSON(v any) any {
+	text, isText := v.(string)
+	if !isText || !strings.HasPrefix(text, "{") {
+		return v
+	}
+	var decoded any
+	if err := strictjson.UnmarshalOwn([]byte(text), &decoded); err != nil {
+		return v
+	}
+	return decoded
+}
+
+// tokenWithKey returns a role token whose decisions carry the guest's public key.
+func tokenWithKey(s *Server) string {
+	runtimeData := Object{"nonce": s.Nonce(), "tee-pubkey": NewIssuer().Key.Public.ForEncryption().JWK()}
+	return s.Assume(s.AttestWith(Healthy, runtimeData)).Text("token")
+}
+
+// A comparison is a request that must get the same answer over HTTP and RPC.
+type comparison struct {
+	name   string
+	method method
+	bearer string
+	body   Object
+	// attest, if set, makes a fresh attestation_token for each call.
+	attest func() string
+	want   codes.Code
+}
+
+func (c comparison) newBody() Object {
+	body := maps.Clone(c.body)
+	if c.attest != nil {
+		body["attestation_token"] = c.attest()
+	}
+	return body
+}
+
+func (c comparison) run(t *testing.T, s *Server, conn *grpc.ClientConn) {
+	overHTTP := s.Call("POST", c.method.route, c.newBody(), c.bearer, "X-Request-Id", "r-1")
+	overRPC, code := c.method.call(as(t.Context(), c.bearer), conn, c.newBody())
+	if overHTTP.Body["decision_id"] != nil {
+		a := s.Record(overHTTP)
+		b := s.Record(Answer{Body: overRPC})
+		sameCaller := a.Caller == b.Caller && a.SourceIP == b.SourceIP && b.RequestID == "r-1"
+		if !sameCaller || a.Reason != b.Reason || !reflect.DeepEqual(a.Context, b.Context) {
+			t.Errorf("%s: the audit records differ:\nHTTP %+v\nRPC  %+v", c.name, a, b)
+		}
+	}
+	if code != c.want {
+		t.Errorf("%s: the code is %v, want %v", c.name, code, c.want)
+	}
+	if !reflect.DeepEqual(normalize(overHTTP.Body), normalize(overRPC)) {
+		t.Errorf("%s: the answers differ:\nHTTP %v\nRPC  %v", c.name, overHTTP.Body, overRPC)
+	}
+}
+
+// question returns a request to evaluate, with further fields.
+func question(token string, more Object) Object {
+	body := Object{"token": token, "action": "kbs:GetKey", "resource": Key}
+	maps.Copy(body, more)
+	return body
+}
+
+func evaluateComparisons(token, admin, user string) []comparison {
+	ask := func(name, bearer string, more Object, want codes.Code) comparison {
+		return comparison{name: name, method: evaluate, bearer: bearer, body: question(token, more), want: want}
+	}
+	byPrincipal := Object{"token": "", "principal_id": "u"}
+	return []comparison{
+		ask("an allow", "", nil, codes.OK),
+		ask("an allow by context", "", Object{"context": Object{"n": 4}}, codes.OK),
+		ask("a denial by context", "", Object{"context": Object{"n": 3}}, codes.OK),
+		ask("an explanation", admin, Object{"resource": Key + "2", "explain": true}, codes.OK),
+		ask("an explanation without permission", user, Object{"explain": true}, codes.PermissionDenied),
+		ask("a principal", admin, byPrincipal, codes.OK),
+		ask("a principal without a credential", "", byPrincipal, codes.Unauthenticated),
+		ask("a bad token", "", Object{"token": "junk"}, codes.Unauthenticated),
+		ask("another audience", "", Object{"audience": "other"}, codes.Unauthenticated),
+		ask("a bad proof", "", Object{"proof": "junk"}, codes.Unauthenticated),
+		ask("a bad ARN", "", Object{"resource": "arn:x"}, codes.InvalidArgument),
+		ask("a large context", "", Object{"context": Object{"a": strings.Repeat("x", 70_000)}}, codes.InvalidArgument),
+	}
+}
+
+func batchComparisons(token string) []comparison {
+	mixed := Object{"context": Object{"n": 1}, "requests": []Object{{}, {"context": Object{}}, {"resource": "opaque"}}}
+	tooMany := Object{"requests": slices.Repeat([]Object{{}}, 1001)}
+	return []comparison{
+		{name: "a batch", method: batch, body: question(token, mixed), want: codes.OK},
+		{name: "an empty batch", method: batch, body: question(token, nil), want: codes.InvalidArgument},
+		{name: "too large a batch", method: batch, body: question(token, tooMany), want: codes.InvalidArgument},
+	}
+}
+
+func assumeComparisons(s *Server) []comparison {
+	ask := func(name, role string, attest func() string, want codes.Code) comparison {
+		body := Object{
+			"principal_id":               "vm",
+			"role_id":                    role,
+			"requested_duration_seconds": 60,
+			"session_name":               "s",
+			"context":                    Object{"a": []any{1, nil}},
+		}
+		return comparison{name: name, method: assume, body: body, attest: attest, want: want}
+	}
+	debug := Healthy
+	debug.Debug = true
+	return []comparison{
+		ask("a healthy guest", "reader", func() string { return s.Attest(Healthy) }, codes.OK),
+		ask("a debug guest", "reader", func() string { return s.Attest(debug) }, codes.Unauthenticated),
+		ask("an unknown role", "none", func() string { return "x" }, codes.NotFound),
+	}
+}
+
+func issueComparisons(apiKey string) []comparison {
+	ask := func(name, bearer string, body Object, want codes.Code) comparison {
+		body["aud"] = "kbs"
+		return comparison{name: name, method: issue, bearer: bearer, body: body, want: want}
+	}
+	return []comparison{
+		ask("a token for an API key", apiKey, Object{"scopes": []string{"kbs:GetKey"}, "ttl_seconds": 60}, codes.OK),
+		ask("a scope that the key lacks", apiKey, Object{"scopes": []string{"other"}}, codes.PermissionDenied),
+		ask("a token for no key", "", Object{"scopes": []string{"iam"}}, codes.Unauthenticated),
+	}
+}
+
 func TestHTTPAndRPCAgree(t *testing.T) {
-	s, ca := Start(t).Tenant(), NewCA(t)
+	s := Start(t).Tenant()
 	s.Patch("/roles/reader", Object{"access_policy": `resource.name == "model" && (request.context.n ?? 2) % 2 == 0`})
 	s.Create("roles", Object{"id": "getter", "account_id": "acme", "access_policy": "true"})
-	u, debug := s.User("u", "acme", "getter account/acme"), Healthy
-	debug.Debug = true
-	token := s.Assume(s.AttestWith(Healthy, Object{"nonce": s.Nonce(), "tee-pubkey": NewIssuer().Key.Public.ForEncryption().JWK()})).Text("token")
-	admin := s.AdminToken()
-	ask := func(more Object) func() Object {
-		return func() Object {
-			body := Object{"token": token, "action": "kbs:GetKey", "resource": Key}
-			for name, value := range more {
-				body[name] = value
-			}
-			return body
+	u := s.User("u", "acme", "getter account/acme")
+	token := tokenWithKey(s)
+	comparisons := slices.Concat(
+		evaluateComparisons(token, s.AdminToken(), u.Token()),
+		batchComparisons(token),
+		assumeComparisons(s),
+		issueComparisons(u.Key),
+	)
+	compareAll := func(security credentials.TransportCredentials) {
+		conn := dial(t, s, security)
+		defer conn.Close()
+		for _, c := range comparisons {
+			c.run(t, s, conn)
 		}
 	}
-	guest := func(role string, attest func() string) func() Object {
-		return func() Object {
-			return Object{"principal_id": "vm", "role_id": role, "attestation_token": attest(), "requested_duration_seconds": 60, "session_name": "s", "context": Object{"a": []any{1, nil}}}
-		}
-	}
-	cases := []struct {
-		method
-		bearer string
-		body   func() Object
-		want   codes.Code
-	}{
-		{evaluate, "", ask(nil), codes.OK}, {evaluate, "", ask(Object{"context": Object{"n": 4}}), codes.OK}, {evaluate, "", ask(Object{"context": Object{"n": 3}}), codes.OK},
-		{evaluate, admin, ask(Object{"resource": Key + "2", "explain": true}), codes.OK}, {evaluate, u.Token(), ask(Object{"explain": true}), codes.PermissionDenied},
-		{evaluate, admin, ask(Object{"token": "", "principal_id": "u"}), codes.OK}, {evaluate, "", ask(Object{"token": "", "principal_id": "u"}), codes.Unauthenticated},
-		{evaluate, "", ask(Object{"token": "junk"}), codes.Unauthenticated}, {evaluate, "", ask(Object{"audience": "other"}), codes.Unauthenticated},
-		{evaluate, "", ask(Object{"proof": "junk"}), codes.Unauthenticated}, {evaluate, "", ask(Object{"resource": "arn:x"}), codes.InvalidArgument},
-		{evaluate, "", ask(Object{"context": Object{"a": strings.Repeat("x", 70_000)}}), codes.InvalidArgument},
-		{batch, "", ask(Object{"context": Object{"n": 1}, "requests": []Object{{}, {"context": Object{}}, {"resource": "opaque"}}}), codes.OK},
-		{batch, "", ask(nil), codes.InvalidArgument}, {batch, "", ask(Object{"requests": slices.Repeat([]Object{{}}, 1001)}), codes.InvalidArgument},
-		{assume, "", guest("reader", func() string { return s.Attest(Healthy) }), codes.OK}, {assume, "", guest("reader", func() string { return s.Attest(debug) }), codes.Unauthenticated},
-		{assume, "", guest("none", func() string { return "x" }), codes.NotFound},
-		{issue, u.Key, func() Object { return Object{"aud": "kbs", "scopes": []string{"kbs:GetKey"}, "ttl_seconds": 60} }, codes.OK},
-		{issue, u.Key, func() Object { return Object{"aud": "kbs", "scopes": []string{"other"}} }, codes.PermissionDenied},
-		{issue, "", func() Object { return Object{"aud": "kbs", "scopes": []string{"iam"}} }, codes.Unauthenticated},
-	}
-	compare := func(conn *grpc.ClientConn) {
-		for i, c := range cases {
-			overHTTP := s.Call("POST", c.route, c.body(), c.bearer, "X-Request-Id", "r-1")
-			overRPC, code := c.call(as(t.Context(), c.bearer), conn, c.body())
-			if overHTTP.Body["decision_id"] != nil {
-				a, b := s.Record(overHTTP), s.Record(Answer{Body: overRPC})
-				if a.Reason != b.Reason || a.Caller != b.Caller || a.SourceIP != b.SourceIP || b.RequestID != "r-1" || !reflect.DeepEqual(a.Context, b.Context) {
-					t.Errorf("case %d is recorded as %+v, and as %+v", i, a, b)
-				}
-			}
-			if code != c.want || !reflect.DeepEqual(essence(overHTTP.Body), essence(overRPC)) {
-				t.Errorf("case %d: %v\nHTTP %v\nRPC  %v", i, code, overHTTP.Body, overRPC)
-			}
-		}
-		conn.Close()
-	}
-	compare(dial(t, s, insecure.NewCredentials()))
+	compareAll(insecure.NewCredentials())
 
+	ca := NewCA(t)
 	s.Config.Server.TLSCertFile, s.Config.Server.TLSKeyFile = ca.Issue("127.0.0.1")
 	trust := &tls.Config{RootCAs: x509.NewCertPool()}
 	trust.RootCAs.AddCert(ca.Cert)
 	s.HTTP = &http.Client{Transport: &http.Transport{TLSClientConfig: trust}}
 	NoError(t, s.Restart())
-	compare(dial(t, s, credentials.NewTLS(trust.Clone())))
+	compareAll(credentials.NewTLS(trust.Clone()))
 }
 
 func TestATokensLifeOverEachProtocol(t *testing.T) {
 	s := Start(t).Tenant()
-	for _, protocol := range []connect.ClientOption{connect.WithGRPCWeb(), connect.WithProtoJSON(), connect.WithSendGzip()} {
+	protocols := []connect.ClientOption{connect.WithGRPCWeb(), connect.WithProtoJSON(), connect.WithSendGzip()}
+	for _, protocol := range protocols {
 		tokens := rpc.NewTokenServiceClient(s.HTTP, s.URL+"/api/iam", protocol)
 		signedIn, call := connect.NewClientContext(t.Context())
 		call.RequestHeader().Set("Authorization", "Bearer "+s.RootKey)
 		first := Must(tokens.Issue(signedIn, &pb.IssueRequest{Aud: "iam", Scopes: []string{"iam"}})).GetAccessToken()
 		second := Must(tokens.Renew(t.Context(), &pb.RenewRequest{Token: first})).GetAccessToken()
-		if about := Must(tokens.Validate(t.Context(), &pb.ValidateRequest{Token: second})); about.GetSub() != "root" || !about.GetActive() {
-			t.Errorf("the new token is %v", about)
+		validated := Must(tokens.Validate(t.Context(), &pb.ValidateRequest{Token: second}))
+		if validated.GetSub() != "root" || !validated.GetActive() {
+			t.Errorf("the renewed token is not an active one of root's: %v", validated)
 		}
 		Must(tokens.Revoke(t.Context(), &pb.RevokeRequest{Token: second}))
-		for _, ended := range []string{first, second, "junk", ""} {
-			if _, err := tokens.Validate(t.Context(), &pb.ValidateRequest{Token: ended}); connect.CodeOf(err) != connect.CodeUnauthenticated {
-				t.Errorf("a token that has ended: %v", err)
+		for name, token := range map[string]string{"replaced": first, "revoked": second, "junk": "junk", "empty": ""} {
+			_, err := tokens.Validate(t.Context(), &pb.ValidateRequest{Token: token})
+			if connect.CodeOf(err) != connect.CodeUnauthenticated {
+				t.Errorf("a token that is %s must be unauthenticated: %v", name, err)
 			}
 		}
-		nonce := Must(rpc.NewStsServiceClient(s.HTTP, s.URL, protocol).Challenge(t.Context(), new(pb.ChallengeRequest))).GetNonce()
+		stsClient := rpc.NewStsServiceClient(s.HTTP, s.URL, protocol)
+		nonce := Must(stsClient.Challenge(t.Context(), new(pb.ChallengeRequest))).GetNonce()
 		s.Assume(s.AttestWith(Healthy, Object{"nonce": nonce})).Want(200)
 	}
 }
 
-func TestBadMessages(t *testing.T) {
+func TestBadMessagesAreRefused(t *testing.T) {
 	s := Start(t).Tenant()
-	conn, deep := dial(t, s, insecure.NewCredentials()), any(1)
+	conn := dial(t, s, insecure.NewCredentials())
+	var deep any = 1
 	for range 64 {
 		deep = []any{deep}
 	}
-	with := func(value any) proto.Message {
-		return &pb.EvaluateRequest{Token: "t", Action: "a", Resource: "r", Context: Must(structpb.NewStruct(Object{"v": value}))}
+	withContext := func(value any) proto.Message {
+		fields := Must(structpb.NewStruct(Object{"v": value}))
+		return &pb.EvaluateRequest{Token: "t", Action: "a", Resource: "r", Context: fields}
 	}
+	tooLarge := &pb.EvaluateRequest{Token: strings.Repeat("x", 2<<20)}
 	for says, message := range map[string]proto.Message{
-		"ResourceExhausted desc = message size": &pb.EvaluateRequest{Token: strings.Repeat("x", 2<<20)}, "InvalidArgument desc = unmarshal": wrapperspb.Bytes([]byte{0xff}),
-		"InvalidArgument desc = context exceeds the nesting": with(deep), "InvalidArgument desc = a number in context is not": with(math.NaN()), "may have been rounded": with(1 << 53),
+		"ResourceExhausted desc = message size":              tooLarge,
+		"InvalidArgument desc = unmarshal":                   wrapperspb.Bytes([]byte{0xff}),
+		"InvalidArgument desc = context exceeds the nesting": withContext(deep),
+		"InvalidArgument desc = a number in context is not":  withContext(math.NaN()),
+		"may have been rounded":                              withContext(1 << 53),
 	} {
 		WantError(t, conn.Invoke(t.Context(), evaluate.procedure, message, new(pb.EvaluateResponse)), says)
 	}
-	_, err := rpc.NewAuthzServiceClient(s.HTTP, s.URL, connect.WithSendGzip()).Evaluate(t.Context(), &pb.EvaluateRequest{Token: strings.Repeat("x", 64<<20)})
+}
+
+func TestAMessageThatExpandsPastTheLimitIsRefused(t *testing.T) {
+	Slow(t)
+	s := Start(t).Tenant()
+	client := rpc.NewAuthzServiceClient(s.HTTP, s.URL, connect.WithSendGzip())
+	_, err := client.Evaluate(t.Context(), &pb.EvaluateRequest{Token: strings.Repeat("x", 64<<20)})
 	WantError(t, err, "resource_exhausted")
 }
 
-func TestHealthAndReflection(t *testing.T) {
-	conn := dial(t, Start(t), insecure.NewCredentials())
-	_, errUnknown := health.NewHealthClient(conn).Check(t.Context(), &health.HealthCheckRequest{Service: "other"})
-	if got := Must(health.NewHealthClient(conn).Check(t.Context(), new(health.HealthCheckRequest))); got.GetStatus() != health.HealthCheckResponse_SERVING || status.Code(errUnknown) != codes.NotFound {
-		t.Error(got, errUnknown)
+func TestHealthKnowsOnlyOurServices(t *testing.T) {
+	client := health.NewHealthClient(dial(t, Start(t), insecure.NewCredentials()))
+	answer := Must(client.Check(t.Context(), new(health.HealthCheckRequest)))
+	if answer.GetStatus() != health.HealthCheckResponse_SERVING {
+		t.Errorf("a ready server is %v", answer.GetStatus())
 	}
+	_, err := client.Check(t.Context(), &health.HealthCheckRequest{Service: "other"})
+	if status.Code(err) != codes.NotFound {
+		t.Errorf("an unknown service must be not found: %v", err)
+	}
+}
+
+func TestReflectionDescribesEveryService(t *testing.T) {
+	conn := dial(t, Start(t), insecure.NewCredentials())
 	stream := Must(reflection.NewServerReflectionClient(conn).ServerReflectionInfo(t.Context()))
-	NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: &reflection.ServerReflectionRequest_ListServices{}}))
+	list := &reflection.ServerReflectionRequest_ListServices{}
+	NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: list}))
 	services := Must(stream.Recv()).GetListServicesResponse().GetService()
+	if len(services) != 4 {
+		t.Errorf("want 4 services, got %v", services)
+	}
 	for _, service := range services {
-		NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: &reflection.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: service.GetName()}}))
-		if Must(stream.Recv()).GetFileDescriptorResponse() == nil || len(services) != 4 {
-			t.Errorf("%s is not described, among %v", service.GetName(), services)
+		describe := &reflection.ServerReflectionRequest_FileContainingSymbol{FileContainingSymbol: service.GetName()}
+		NoError(t, stream.Send(&reflection.ServerReflectionRequest{MessageRequest: describe}))
+		if Must(stream.Recv()).GetFileDescriptorResponse() == nil {
+			t.Errorf("%s is not described", service.GetName())
 		}
 	}
 }
@@ -231,8 +374,10 @@ func TestHealthAndReflection(t *testing.T) {
 // BenchmarkBatch sends batches of 100 from eight clients, each of which decodes its answer.
 func BenchmarkBatch(b *testing.B) {
 	s := Start(b).Tenant()
-	token := s.Assume(s.AttestWith(Healthy, Object{"nonce": s.Nonce(), "tee-pubkey": NewIssuer().Key.Public.ForEncryption().JWK()})).Text("token")
-	conn, overRPC, overHTTP := dial(b, s, insecure.NewCredentials()), &pb.EvaluateBatchRequest{Token: token}, api.BatchRequest{EvaluateRequest: api.EvaluateRequest{Token: token}}
+	token := tokenWithKey(s)
+	conn := dial(b, s, insecure.NewCredentials())
+	overRPC := &pb.EvaluateBatchRequest{Token: token}
+	overHTTP := api.BatchRequest{EvaluateRequest: api.EvaluateRequest{Token: token}}
 	for i := range 100 {
 		overRPC.Requests = append(overRPC.Requests, &pb.Access{Action: "kbs:GetKey", Resource: fmt.Sprint(Key, i)})
 		overHTTP.Requests = append(overHTTP.Requests, api.Access{Action: "kbs:GetKey", Resource: fmt.Sprint(Key, i)})
@@ -252,16 +397,23 @@ func BenchmarkBatch(b *testing.B) {
 	}
 	run("grpc", func() bool {
 		var answer pb.EvaluateBatchResponse
-		return conn.Invoke(b.Context(), batch.procedure, overRPC, &answer) == nil && answer.GetResults()[99].GetAllowed()
+		err := conn.Invoke(b.Context(), batch.procedure, overRPC, &answer)
+		return err == nil && answer.GetResults()[99].GetAllowed()
 	})
 	run("http", func() bool {
-		var answer api.BatchResponse
-		resp, err := s.HTTP.Do(Must(http.NewRequestWithContext(b.Context(), http.MethodPost, s.URL+batch.route, bytes.NewReader(Must(strictjson.Marshal(overHTTP))))))
+		request := bytes.NewReader(Must(strictjson.Marshal(overHTTP)))
+		req := Must(http.NewRequestWithContext(b.Context(), http.MethodPost, s.URL+batch.route, request))
+		resp, err := s.HTTP.Do(req)
 		if err != nil {
 			return false
 		}
 		defer resp.Body.Close()
 		body, err := io.ReadAll(resp.Body)
-		return cmp.Or(err, strictjson.UnmarshalOwn(body, &answer)) == nil && answer.Results[99].Allowed
+		if err != nil {
+			return false
+		}
+		var answer api.BatchResponse
+		err = strictjson.UnmarshalOwn(body, &answer)
+		return err == nil && answer.Results[99].Allowed
 	})
 }

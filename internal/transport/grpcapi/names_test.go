@@ -23,8 +23,8 @@ func TestRPCTakesQualifiedNames(t *testing.T) {
 		t.Errorf("assume-role gives %v: %v", code, session)
 	}
 
-	question := Object{"principal_id": "acme/bot", "action": "kbs:GetKey", "resource": Key}
-	decision, code := evaluate.call(as(t.Context(), s.AdminToken()), conn, question)
+	request = Object{"principal_id": "acme/bot", "action": "kbs:GetKey", "resource": Key}
+	decision, code := evaluate.call(as(t.Context(), s.AdminToken()), conn, request)
 	if code != codes.OK || decision["allowed"] != true {
 		t.Errorf("evaluate gives %v: %v", code, decision)
 	}

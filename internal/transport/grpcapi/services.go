@@ -12,9 +12,10 @@ import (
 	pb "github.com/vouchsafe-sts/vouchsafe/sts/proto/vouchsafe/v1"
 )
 
+// services implements every RPC service. Each method converts its message, calls the core and converts the result.
 type services struct{ Config }
 
-// A question is either form of an evaluation.
+// A question has the fields that a single evaluation and a batch share.
 type question interface {
 	GetToken() string
 	GetPrincipalId() string
@@ -29,46 +30,82 @@ type question interface {
 	GetExplain() bool
 }
 
-func evaluation(q question) (api.EvaluateRequest, error) {
-	context, err := contextOf(q.GetContext())
+func evaluateRequestOf(q question) (api.EvaluateRequest, error) {
+	requestContext, err := contextOf(q.GetContext())
+	if err != nil {
+		return api.EvaluateRequest{}, err
+	}
 	return api.EvaluateRequest{
-		Token: q.GetToken(), PrincipalID: q.GetPrincipalId(), Action: q.GetAction(), Resource: q.GetResource(), Context: context, Audience: q.GetAudience(),
-		AttestationToken: q.GetAttestationToken(), Proof: q.GetProof(), ProofMethod: q.GetProofMethod(), ProofURL: q.GetProofUrl(), Explain: q.GetExplain(),
-	}, err
+		Token:            q.GetToken(),
+		PrincipalID:      q.GetPrincipalId(),
+		Action:           q.GetAction(),
+		Resource:         q.GetResource(),
+		Context:          requestContext,
+		Audience:         q.GetAudience(),
+		AttestationToken: q.GetAttestationToken(),
+		Proof:            q.GetProof(),
+		ProofMethod:      q.GetProofMethod(),
+		ProofURL:         q.GetProofUrl(),
+		Explain:          q.GetExplain(),
+	}, nil
 }
 
-func decision(d *api.Decision) *pb.EvaluateResponse {
+func batchRequestOf(in *pb.EvaluateBatchRequest) (api.BatchRequest, error) {
+	shared, err := evaluateRequestOf(in)
+	if err != nil {
+		return api.BatchRequest{}, err
+	}
+	accesses := make([]api.Access, len(in.GetRequests()))
+	for i, access := range in.GetRequests() {
+		accessContext, err := contextOf(access.GetContext())
+		if err != nil {
+			return api.BatchRequest{}, err
+		}
+		accesses[i] = api.Access{Action: access.GetAction(), Resource: access.GetResource(), Context: accessContext}
+	}
+	return api.BatchRequest{EvaluateRequest: shared, Requests: accesses}, nil
+}
+
+func evaluateResponseOf(d *api.Decision) *pb.EvaluateResponse {
 	return &pb.EvaluateResponse{
-		Allowed: d.Allowed, DecisionId: d.DecisionID, Code: string(d.Code), Reason: d.Reason, TeePubkey: string(d.TEEPubKey),
-		Binding: d.Binding, Role: d.Role, Statement: d.Statement, Explanation: string(d.Explanation),
+		Allowed:     d.Allowed,
+		DecisionId:  d.DecisionID,
+		Code:        string(d.Code),
+		Reason:      d.Reason,
+		TeePubkey:   string(d.TEEPubKey),
+		Binding:     d.Binding,
+		Role:        d.Role,
+		Statement:   d.Statement,
+		Explanation: string(d.Explanation),
 	}
 }
 
 func (s *services) Evaluate(ctx context.Context, in *pb.EvaluateRequest) (*pb.EvaluateResponse, error) {
-	req, err := evaluation(in)
+	req, err := evaluateRequestOf(in)
 	if err != nil {
 		return nil, err
 	}
-	d, err := s.Service.Evaluate(ctx, callOf(ctx).Caller, req)
-	return decision(&d), err
+	decision, err := s.Service.Evaluate(ctx, callOf(ctx).Caller, req)
+	if err != nil {
+		return nil, err
+	}
+	return evaluateResponseOf(&decision), nil
 }
 
 func (s *services) EvaluateBatch(ctx context.Context, in *pb.EvaluateBatchRequest) (*pb.EvaluateBatchResponse, error) {
-	outer, err := evaluation(in)
-	req := api.BatchRequest{EvaluateRequest: outer, Requests: make([]api.Access, len(in.GetRequests()))}
-	for i, access := range in.GetRequests() {
-		context, errContext := contextOf(access.GetContext())
-		req.Requests[i], err = api.Access{Action: access.GetAction(), Resource: access.GetResource(), Context: context}, cmp.Or(err, errContext)
-	}
+	req, err := batchRequestOf(in)
 	if err != nil {
 		return nil, err
 	}
 	decisions, err := s.Service.EvaluateBatch(ctx, callOf(ctx).Caller, req)
-	out := &pb.EvaluateBatchResponse{Results: make([]*pb.EvaluateResponse, len(decisions))}
-	for i := range decisions {
-		out.Results[i] = decision(&decisions[i])
+	if err != nil {
+		return nil, err
 	}
-	return out, err
+	results := make([]*pb.EvaluateResponse, len(decisions))
+	for i := range decisions {
+		results[i] = evaluateResponseOf(&decisions[i])
+	}
+	return &pb.EvaluateBatchResponse{Results: results}, nil
 }
 
 func (s *services) Challenge(context.Context, *pb.ChallengeRequest) (*pb.ChallengeResponse, error) {
@@ -77,59 +114,98 @@ func (s *services) Challenge(context.Context, *pb.ChallengeRequest) (*pb.Challen
 }
 
 func (s *services) AssumeRole(ctx context.Context, in *pb.AssumeRoleRequest) (*pb.AssumeRoleResponse, error) {
-	context, err := contextOf(in.GetContext())
+	requestContext, err := contextOf(in.GetContext())
 	if err != nil {
 		return nil, err
 	}
 	session, err := s.Service.AssumeRole(ctx, callOf(ctx).Caller, api.AssumeRoleRequest{
-		PrincipalID: in.GetPrincipalId(), RoleID: in.GetRoleId(), AttestationToken: in.GetAttestationToken(),
-		RequestedDurationSeconds: uint64(in.GetRequestedDurationSeconds()), SessionName: in.GetSessionName(), Audience: in.GetAudience(), Context: context,
+		PrincipalID:              in.GetPrincipalId(),
+		RoleID:                   in.GetRoleId(),
+		AttestationToken:         in.GetAttestationToken(),
+		RequestedDurationSeconds: uint64(in.GetRequestedDurationSeconds()),
+		SessionName:              in.GetSessionName(),
+		Audience:                 in.GetAudience(),
+		Context:                  requestContext,
 	})
 	if err != nil {
 		return nil, err
 	}
-	return &pb.AssumeRoleResponse{Token: session.Token, TokenType: session.TokenType, ExpiresAt: timestamppb.New(session.ExpiresAt), DecisionId: session.DecisionID}, nil
+	return &pb.AssumeRoleResponse{
+		Token:      session.Token,
+		TokenType:  session.TokenType,
+		ExpiresAt:  timestamppb.New(session.ExpiresAt),
+		DecisionId: session.DecisionID,
+	}, nil
 }
 
 func (s *services) Issue(ctx context.Context, in *pb.IssueRequest) (*pb.IssueResponse, error) {
 	call := callOf(ctx)
-	t, err := s.SignIn.Token(ctx, call.Caller, call.Certificate, api.TokenRequest{Audience: in.GetAud(), Scopes: in.GetScopes(), TTLSeconds: uint64(in.GetTtlSeconds())})
+	req := api.TokenRequest{Audience: in.GetAud(), Scopes: in.GetScopes(), TTLSeconds: uint64(in.GetTtlSeconds())}
+	t, err := s.SignIn.Token(ctx, call.Caller, call.Certificate, req)
 	if err != nil {
 		return nil, err
 	}
-	return &pb.IssueResponse{AccessToken: t.AccessToken, TokenType: t.TokenType, ExpiresIn: uint32(t.ExpiresIn), Jti: t.ID}, nil
+	return &pb.IssueResponse{
+		AccessToken: t.AccessToken,
+		TokenType:   t.TokenType,
+		ExpiresIn:   uint32(t.ExpiresIn),
+		Jti:         t.ID,
+	}, nil
 }
 
-// about returns the caller and the token that a request is about. Each stands in for the other.
-func about(ctx context.Context, token string) (sts.Caller, string) {
+// callerAndToken returns the caller, and the token that a request is about.
+// If only one of the bearer token and the message's token is given, it is used for both.
+func callerAndToken(ctx context.Context, token string) (sts.Caller, string) {
 	caller := callOf(ctx).Caller
 	caller.Bearer = cmp.Or(caller.Bearer, token)
 	return caller, cmp.Or(token, caller.Bearer)
 }
 
 func (s *services) Validate(ctx context.Context, in *pb.ValidateRequest) (*pb.ValidateResponse, error) {
-	caller, token := about(ctx, in.GetToken())
+	caller, token := callerAndToken(ctx, in.GetToken())
 	t, err := s.Service.Introspect(ctx, caller, token)
-	if err == nil && !t.Active {
-		err = api.Errorf(api.InvalidToken, "the token does not stand, or is not yours to see")
+	if err != nil {
+		return nil, err
+	}
+	if !t.Active {
+		return nil, api.Errorf(api.InvalidToken, "the token does not stand, or is not yours to see")
 	}
 	return &pb.ValidateResponse{
-		Active: t.Active, TokenType: t.TokenType, Iss: t.Issuer, Sub: t.Subject, Aud: t.Audience, Scope: t.Scope, Jti: t.ID,
-		Iat: t.IssuedAt, Exp: t.ExpiresAt, Cnf: t.Confirmation, Tenant: t.Tenant, Role: t.Role, Env: string(t.Env),
-	}, err
+		Active:    t.Active,
+		TokenType: t.TokenType,
+		Iss:       t.Issuer,
+		Sub:       t.Subject,
+		Aud:       t.Audience,
+		Scope:     t.Scope,
+		Jti:       t.ID,
+		Iat:       t.IssuedAt,
+		Exp:       t.ExpiresAt,
+		Cnf:       t.Confirmation,
+		Tenant:    t.Tenant,
+		Role:      t.Role,
+		Env:       string(t.Env),
+	}, nil
 }
 
 func (s *services) Renew(ctx context.Context, in *pb.RenewRequest) (*pb.RenewResponse, error) {
-	caller, token := about(ctx, in.GetToken())
+	caller, token := callerAndToken(ctx, in.GetToken())
 	caller.Bearer = token
 	t, err := s.Service.Renew(ctx, caller)
 	if err != nil {
 		return nil, err
 	}
-	return &pb.RenewResponse{AccessToken: t.AccessToken, TokenType: t.TokenType, ExpiresIn: uint32(t.ExpiresIn), Jti: t.ID}, nil
+	return &pb.RenewResponse{
+		AccessToken: t.AccessToken,
+		TokenType:   t.TokenType,
+		ExpiresIn:   uint32(t.ExpiresIn),
+		Jti:         t.ID,
+	}, nil
 }
 
 func (s *services) Revoke(ctx context.Context, in *pb.RevokeRequest) (*pb.RevokeResponse, error) {
-	caller, token := about(ctx, in.GetToken())
-	return new(pb.RevokeResponse), s.Service.Revoke(ctx, caller, token, "")
+	caller, token := callerAndToken(ctx, in.GetToken())
+	if err := s.Service.Revoke(ctx, caller, token, ""); err != nil {
+		return nil, err
+	}
+	return new(pb.RevokeResponse), nil
 }
