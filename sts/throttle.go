@@ -1,12 +1,12 @@
 package sts
 
 import (
-	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/base64"
 	"runtime"
 	"strings"
+	"sync"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
@@ -17,75 +17,161 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A throttle keeps bad attestation from taking the processor or filling the audit log. Good guests may share an address
-// with a flood, and only verifying tells them apart. So such an address is slowed down, and not shut out.
+// A throttle keeps bad attestation from using up the processor or filling the audit log.
+//
+// Good guests may share an address with a flood, and only verifying tells them apart. So an address that
+// fails too often is not shut out. Its attestations are verified at a limited pace instead.
 type throttle struct {
+	// failures counts the failed attestations of each address.
 	failures *limit.Limiter
-	lane     limit.Lane
-	tried    *lru.Cache[[sha256.Size]byte, bool] // the marks of what has failed, or is waiting
+	// schedule paces the attestations of all addresses that are past that limit.
+	schedule verifySchedule
+	// tried has the hashed [Service.freshPart] of each paced attestation that has failed, or is waiting.
+	tried *lru.Cache[[sha256.Size]byte, struct{}]
 }
 
 const (
-	// turn is about ten times what the dearest evidence takes to verify. It covers so many bytes, on one of at most eight cores.
-	turn, turnBytes = 10 * time.Millisecond, 32 << 10
-	// How long attestation waits that may be new, and any other.
-	longWait, shortWait = 2 * time.Second, 100 * time.Millisecond
+	failedAttestationsPerSecond = 50
+	failedAttestationsBurst     = 1000
+	maxTriedAttestations        = 4096
+
+	// verifySlot is about ten times what the most expensive evidence takes to verify.
+	// An attestation reserves one slot for each verifySlotBytes, on one of at most maxVerifyCores.
+	verifySlot      = 10 * time.Millisecond
+	verifySlotBytes = 32 << 10
+	maxVerifyCores  = 8
+
+	// An attestation that has not been tried may be a good guest's, so it may wait longer than any other.
+	maxWaitIfUntried = 2 * time.Second
+	maxWaitIfTried   = 100 * time.Millisecond
 )
 
 func newThrottle() *throttle {
-	t := &throttle{failures: limit.New("failed attestations from this address", 50, 1000)}
-	t.tried, _ = lru.New[[sha256.Size]byte, bool](4096) // fails only on a size below 1
-	return t
+	tried, _ := lru.New[[sha256.Size]byte, struct{}](maxTriedAttestations) // fails only on a size below 1
+	return &throttle{
+		failures: limit.New(
+			"failed attestations from this address", failedAttestationsPerSecond, failedAttestationsBurst),
+		tried: tried,
+	}
 }
 
-// throttled runs verify, in its turn if the sender has failed too often. Such a sender's failures become [api.RateLimited].
+// throttled runs verify, after a wait if the sender has failed too often.
+// Such a sender's failures become [api.RateLimited].
 func (s *Service) throttled(ctx context.Context, sender, attestationToken string, verify func() error) error {
-	t, now := s.throttle, s.config.Now()
-	var booked time.Duration
-	var mark [sha256.Size]byte
-	first := false
-	if t.failures.Check(sender, now) != nil {
-		patience, fresh := shortWait, s.freshPart(attestationToken)
-		mark = sha256.Sum256([]byte(fresh))
-		// Marked before it waits, or its copies would fill the lane until the first of them has failed.
-		if tried, _ := t.tried.ContainsOrAdd(mark, true); fresh != "" && !tried {
-			patience, first = longWait, true
-		}
-		booked = turn * time.Duration(1+len(attestationToken)/turnBytes) / time.Duration(min(runtime.GOMAXPROCS(0), 8))
-		if err := t.lane.Wait(ctx, now, booked, patience); err != nil {
-			t.unmark(mark, first)
+	now := s.config.Now()
+	refund := func() {}
+	if s.throttle.failures.Check(sender, now) != nil {
+		var err error
+		refund, err = s.throttle.waitForSlot(ctx, now, s.freshPart(attestationToken), len(attestationToken))
+		if err != nil {
 			return err
 		}
 	}
-	err := verify()
-	if code := api.CodeOf(err); err == nil || code != api.AttestationInvalid && code != api.InvalidRequest {
-		t.lane.Refund(booked)
-		t.unmark(mark, first)
+
+	verifyErr := verify()
+	code := api.CodeOf(verifyErr)
+	if code != api.AttestationInvalid && code != api.InvalidRequest {
+		// The attestation was good, or the fault was not the sender's.
+		refund()
+		return verifyErr
+	}
+	if err := s.throttle.failures.Take(sender, s.config.Now()); err != nil {
 		return err
 	}
-	return cmp.Or(t.failures.Take(sender, s.config.Now()), err)
+	return verifyErr
 }
 
-func (t *throttle) unmark(mark [sha256.Size]byte, own bool) {
-	if own {
-		t.tried.Remove(mark)
+// waitForSlot waits until an attestation of size bytes may be verified.
+// refund gives the slot back, and forgets that the attestation was tried.
+func (t *throttle) waitForSlot(ctx context.Context, now time.Time, fresh string, size int) (refund func(), err error) {
+	// Record it before it waits, or its copies would fill the schedule until the first of them has failed.
+	key := sha256.Sum256([]byte(fresh))
+	triedBefore, _ := t.tried.ContainsOrAdd(key, struct{}{})
+	untried := fresh != "" && !triedBefore
+	forget := func() {
+		if untried {
+			t.tried.Remove(key)
+		}
 	}
+	maxWait := maxWaitIfTried
+	if untried {
+		maxWait = maxWaitIfUntried
+	}
+
+	slots := 1 + size/verifySlotBytes
+	cores := min(runtime.GOMAXPROCS(0), maxVerifyCores)
+	duration := verifySlot * time.Duration(slots) / time.Duration(cores)
+	if err := t.schedule.wait(ctx, now, duration, maxWait); err != nil {
+		forget()
+		return nil, err
+	}
+	return func() {
+		t.schedule.refund(duration)
+		forget()
+	}, nil
 }
 
-// freshPart returns what would be new in each good attestation: a nonce of ours, or a JWT's claims. It verifies nothing.
+// freshPart returns what would be new in each good attestation: a nonce of ours, or a JWT's claims.
+// It returns "" if there is neither. It verifies no evidence.
 func (s *Service) freshPart(attestationToken string) string {
-	if parts := strings.SplitN(attestationToken, ".", 4); len(parts) == 3 {
+	const jwtParts = 3
+	parts := strings.SplitN(attestationToken, ".", jwtParts+1)
+	if len(parts) == jwtParts {
 		return parts[1]
 	}
-	var e struct {
+	var evidence struct {
 		RuntimeData envelope.RuntimeData `json:"runtime_data"`
 	}
 	document, _ := base64.StdEncoding.DecodeString(attestationToken) // what cannot be read has no nonce
-	if strictjson.Unmarshal(document, &e) != nil || e.RuntimeData.Nonce == nil {
+	if err := strictjson.Unmarshal(document, &evidence); err != nil {
 		return ""
 	}
-	if !s.isOurNonce(*e.RuntimeData.Nonce) {
+	nonce := evidence.RuntimeData.Nonce
+	if nonce == nil || !s.isOurNonce(*nonce) {
 		return ""
 	}
-	return *e.RuntimeData.Nonce
+	return *nonce
+}
+
+// A verifySchedule hands out periods of time, in order of arrival. Its zero value is ready for concurrent use.
+type verifySchedule struct {
+	mu     sync.Mutex
+	freeAt time.Time
+}
+
+// wait reserves the next period of a duration, and returns when that begins.
+// If that is further off than maxWait, it returns an [*api.Error] at once.
+func (v *verifySchedule) wait(ctx context.Context, now time.Time, duration, maxWait time.Duration) error {
+	delay, ok := v.reserve(now, duration, maxWait)
+	if !ok {
+		return &api.Error{
+			Code:       api.RateLimited,
+			Message:    "too many attestations from this address have failed, and too many are waiting; try again",
+			RetryAfter: 1,
+		}
+	}
+	select {
+	case <-time.After(delay):
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (v *verifySchedule) reserve(now time.Time, duration, maxWait time.Duration) (delay time.Duration, ok bool) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	delay = max(v.freeAt.Sub(now), 0)
+	if delay > maxWait {
+		return 0, false
+	}
+	v.freeAt = now.Add(delay + duration)
+	return delay, true
+}
+
+// refund gives back time that was reserved.
+func (v *verifySchedule) refund(duration time.Duration) {
+	v.mu.Lock()
+	defer v.mu.Unlock()
+	v.freeAt = v.freeAt.Add(-duration)
 }

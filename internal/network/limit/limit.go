@@ -1,6 +1,8 @@
-// Package limit bounds how often each of many senders may do something.
+// Package limit keeps one of many senders from using up a server. A [Limiter] bounds how often
+// each may do something, and a [Pool] bounds how much each may have in use at once.
 //
-// It guarantees a bound on its own memory: the senders seen least recently are forgotten.
+// It guarantees a bound on its own memory: a Limiter forgets the senders seen
+// least recently, and a Pool forgets those that are idle.
 package limit
 
 import (
@@ -13,9 +15,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-const senders = 16 << 10
+// maxSenders is how many senders a [Limiter] remembers.
+const maxSenders = 16 << 10
 
-// A Limiter is safe for concurrent use.
+// A Limiter has a token bucket for each sender. It is safe for concurrent use.
 type Limiter struct {
 	what    string
 	rate    rate.Limit
@@ -23,13 +26,13 @@ type Limiter struct {
 	buckets *lru.Cache[string, *rate.Limiter]
 }
 
-// New allows each sender a burst, and then so many a second. what is a plural, for errors.
+// New allows each sender a burst, and then perSecond a second. what names the thing counted, in the plural, for errors.
 func New(what string, perSecond float64, burst int) *Limiter {
-	buckets, _ := lru.New[string, *rate.Limiter](senders) // fails only on a size below 1
-	return &Limiter{what, rate.Limit(perSecond), burst, buckets}
+	buckets, _ := lru.New[string, *rate.Limiter](maxSenders) // fails only on a size below 1
+	return &Limiter{what: what, rate: rate.Limit(perSecond), burst: burst, buckets: buckets}
 }
 
-// Check returns an [*api.Error] if the sender has used up its share.
+// Check returns an [*api.Error] if the sender's bucket is empty. It takes nothing from it.
 func (l *Limiter) Check(sender string, now time.Time) error {
 	bucket, known := l.buckets.Peek(sender)
 	if !known || bucket.TokensAt(now) >= 1 {
@@ -39,24 +42,34 @@ func (l *Limiter) Check(sender string, now time.Time) error {
 }
 
 func (l *Limiter) refuse(bucket *rate.Limiter, now time.Time) error {
-	refusal := api.Errorf(api.RateLimited, "too many %s; the limit is %v a second, after a burst of %d", l.what, float64(l.rate), l.burst)
-	refusal.RetryAfter = int(math.Ceil((1 - bucket.TokensAt(now)) / float64(l.rate)))
+	perSecond := float64(l.rate)
+	refusal := api.Errorf(api.RateLimited,
+		"too many %s; the limit is %v a second, after a burst of %d", l.what, perSecond, l.burst)
+	missingTokens := 1 - bucket.TokensAt(now)
+	refusal.RetryAfter = int(math.Ceil(missingTokens / perSecond))
 	return refusal
 }
 
-// Take uses up one of the sender's share, or returns an [*api.Error].
+// Take takes one token from the sender's bucket, or returns an [*api.Error].
 func (l *Limiter) Take(sender string, now time.Time) error {
-	bucket, known := l.buckets.Get(sender)
-	if !known {
-		fresh := rate.NewLimiter(l.rate, l.burst)
-		if bucket, known, _ = l.buckets.PeekOrAdd(sender, fresh); !known {
-			bucket = fresh
-		}
-	}
+	bucket := l.bucketOf(sender)
 	if bucket.AllowN(now, 1) {
 		return nil
 	}
 	return l.refuse(bucket, now)
+}
+
+// bucketOf returns a sender's bucket, which for a new sender is full.
+func (l *Limiter) bucketOf(sender string) *rate.Limiter {
+	if bucket, known := l.buckets.Get(sender); known {
+		return bucket
+	}
+	fresh := rate.NewLimiter(l.rate, l.burst)
+	// A concurrent request may have added one meanwhile.
+	if bucket, known, _ := l.buckets.PeekOrAdd(sender, fresh); known {
+		return bucket
+	}
+	return fresh
 }
 
 // Refund undoes a [Limiter.Take].
