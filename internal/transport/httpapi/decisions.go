@@ -5,7 +5,10 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// appendJSON appends an answer as [strictjson.Marshal] gives it. Decisions are spared its reflection.
+// Decisions are encoded by hand, which saves 5% of the processor time of a decision and 8% in a batch
+// (docs/performance.md, "Shortcuts"). A test fails if a field of [api.Decision] is missing here.
+
+// appendJSON appends exactly what [strictjson.Marshal] returns for body.
 func appendJSON(out []byte, body any) ([]byte, error) {
 	m := strictjson.Members{Out: out}
 	switch body := body.(type) {
@@ -31,8 +34,10 @@ func appendDecision(m *strictjson.Members, d *api.Decision) {
 	m.Always(`,"decision_id":`, d.DecisionID)
 	m.Text(`,"code":`, string(d.Code))
 	m.Always(`,"reason":`, d.Reason)
-	if d.TEEPubKey != nil { // it has been parsed
-		m.Out = append(append(m.Out, `,"tee_pubkey":`...), d.TEEPubKey...)
+	if d.TEEPubKey != nil {
+		// The key was parsed as JSON earlier, so it cannot add fields to the answer.
+		m.Out = append(m.Out, `,"tee_pubkey":`...)
+		m.Out = append(m.Out, d.TEEPubKey...)
 	}
 	m.Text(`,"binding":`, d.Binding)
 	m.Text(`,"role":`, d.Role)

@@ -8,11 +8,13 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-func TestAnAnswerHasEveryMemberOfADecision(t *testing.T) {
+func TestAnAnswerHasEveryFieldOfADecision(t *testing.T) {
 	full := *Filled[api.Decision]()
 	for _, answer := range []any{full, api.Decision{}, api.BatchResponse{Results: []api.Decision{full, {}}}} {
-		if got, want := string(Must(appendJSON(nil, answer))), string(Must(strictjson.Marshal(answer))); got != want {
-			t.Errorf("got  %s\nwant %s", got, want)
+		got := string(Must(appendJSON(nil, answer)))
+		want := string(Must(strictjson.Marshal(answer)))
+		if got != want {
+			t.Errorf("the hand-written encoding differs from the library's:\ngot  %s\nwant %s", got, want)
 		}
 	}
 }

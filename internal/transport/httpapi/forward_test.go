@@ -13,31 +13,62 @@ import (
 func behindAProxy(c *config.Config) {
 	c.Server.TrustedProxies = []string{"127.0.0.1"}
 	c.Forward.Rules = []gateway.Rule{
-		{Method: "POST", Path: "/v1/models/{model}:predict", Action: "model:Invoke", Resource: "arn:trustee::acme:model/{model}"},
-		{Host: "files.example", Path: "/{account}/{rest...}", Action: "endpoint:Invoke", Resource: "arn:trustee::{account}:endpoint/{rest}"},
+		{
+			Method:   "POST",
+			Path:     "/v1/models/{model}:predict",
+			Action:   "model:Invoke",
+			Resource: "arn:trustee::acme:model/{model}",
+		},
+		{
+			Host:     "files.example",
+			Path:     "/{account}/{rest...}",
+			Action:   "endpoint:Invoke",
+			Resource: "arn:trustee::{account}:endpoint/{rest}",
+		},
 	}
 }
 
+// ask asks as a proxy does about a request such as "GET host/path".
 func ask(s *Server, request, token string, headers ...string) Answer {
 	method, target, _ := strings.Cut(request, " ")
 	host, path, _ := strings.Cut(target, "/")
-	return s.Call("GET", "/authz/forward", nil, token, append(headers, "X-Forwarded-Method", method, "X-Forwarded-Host", host, "X-Forwarded-Uri", "/"+path)...)
+	headers = append(headers, "X-Forwarded-Method", method, "X-Forwarded-Host", host, "X-Forwarded-Uri", "/"+path)
+	return s.Call("GET", "/authz/forward", nil, token, headers...)
 }
 
 const predict = "POST h/v1/models/llama:predict"
 
 func TestForwardAuthorization(t *testing.T) {
 	s := Start(t, behindAProxy).Tenant()
-	s.Patch("/roles/reader", Object{"access_policy": `resource.name in ["llama", "c"] && request.context.caller_ip == "10.1.2.3"`})
+	const policy = `resource.name in ["llama", "c"] && request.context.caller_ip == "10.1.2.3"`
+	s.Patch("/roles/reader", Object{"access_policy": policy})
 	token := s.Session()
 	for request, status := range map[string]int{
-		predict + "?x=/../": 200, "GET FILES.example:443/acme/a/b/c": 200,
-		"GET h/v1/models/llama:predict": 403, "POST h/v1/models/other:predict": 403, "GET h/acme/a/c": 403, "GET files.example/other/a/c": 403,
-		"POST h/v1/models/x/../llama:predict": 403, "POST h/v1//models/llama:predict": 403, "POST h/v1/models/ll%61ma:predict": 403,
-		"GET files.example/acme/..;/c": 403, `GET files.example/acme/a\b/c`: 403, "GET files.example/acme:x/a/c": 403, "GET files.example/acme/./c": 403,
+		predict + "?x=/../":                200,
+		"GET FILES.example:443/acme/a/b/c": 200,
+
+		// No rule covers these, or the policy denies them.
+		"GET h/v1/models/llama:predict":  403,
+		"POST h/v1/models/other:predict": 403,
+		"GET h/acme/a/c":                 403,
+		"GET files.example/other/a/c":    403,
+
+		// These paths could be read in more than one way.
+		"POST h/v1/models/x/../llama:predict": 403,
+		"POST h/v1//models/llama:predict":     403,
+		"POST h/v1/models/ll%61ma:predict":    403,
+		"GET files.example/acme/..;/c":        403,
+		`GET files.example/acme/a\b/c`:        403,
+		"GET files.example/acme:x/a/c":        403,
+		"GET files.example/acme/./c":          403,
 	} {
-		if answer := ask(s, request, token, "X-Forwarded-For", "10.9.9.9, 10.1.2.3"); answer.Status != status || (answer.Header.Get("X-Vouchsafe-Principal") == "vm") != (status == 200) {
-			t.Errorf("%s: %d %s", request, answer.Status, answer.Raw)
+		answer := ask(s, request, token, "X-Forwarded-For", "10.9.9.9, 10.1.2.3")
+		if answer.Status != status {
+			t.Errorf("%s: got %d, want %d: %s", request, answer.Status, status, answer.Raw)
+		}
+		namesPrincipal := answer.Header.Get("X-Vouchsafe-Principal") == "vm"
+		if namesPrincipal != (status == 200) {
+			t.Errorf("%s: an allow, and nothing else, must name the principal: %v", request, answer.Header)
 		}
 	}
 	ask(s, predict, "").Want(401, "role token")
@@ -47,7 +78,8 @@ func TestForwardAuthorization(t *testing.T) {
 
 	s.Config.Forward.Convention = "envoy"
 	NoError(t, s.Restart())
-	s.Call("POST", "/api/iam/authz/forward/v1/models/llama:predict?q", nil, token, "X-Forwarded-For", "10.1.2.3").Allowed()
+	const envoyPath = "/api/iam/authz/forward/v1/models/llama:predict?q"
+	s.Call("POST", envoyPath, nil, token, "X-Forwarded-For", "10.1.2.3").Allowed()
 	ask(s, predict, token, "X-Forwarded-For", "10.1.2.3").Want(403)
 
 	s.Config.Server.TrustedProxies = nil
@@ -55,14 +87,23 @@ func TestForwardAuthorization(t *testing.T) {
 	s.Call("POST", "/authz/forward/v1/models/llama:predict", nil, token).Want(403, "trusted_proxies")
 }
 
-func TestTheAttestationHeaderIsTheClientsWord(t *testing.T) {
+func TestBareClaimsCountOnlyFromAnAssertingProxy(t *testing.T) {
 	s := Start(t, behindAProxy).Tenant()
-	s.Create("roles", Object{"id": "later", "trust_policy": "principal.authenticated", "access_policy": Pin, "accept_risks": []string{"simulated", "asserted"}})
+	s.Create("roles", Object{
+		"id":            "later",
+		"trust_policy":  "principal.authenticated",
+		"access_policy": Pin,
+		"accept_risks":  []string{"simulated", "asserted"},
+	})
 	token := s.Assume("", Object{"principal_id": "root", "role_id": "later", "bearer": s.AdminToken()}).Text("token")
-	const header, key = "X-TNG-Attestation", "X-Vouchsafe-Proxy-Key"
+	const (
+		header = "X-TNG-Attestation"
+		key    = "X-Vouchsafe-Proxy-Key"
+	)
 	bare := `{"measurement": "` + strings.Repeat("12", 48) + `"}`
 	evaluate := func() Answer {
-		return s.Call("POST", "/authz/evaluate", Object{"token": token, "action": "a", "resource": Key}, s.AdminToken(), header, bare)
+		question := Object{"token": token, "action": "a", "resource": Key}
+		return s.Call("POST", "/authz/evaluate", question, s.AdminToken(), header, bare)
 	}
 	ask(s, predict, token).Want(403, "access_denied")
 	ask(s, predict, token, header, s.Attest(Healthy)).Allowed()
@@ -77,7 +118,7 @@ func TestTheAttestationHeaderIsTheClientsWord(t *testing.T) {
 	evaluate().Allowed()
 }
 
-func TestBadForwardRules(t *testing.T) {
+func TestBadForwardRulesAreRefused(t *testing.T) {
 	for says, rule := range map[string]gateway.Rule{
 		"one action":              {Path: "/a", Resource: Key},
 		"its path must be":        {Path: "a/*", Action: "a", Resource: Key},

@@ -24,19 +24,30 @@ func TestEveryPrefixServesTheTable(t *testing.T) {
 	}
 }
 
-func TestBodies(t *testing.T) {
+func TestMalformedBodiesAreRefused(t *testing.T) {
 	s := Start(t)
 	for body, says := range map[string]string{
-		"": "empty", "{": "cut short", "[]": "must be an object", `{"token":"a","token":"b"}`: "duplicate", `{"x":{"a":1,"a":2}}`: "duplicate",
-		`{"token":1}`: "token must be a string", strings.Repeat("[", 100_000): "nesting limit", "{}{}": "invalid JSON",
+		"":                           "empty",
+		"{":                          "cut short",
+		"[]":                         "must be an object",
+		`{"token":"a","token":"b"}`:  "duplicate",
+		`{"x":{"a":1,"a":2}}`:        "duplicate",
+		`{"token":1}`:                "token must be a string",
+		strings.Repeat("[", 100_000): "nesting limit",
+		"{}{}":                       "invalid JSON",
 	} {
 		s.Call("POST", "/authz/evaluate", body, "").Want(400, "invalid_request", says)
 	}
-	large := strings.Repeat(" ", 2<<20+1)
-	s.Call("POST", "/sts/challenge", large[1:], "").Want(200)
-	s.Call("POST", "/sts/challenge", large, "").Want(413, "2 MiB")
+}
 
-	chunked := Must(http.NewRequestWithContext(t.Context(), http.MethodPost, s.URL+"/sts/challenge", io.MultiReader(strings.NewReader(large))))
+func TestABodyMayHaveTwoMiB(t *testing.T) {
+	s := Start(t)
+	tooLarge := strings.Repeat(" ", 2<<20+1)
+	s.Call("POST", "/sts/challenge", tooLarge[1:], "").Want(200)
+	s.Call("POST", "/sts/challenge", tooLarge, "").Want(413, "2 MiB")
+
+	unknownLength := io.MultiReader(strings.NewReader(tooLarge))
+	chunked := Must(http.NewRequestWithContext(t.Context(), http.MethodPost, s.URL+"/sts/challenge", unknownLength))
 	resp, err := s.HTTP.Do(chunked)
 	NoError(t, err)
 	defer resp.Body.Close()
@@ -46,11 +57,25 @@ func TestBodies(t *testing.T) {
 }
 
 func TestForwardedForCountsOnlyFromTrustedProxies(t *testing.T) {
-	for proxies, want := range map[string]string{"": "127.0.0.1", "10.0.0.0/8": "127.0.0.1", "127.0.0.1": "10.0.0.2", "127.0.0.1 10.0.0.2/32": "192.0.2.1"} {
+	for proxies, want := range map[string]string{
+		"":                      "127.0.0.1",
+		"10.0.0.0/8":            "127.0.0.1",
+		"127.0.0.1":             "10.0.0.2",
+		"127.0.0.1 10.0.0.2/32": "192.0.2.1",
+	} {
 		s := Start(t, func(c *config.Config) { c.Server.TrustedProxies = strings.Fields(proxies) })
-		answer := s.Call("POST", "/token", Object{}, "", "X-Forwarded-For", "192.0.2.1, 10.0.0.2", "X-Real-Ip", "192.0.2.9", "X-Request-ID", "req-1").Want(401)
-		if r := s.Record(answer); r.SourceIP != want || r.RequestID != "req-1" || answer.Header.Get("X-Request-Id") != "req-1" {
-			t.Errorf("trusting %q: %+v", proxies, r)
+		answer := s.Call("POST", "/token", Object{}, "",
+			"X-Forwarded-For", "192.0.2.1, 10.0.0.2",
+			"X-Real-Ip", "192.0.2.9",
+			"X-Request-ID", "req-1",
+		).Want(401)
+		record := s.Record(answer)
+		if record.SourceIP != want {
+			t.Errorf("trusting %q, the source is %q, want %q", proxies, record.SourceIP, want)
+		}
+		echoed := answer.Header.Get("X-Request-Id")
+		if record.RequestID != "req-1" || echoed != "req-1" {
+			t.Errorf("the request id is recorded as %q, and echoed as %q", record.RequestID, echoed)
 		}
 	}
 }
@@ -64,23 +89,34 @@ func TestAnUnreadableCredentialIsNotNone(t *testing.T) {
 }
 
 func TestLargeBodiesDoNotCrowdOutDecisions(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
-	large, token := Object{"padding": strings.Repeat("x", 2<<20-8<<10)}, s.Session()
+	token := s.Session()
+	padding := strings.Repeat("x", 2<<20-8<<10)
+	large := Object{"padding": padding}
 	s.Evaluate(token, large).Allowed()
-	var slow []net.Conn
+
+	// Each of these connections sends most of a large body, and never the rest.
+	var stalled []net.Conn
 	var refusal Answer
 	Eventually(t, "a large body is refused", func() bool {
 		conn := Must(new(net.Dialer).DialContext(t.Context(), "tcp", strings.TrimPrefix(s.URL, "http://")))
-		_, _ = fmt.Fprintf(conn, "POST /authz/evaluate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n%s", 2<<20, large["padding"]) // it may be refused too
-		slow, refusal = append(slow, conn), s.Evaluate(token, large)
+		stalled = append(stalled, conn)
+		const head = "POST /authz/evaluate HTTP/1.1\r\nHost: x\r\nContent-Length: %d\r\n\r\n"
+		_, _ = fmt.Fprintf(conn, head+"%s", 2<<20, padding) // it may be refused too
+		refusal = s.Evaluate(token, large)
 		return refusal.Status != 200
 	})
-	if refusal.Want(429, "in progress").Header.Get("Retry-After") == "" {
-		t.Error("there is no Retry-After")
+	refusal.Want(429, "in progress")
+	if refusal.Header.Get("Retry-After") == "" {
+		t.Error("the refusal has no Retry-After")
 	}
 	s.Evaluate(token).Allowed()
-	for _, conn := range slow {
+
+	for _, conn := range stalled {
 		NoError(t, conn.Close())
 	}
-	Eventually(t, "there is room again", func() bool { return s.Evaluate(token, Object{"padding": strings.Repeat("x", 250<<10)}).Status == 200 })
+	Eventually(t, "there is room again", func() bool {
+		return s.Evaluate(token, Object{"padding": strings.Repeat("x", 250<<10)}).Status == 200
+	})
 }

@@ -22,111 +22,150 @@ const (
 	unsupportedGrant api.Code = "unsupported_grant_type"
 )
 
-func (s *server) discovery(*request) (any, error) {
-	clientMethods := []string{"client_secret_basic", "client_secret_post"}
-	return map[string]any{
-		"issuer": s.URL, "jwks_uri": s.URL + "/.well-known/jwks.json", "authorization_endpoint": "",
-		"token_endpoint": s.URL + "/oauth/token", "introspection_endpoint": s.URL + "/oauth/introspect", "revocation_endpoint": s.URL + "/oauth/revoke",
-
-		"grant_types_supported": []string{exchangeGrant}, "response_types_supported": []string{"id_token"}, "subject_types_supported": []string{"public"},
-		"claims_supported": []string{"iss", "sub", "aud", "iat", "nbf", "exp", "jti", "tenant", "principal", "role", "tee_type", "measurement", "image_digest", "risks"},
-
-		"id_token_signing_alg_values_supported":         []string{jose.RS256, jose.ES256, jose.EdDSA},
-		"dpop_signing_alg_values_supported":             jose.Algorithms(),
-		"token_endpoint_auth_methods_supported":         append([]string{"none"}, clientMethods...),
-		"revocation_endpoint_auth_methods_supported":    append([]string{"none"}, clientMethods...),
-		"introspection_endpoint_auth_methods_supported": clientMethods,
-	}, nil
-}
-
-func (s *server) authzenDiscovery(*request) (any, error) {
-	return map[string]string{
-		"policy_decision_point": s.URL, "access_evaluation_endpoint": s.URL + "/access/v1/evaluation", "access_evaluations_endpoint": s.URL + "/access/v1/evaluations",
-	}, nil
-}
-
-// oauth gives a handler OAuth's forms, client credentials and errors. A client's secret is an API key.
-func (s *server) oauth(handle func(*request, url.Values) (any, error)) func(*request) (any, error) {
+// oauth gives a handler OAuth's forms, client credentials and errors.
+func (s *server) oauth(handle func(*request, url.Values) (any, error)) handler {
 	return func(r *request) (any, error) {
 		form, err := readForm(r)
-		var body any
-		if err == nil {
-			body, err = handle(r, form)
+		if err != nil {
+			return s.oauthError(r, err), nil
 		}
-		if err == nil {
-			return body, nil
+		if err := readClientCredentials(r, form); err != nil {
+			return s.oauthError(r, err), nil
 		}
-		refusal, status, name := s.refusalOf(r.echo, err), http.StatusBadRequest, "invalid_request"
-		switch refusal.Code {
-		case api.InvalidTarget, api.InvalidProof, unsupportedGrant:
-			name = string(refusal.Code)
-		case api.ProofRequired:
-			name = string(api.InvalidProof)
-		case api.Forbidden:
-			name = "unauthorized_client"
-		case api.Unauthenticated:
-			status, name = http.StatusUnauthorized, "invalid_client"
-			r.setHeader("WWW-Authenticate", `Basic realm="vouchsafe"`)
-		case api.RateLimited:
-			status, name = http.StatusTooManyRequests, "temporarily_unavailable"
-			r.setHeader("Retry-After", strconv.Itoa(refusal.RetryAfter))
-		case api.Unavailable:
-			status, name = http.StatusServiceUnavailable, "temporarily_unavailable"
+		body, err := handle(r, form)
+		if err != nil {
+			return s.oauthError(r, err), nil
 		}
-		return reply{status, map[string]any{"error": name, "error_description": refusal.Message, "code": refusal.Code, "decision_id": refusal.DecisionID}}, nil
+		return body, nil
 	}
 }
 
+// oauthError returns an error in the form of RFC 6749, with Vouchsafe's own code beside it.
+func (s *server) oauthError(r *request, err error) statusReply {
+	refusal := s.refusalOf(r.echo, err)
+	reply := func(status int, name string) statusReply {
+		return statusReply{status: status, body: map[string]any{
+			"error":             name,
+			"error_description": refusal.Message,
+			"code":              refusal.Code,
+			"decision_id":       refusal.DecisionID,
+		}}
+	}
+	switch refusal.Code {
+	case api.InvalidTarget, api.InvalidProof, unsupportedGrant:
+		return reply(http.StatusBadRequest, string(refusal.Code))
+	case api.ProofRequired:
+		return reply(http.StatusBadRequest, string(api.InvalidProof))
+	case api.Forbidden:
+		return reply(http.StatusBadRequest, "unauthorized_client")
+	case api.Unauthenticated:
+		r.setHeader("WWW-Authenticate", `Basic realm="vouchsafe"`)
+		return reply(http.StatusUnauthorized, "invalid_client")
+	case api.RateLimited:
+		r.setHeader("Retry-After", strconv.Itoa(refusal.RetryAfter))
+		return reply(http.StatusTooManyRequests, "temporarily_unavailable")
+	case api.Unavailable:
+		return reply(http.StatusServiceUnavailable, "temporarily_unavailable")
+	default:
+		return reply(http.StatusBadRequest, "invalid_request")
+	}
+}
+
+// readForm refuses a repeated field, of which a proxy and the server might each read another value.
 func readForm(r *request) (url.Values, error) {
-	form, err := url.ParseQuery(string(r.body))
-	if err != nil || strings.HasPrefix(string(r.body), "{") {
+	body := string(r.body)
+	form, err := url.ParseQuery(body)
+	if err != nil || strings.HasPrefix(body, "{") {
 		return nil, api.Errorf(api.InvalidRequest, "the body must be a form, application/x-www-form-urlencoded")
 	}
 	for name, values := range form {
-		if len(values) > 1 && (name == "audience" || name == "resource") {
-			return nil, api.Errorf(api.InvalidTarget, "a token is for one audience")
-		} else if len(values) > 1 {
-			return nil, api.Errorf(api.InvalidRequest, "%.64q is given more than once", name)
+		if len(values) <= 1 {
+			continue
 		}
-	}
-	if r.caller.APIKey = form.Get("client_secret"); r.caller.APIKey != "" && r.caller.Bearer != "" {
-		return nil, api.Errorf(api.InvalidRequest, "give one credential, not client_secret and Authorization")
-	}
-	if id, secret, isBasic := r.echo.Request().BasicAuth(); isBasic {
-		id, _ = url.QueryUnescape(id) // what cannot be decoded names nobody
-		secret, _ = url.QueryUnescape(secret)
-		r.caller.Bearer, r.caller.APIKey = "", secret
-		form.Set("client_id", id)
+		if name == "audience" || name == "resource" {
+			return nil, api.Errorf(api.InvalidTarget, "a token is for one audience")
+		}
+		return nil, api.Errorf(api.InvalidRequest, "%.64q is given more than once", name)
 	}
 	return form, nil
 }
 
-// exchange is RFC 8693.
+// readClientCredentials takes the client's secret, which is an API key, from the form or from Basic authentication.
+// With the latter it also sets the form's client_id.
+func readClientCredentials(r *request, form url.Values) error {
+	r.caller.APIKey = form.Get("client_secret")
+	if r.caller.APIKey != "" && r.caller.Bearer != "" {
+		return api.Errorf(api.InvalidRequest, "give one credential, not client_secret and Authorization")
+	}
+	id, secret, isBasic := r.echo.Request().BasicAuth()
+	if !isBasic {
+		return nil
+	}
+	// OAuth escapes both. What cannot be decoded becomes empty, and names nobody.
+	id, _ = url.QueryUnescape(id)
+	secret, _ = url.QueryUnescape(secret)
+	r.caller.Bearer = ""
+	r.caller.APIKey = secret
+	form.Set("client_id", id)
+	return nil
+}
+
+// exchange implements RFC 8693. It exchanges a token of ours for a federated one, or attestation for a role token.
 func (s *server) exchange(r *request, form url.Values) (any, error) {
-	subject, kind, wanted := form.Get("subject_token"), form.Get("subject_token_type"), form.Get("requested_token_type")
-	audience := cmp.Or(form.Get("audience"), form.Get("resource"))
+	if err := checkExchange(form); err != nil {
+		return nil, err
+	}
+	// The header only chooses the path. Each path verifies the token.
+	parsed, err := jose.ParseJWS(form.Get("subject_token"))
+	isAccessToken := err == nil && parsed.Header.Type == "at+jwt"
+	if isAccessToken && !form.Has("role_id") {
+		return s.exchangeForFederatedToken(r, form)
+	}
+	return s.exchangeForRoleToken(r, form)
+}
+
+// checkExchange refuses the parts of RFC 8693 that are not supported, so that none is silently ignored.
+func checkExchange(form url.Values) error {
+	subjectTypes := []string{typeAccessToken, typeJWT, typeIDToken, typeAttestation}
+	requestedTypes := []string{"", typeAccessToken, typeJWT, typeIDToken}
 	switch {
 	case form.Get("grant_type") != exchangeGrant:
-		return nil, api.Errorf(unsupportedGrant, "grant_type must be %s", exchangeGrant)
-	case subject == "" || !slices.Contains([]string{typeAccessToken, typeJWT, typeIDToken, typeAttestation}, kind):
-		return nil, api.Errorf(api.InvalidRequest, "subject_token is required, with the subject_token_type %s, %s or %s", typeAttestation, typeJWT, typeAccessToken)
-	case !slices.Contains([]string{"", typeAccessToken, typeJWT, typeIDToken}, wanted):
-		return nil, api.Errorf(api.InvalidRequest, "only JWTs are issued, so that requested_token_type is not supported")
+		return api.Errorf(unsupportedGrant, "grant_type must be %s", exchangeGrant)
+	case form.Get("subject_token") == "" || !slices.Contains(subjectTypes, form.Get("subject_token_type")):
+		return api.Errorf(api.InvalidRequest, "subject_token is required, with the subject_token_type %s, %s or %s",
+			typeAttestation, typeJWT, typeAccessToken)
+	case !slices.Contains(requestedTypes, form.Get("requested_token_type")):
+		return api.Errorf(api.InvalidRequest, "only JWTs are issued, so that requested_token_type is not supported")
 	case form.Has("actor_token") || form.Has("actor_token_type"):
-		return nil, api.Errorf(api.InvalidRequest, "delegation with an actor_token is not supported")
-	case form.Has("resource") && form.Get("resource") != audience:
-		return nil, api.Errorf(api.InvalidTarget, "a token is for one audience; give audience or resource")
+		return api.Errorf(api.InvalidRequest, "delegation with an actor_token is not supported")
+	case form.Has("resource") && form.Get("resource") != audienceOf(form):
+		return api.Errorf(api.InvalidTarget, "a token is for one audience; give audience or resource")
+	default:
+		return nil
 	}
-	if parsed, err := jose.ParseJWS(subject); err == nil && parsed.Header.Type == "at+jwt" && !form.Has("role_id") {
-		answer, err := s.Service.Federate(r.ctx, r.caller, api.FederationRequest{Token: subject, Audience: audience})
-		if err != nil {
-			return nil, err
-		}
-		return exchanged(answer.AccessToken, cmp.Or(wanted, typeJWT), answer.TokenType, answer.ExpiresIn), nil
+}
+
+func audienceOf(form url.Values) string {
+	return cmp.Or(form.Get("audience"), form.Get("resource"))
+}
+
+func (s *server) exchangeForFederatedToken(r *request, form url.Values) (any, error) {
+	req := api.FederationRequest{Token: form.Get("subject_token"), Audience: audienceOf(form)}
+	answer, err := s.Service.Federate(r.ctx, r.caller, req)
+	if err != nil {
+		return nil, err
 	}
+	issuedType := cmp.Or(form.Get("requested_token_type"), typeJWT)
+	return exchangeResponse(answer.AccessToken, issuedType, answer.TokenType, answer.ExpiresIn), nil
+}
+
+func (s *server) exchangeForRoleToken(r *request, form url.Values) (any, error) {
 	session, err := s.Service.AssumeRole(r.ctx, r.caller, api.AssumeRoleRequest{
-		PrincipalID: cmp.Or(form.Get("principal_id"), form.Get("client_id")), RoleID: form.Get("role_id"),
-		AttestationToken: subject, Audience: audience, SessionName: form.Get("session_name"),
+		PrincipalID:      cmp.Or(form.Get("principal_id"), form.Get("client_id")),
+		RoleID:           form.Get("role_id"),
+		AttestationToken: form.Get("subject_token"),
+		Audience:         audienceOf(form),
+		SessionName:      form.Get("session_name"),
 	})
 	if err != nil {
 		return nil, err
@@ -135,20 +174,28 @@ func (s *server) exchange(r *request, form url.Values) (any, error) {
 		session.TokenType = "DPoP"
 	}
 	var claims jose.Registered
-	err = jose.PeekClaims(session.Token, &claims)
-	return exchanged(session.Token, typeAccessToken, session.TokenType, claims.ExpiresAt.Unix()-claims.IssuedAt.Unix()), err
+	if err := jose.PeekClaims(session.Token, &claims); err != nil {
+		return nil, err
+	}
+	expiresIn := claims.ExpiresAt.Unix() - claims.IssuedAt.Unix()
+	return exchangeResponse(session.Token, typeAccessToken, session.TokenType, expiresIn), nil
 }
 
-func exchanged(token, issued, tokenType string, life int64) any {
-	return map[string]any{"access_token": token, "issued_token_type": issued, "token_type": tokenType, "expires_in": life}
+func exchangeResponse(token, issuedType, tokenType string, expiresIn int64) map[string]any {
+	return map[string]any{
+		"access_token":      token,
+		"issued_token_type": issuedType,
+		"token_type":        tokenType,
+		"expires_in":        expiresIn,
+	}
 }
 
-// introspect is RFC 7662.
+// introspect implements RFC 7662.
 func (s *server) introspect(r *request, form url.Values) (any, error) {
 	return s.Service.Introspect(r.ctx, r.caller, form.Get("token"))
 }
 
-// revoke is RFC 7009.
+// revoke implements RFC 7009.
 func (s *server) revoke(r *request, form url.Values) (any, error) {
 	client := s.Registry.PrincipalID(form.Get("client_id"))
 	return struct{}{}, s.Service.Revoke(r.ctx, r.caller, form.Get("token"), client)

@@ -18,8 +18,13 @@ import (
 
 const aws = "sts.amazonaws.com"
 
+// exchange asks for a token exchange. pairs are the names and values of further form fields.
 func exchange(s *Server, subject string, pairs ...string) Answer {
-	form := url.Values{"grant_type": {"urn:ietf:params:oauth:grant-type:token-exchange"}, "subject_token": {subject}, "subject_token_type": {"urn:ietf:params:oauth:token-type:jwt"}}
+	form := url.Values{
+		"grant_type":         {"urn:ietf:params:oauth:grant-type:token-exchange"},
+		"subject_token":      {subject},
+		"subject_token_type": {"urn:ietf:params:oauth:token-type:jwt"},
+	}
 	for i := 0; i < len(pairs); i += 2 {
 		form.Set(pairs[i], pairs[i+1])
 	}
@@ -29,16 +34,24 @@ func exchange(s *Server, subject string, pairs ...string) Answer {
 func TestACloudTakesAnExchangedToken(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Admin("PATCH", "/roles/reader", Object{"federated_audiences": []string{aws}}).Want(200, "without require_proof")
-	session := exchange(s, s.Attest(Healthy), "subject_token_type", "urn:vouchsafe:token-type:attestation", "role_id", "reader", "client_id", "vm").Text("access_token")
+	session := exchange(s, s.Attest(Healthy),
+		"subject_token_type", "urn:vouchsafe:token-type:attestation",
+		"role_id", "reader",
+		"client_id", "vm",
+	).Text("access_token")
 	s.Evaluate(session).Allowed()
 	s.Clock.Advance(12 * time.Minute)
 	token := exchange(s, session, "audience", aws).Text("access_token")
 
 	provider := Must(oidc.NewProvider(t.Context(), s.URL))
-	verified, err := provider.Verifier(&oidc.Config{ClientID: aws, Now: s.Clock.Now, SupportedSigningAlgs: []string{oidc.RS256}}).Verify(t.Context(), token)
+	cloud := &oidc.Config{ClientID: aws, Now: s.Clock.Now, SupportedSigningAlgs: []string{oidc.RS256}}
+	verified, err := provider.Verifier(cloud).Verify(t.Context(), token)
 	NoError(t, err)
-	if verified.Subject != "acme:reader:vm" || verified.Expiry.Sub(s.Clock.Now()) != 3*time.Minute || Claims(token)["measurement"] != strings.Repeat("12", 48) {
-		t.Errorf("got %v", Claims(token))
+	if verified.Subject != "acme:reader:vm" || Claims(token)["measurement"] != strings.Repeat("12", 48) {
+		t.Errorf("the token does not describe the guest: %v", Claims(token))
+	}
+	if left := verified.Expiry.Sub(s.Clock.Now()); left != 3*time.Minute {
+		t.Errorf("the token must expire with its session, in 3 minutes, and has %v", left)
 	}
 	_, err = provider.Verifier(&oidc.Config{ClientID: "kbs", Now: s.Clock.Now}).Verify(t.Context(), session)
 	NoError(t, err)
@@ -63,15 +76,25 @@ func TestIntrospectionAndRevocation(t *testing.T) {
 		t.Helper()
 		answer := s.Call("POST", "/oauth/introspect", "token="+token, bearer, headers...).Want(200)
 		if answer.Body["active"] == false && len(answer.Body) != 1 {
-			t.Errorf("got %s", answer.Raw)
+			t.Errorf("the answer about an inactive token tells more than that: %s", answer.Raw)
 		}
 		return answer.Body["active"] == true
 	}
-	token, stranger := s.Session(), s.Session(Object{"audience": "iam"})
+	token := s.Session()
+	stranger := s.Session(Object{"audience": "iam"})
 	s.Call("POST", "/oauth/introspect", "token="+token, "").Want(401, "invalid_client")
 	s.Call("POST", "/oauth/introspect", "client_secret=wrong&token="+token, "").Want(401, "invalid_client")
-	if !active(token, "", root...) || !active(token, s.AdminToken()) || !active(token, token) || active(token, stranger) || active("junk", "", root...) {
-		t.Error("the wrong callers see the token")
+	if !active(token, "", root...) || !active(token, s.AdminToken()) {
+		t.Error("an administrator cannot see the token")
+	}
+	if !active(token, token) {
+		t.Error("a token cannot see itself")
+	}
+	if active(token, stranger) {
+		t.Error("a stranger sees the token")
+	}
+	if active("junk", "", root...) {
+		t.Error("junk is active")
 	}
 	s.Call("POST", "/oauth/revoke", "token="+token, "").Want(401, "invalid_client")
 	s.Call("POST", "/oauth/revoke", "client_id=other&token="+token, "").Want(400, "unauthorized_client")
@@ -86,12 +109,14 @@ func TestIntrospectionAndRevocation(t *testing.T) {
 		token := s.Session()
 		revoke(token).Want(200)
 		revoke(token).Want(200)
-		if s.Evaluate(token).Want(401, "revoked"); active(token, "", root...) {
+		s.Evaluate(token).Want(401, "revoked")
+		if active(token, "", root...) {
 			t.Error("a revoked token is active")
 		}
 		s.Admin("GET", fmt.Sprint("/revocations/token~", Claims(token)["jti"]), nil).Want(200)
 	}
-	if s.Patch("/roles/reader", Object{"trust_policy": "false"}); active(token, "", root...) {
+	s.Patch("/roles/reader", Object{"trust_policy": "false"})
+	if active(token, "", root...) {
 		t.Error("a token that its role no longer admits is active")
 	}
 }
@@ -107,7 +132,8 @@ func TestTheLifeOfAKey(t *testing.T) {
 	retire := func(id string, force bool) Answer {
 		return s.Admin("POST", "/keys/retire", Object{"kid": id, "force": force})
 	}
-	next := s.Admin("POST", "/keys/rotate", Object{}).Want(200).Body["keys"].([]any)[2].(Object)["kid"].(string)
+	keys := s.Admin("POST", "/keys/rotate", Object{}).Want(200).Body["keys"].([]any)
+	next := keys[2].(Object)["kid"].(string)
 	s.Clock.Advance(15*time.Minute - time.Second)
 	last := s.Session(Object{"requested_duration_seconds": 86400})
 	if keyOf(last) == next || !published(next) {
@@ -117,10 +143,12 @@ func TestTheLifeOfAKey(t *testing.T) {
 	s.Clock.Advance(24*time.Hour - time.Second)
 	NoError(t, s.Restart())
 	retire(keyOf(last), false).Want(409, "may be live")
-	if s.Evaluate(last).Allowed(); keyOf(s.Session()) != next || !published(keyOf(last)) {
+	s.Evaluate(last).Allowed()
+	if keyOf(s.Session()) != next || !published(keyOf(last)) {
 		t.Error("the new key does not sign, or the old one has gone too early")
 	}
-	if s.Clock.Advance(10 * time.Minute); published(keyOf(last)) {
+	s.Clock.Advance(10 * time.Minute)
+	if published(keyOf(last)) {
 		t.Error("the old key is still published")
 	}
 	retire(keyOf(last), false).Want(200)
@@ -141,7 +169,8 @@ func TestRotationUnderLoadFailsNoRequest(t *testing.T) {
 	done := make(chan struct{})
 	for range 4 {
 		load.Go(func() {
-			for previous, last := s.Session(), false; !last; {
+			previous := s.Session()
+			for last := false; !last; { // one more round follows the last rotation
 				select {
 				case <-done:
 					last = true
@@ -162,7 +191,9 @@ func TestRotationUnderLoadFailsNoRequest(t *testing.T) {
 	}
 	close(done)
 	load.Wait()
-	if _, used := keys.Load(keyOf(s.Session())); !used || keyOf(s.Session()) == first {
+	current := keyOf(s.Session())
+	_, used := keys.Load(current)
+	if !used || current == first {
 		t.Error("the load never met the new key")
 	}
 }

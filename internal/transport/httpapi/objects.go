@@ -1,29 +1,32 @@
 package httpapi
 
 import (
+	"context"
 	"encoding/json"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// objects handles the routes of one kind.
-type objects struct {
+// objectHandlers has the handlers of one kind of object.
+type objectHandlers struct {
 	registry *iam.Registry
 	kind     *iam.Kind
 }
 
-func (o objects) create(r *request) (any, error) {
+func (o objectHandlers) create(r *request) (any, error) {
 	entry, err := o.registry.Create(r.ctx, r.caller, o.kind, r.body, r.id())
 	if err != nil {
 		return nil, err
 	}
-	return o.saved(r, entry), nil
+	return savedResponse(r, o.kind, entry), nil
 }
 
-func (o objects) saved(r *request, entry *iam.Entry) any {
+// savedResponse sets the ETag, and returns the answer to a creation or a rotation.
+func savedResponse(r *request, kind *iam.Kind, entry *iam.Entry) any {
 	r.setHeader("ETag", entry.ETag)
-	answer := map[string]any{o.kind.Member(): entry.JSON, "warnings": entry.Warnings}
+	answer := map[string]any{kind.Member(): entry.JSON, "warnings": entry.Warnings}
 	if entry.Secret != "" {
 		answer["secret"] = entry.Secret
 	}
@@ -31,7 +34,7 @@ func (o objects) saved(r *request, entry *iam.Entry) any {
 }
 
 func (s *server) rotateAPIKey(r *request) (any, error) {
-	rotation, err := decodeOptional[iam.Rotation](r)
+	rotation, err := decodeKnown[iam.Rotation](r)
 	if err != nil {
 		return nil, err
 	}
@@ -39,10 +42,10 @@ func (s *server) rotateAPIKey(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return objects{kind: iam.APIKeys}.saved(r, entry), nil
+	return savedResponse(r, iam.APIKeys, entry), nil
 }
 
-func (o objects) list(r *request) (any, error) {
+func (o objectHandlers) list(r *request) (any, error) {
 	query, err := r.query()
 	if err != nil {
 		return nil, err
@@ -58,7 +61,7 @@ func (o objects) list(r *request) (any, error) {
 	return answer, nil
 }
 
-func (o objects) get(r *request) (any, error) {
+func (o objectHandlers) get(r *request) (any, error) {
 	entry, err := o.registry.Get(r.ctx, r.caller, o.kind, r.id())
 	if err != nil {
 		return nil, err
@@ -67,26 +70,34 @@ func (o objects) get(r *request) (any, error) {
 	return entry.JSON, nil
 }
 
-func (o objects) update(change changeFunc) func(*request) (any, error) {
+// A changeFunc replaces or patches an object.
+type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entry, error)
+
+// update answers with the changed object, to which it adds the field "warnings".
+func (o objectHandlers) update(change changeFunc) handler {
 	return func(r *request) (any, error) {
 		entry, err := change(r.ctx, r.caller, o.target(r), r.body)
 		if err != nil {
 			return nil, err
 		}
 		r.setHeader("ETag", entry.ETag)
-		var members map[string]json.RawMessage
-		if err := strictjson.UnmarshalOwn(entry.JSON, &members); err != nil {
+		var answer map[string]json.RawMessage
+		if err := strictjson.UnmarshalOwn(entry.JSON, &answer); err != nil {
 			return nil, err
 		}
-		members["warnings"], err = strictjson.Marshal(entry.Warnings)
-		return members, err
+		warnings, err := strictjson.Marshal(entry.Warnings)
+		if err != nil {
+			return nil, err
+		}
+		answer["warnings"] = warnings
+		return answer, nil
 	}
 }
 
-func (o objects) delete(r *request) (any, error) {
+func (o objectHandlers) delete(r *request) (any, error) {
 	return nil, o.registry.Delete(r.ctx, r.caller, o.target(r))
 }
 
-func (o objects) target(r *request) iam.Target {
+func (o objectHandlers) target(r *request) iam.Target {
 	return iam.Target{Kind: o.kind, ID: r.id(), IfMatch: r.header("If-Match")}
 }

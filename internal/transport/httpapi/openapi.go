@@ -2,9 +2,9 @@ package httpapi
 
 import (
 	"encoding/json"
-	"fmt"
 	"net/http"
 	"regexp"
+	"strconv"
 	"strings"
 	"sync"
 
@@ -13,97 +13,158 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// A form stands for a body of form fields, and media for an answer of that type.
-type (
-	form  members
-	media string
-)
+// formFields is the sample of a request whose body is an OAuth form.
+type formFields fields
+
+// mediaType is the sample of a response that is not JSON.
+type mediaType string
+
+// oauthForm returns the sample of a form with the named fields, and those of the client's credentials.
+func oauthForm(names ...string) formFields {
+	form := formFields{"client_id?": "", "client_secret?": ""}
+	for _, name := range names {
+		form[name] = ""
+	}
+	return form
+}
 
 // OpenAPIPath returns a route's path as the description has it.
 func (r Route) OpenAPIPath() string {
-	rest := "{arn}"
+	wildcard := "{arn}"
 	if r.Action == Public {
-		rest = "{path}"
+		wildcard = "{path}"
 	}
-	return strings.NewReplacer(":id", "{id}", "*", rest).Replace(r.Path)
+	return strings.NewReplacer(":id", "{id}", "*", wildcard).Replace(r.Path)
+}
+
+// openAPI is not a [sync.OnceValue], which would be an initialization cycle: the table serves its own description.
+var openAPI struct {
+	once     sync.Once
+	document json.RawMessage
 }
 
 // OpenAPI returns the description of the route table, in OpenAPI 3.1.
-func OpenAPI() json.RawMessage { return openAPI() }
+func OpenAPI() json.RawMessage {
+	openAPI.once.Do(func() {
+		openAPI.document, _ = strictjson.Marshal(describeAPI()) // maps, lists and text always encode
+	})
+	return openAPI.document
+}
 
-var openAPI func() json.RawMessage
-
-// The description is of the table, and the table serves it.
-func init() { openAPI = sync.OnceValue(describeRoutes) }
-
-func describeRoutes() json.RawMessage {
-	named, paths, all := object{}, map[string]object{}, descriptions()
+func describeAPI() object {
+	namedSchemas := object{}
+	paths := map[string]object{}
 	for _, r := range Routes() {
-		d, found := all[r.Method+" "+r.Path]
-		if !found {
-			panic("no description of " + r.Method + " " + r.Path)
+		path := r.OpenAPIPath()
+		if paths[path] == nil {
+			paths[path] = object{}
 		}
-		methods := []string{r.Method}
-		if r.Method == anyMethod {
-			methods = []string{http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete}
-		}
-		if paths[r.OpenAPIPath()] == nil {
-			paths[r.OpenAPIPath()] = object{}
-		}
-		for _, method := range methods {
-			paths[r.OpenAPIPath()][strings.ToLower(method)] = d.operation(method, r, named)
+		for _, method := range r.describedMethods() {
+			paths[path][strings.ToLower(method)] = r.describeOperation(method, namedSchemas)
 		}
 	}
 	var servers []object
 	for _, prefix := range prefixes {
 		servers = append(servers, object{"url": "/" + strings.TrimPrefix(prefix, "/")})
 	}
-	encoded, _ := strictjson.Marshal(object{ // it holds only maps, lists and text
-		"openapi": "3.1.0", "info": object{"title": "Vouchsafe", "version": version.String(), "description": "A security token service for confidential computing."},
-		"servers": servers, "paths": paths,
-		"components": object{"schemas": named, "securitySchemes": object{"bearer": object{"type": "http", "scheme": "bearer"}}},
-	})
-	return encoded
+	return object{
+		"openapi": "3.1.0",
+		"info": object{
+			"title":       "Vouchsafe",
+			"version":     version.String(),
+			"description": "A security token service for confidential computing.",
+		},
+		"servers": servers,
+		"paths":   paths,
+		"components": object{
+			"schemas":         namedSchemas,
+			"securitySchemes": object{"bearer": object{"type": "http", "scheme": "bearer"}},
+		},
+	}
 }
 
-var pathParameter, notInName = regexp.MustCompile(`\{(\w+)}`), regexp.MustCompile(`[^a-z0-9]+`)
-
-func (d description) operation(method string, r Route, named object) object {
-	in, out, text := schemas{named, true}, schemas{named, false}, object{"type": "string"}
-	content := func(kind string, schema object) object { return object{kind: object{"schema": schema}} }
-	parameters := []object{}
-	for _, found := range pathParameter.FindAllStringSubmatch(r.OpenAPIPath(), -1) {
-		parameters = append(parameters, object{"name": found[1], "in": "path", "required": true, "schema": text})
+func (r Route) describedMethods() []string {
+	if r.Method != anyMethod {
+		return []string{r.Method}
 	}
-	for _, name := range d.query {
+	return []string{
+		http.MethodGet, http.MethodHead, http.MethodPost, http.MethodPut, http.MethodPatch, http.MethodDelete,
+	}
+}
+
+var (
+	pathParameter   = regexp.MustCompile(`\{(\w+)}`)
+	notAlphanumeric = regexp.MustCompile(`[^a-z0-9]+`)
+)
+
+// describeOperation adds the schemas of the types that it meets to namedSchemas.
+func (r Route) describeOperation(method string, namedSchemas object) object {
+	id := notAlphanumeric.ReplaceAllString(strings.ToLower(method+r.OpenAPIPath()), "_")
+	operation := object{
+		"operationId":        strings.Trim(id, "_"),
+		"summary":            r.summary,
+		"parameters":         r.describeParameters(),
+		"security":           r.describeSecurity(),
+		"responses":          r.describeResponses(schemaBuilder{named: namedSchemas}),
+		"x-vouchsafe-action": r.Action,
+	}
+	if r.request != nil {
+		operation["requestBody"] = r.describeRequest(schemaBuilder{named: namedSchemas, isInput: true})
+	}
+	return operation
+}
+
+func (r Route) describeParameters() []object {
+	text := object{"type": "string"}
+	parameters := []object{}
+	for _, match := range pathParameter.FindAllStringSubmatch(r.OpenAPIPath(), -1) {
+		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
+	}
+	for _, name := range r.query {
 		parameters = append(parameters, object{"name": name, "in": "query", "schema": text})
 	}
-	for _, name := range d.headers {
+	for _, name := range r.headers {
 		parameters = append(parameters, object{"name": name, "in": "header", "schema": text})
 	}
-	success, refusal := object{"description": http.StatusText(r.status)}, out.of(api.Error{})
-	switch answer := d.out.(type) {
-	case nil:
-	case media:
-		success["content"] = object{string(answer): object{}}
-	default:
-		success["content"] = content("application/json", out.of(answer))
-	}
-	op := object{
-		"operationId": strings.Trim(notInName.ReplaceAllString(strings.ToLower(method+r.OpenAPIPath()), "_"), "_"),
-		"summary":     d.summary, "parameters": parameters, "x-vouchsafe-action": r.Action, "security": []object{{"bearer": []string{}}},
-	}
-	switch body := d.in.(type) {
-	case nil:
-	case form:
-		op["requestBody"] = object{"content": content("application/x-www-form-urlencoded", in.of(members(body)))}
-		refusal = out.of(members{"error": "", "error_description?": "", "code": "", "decision_id?": ""})
-	default:
-		op["requestBody"] = object{"content": content("application/json", in.of(body))}
-	}
+	return parameters
+}
+
+func (r Route) describeSecurity() []object {
+	bearer := object{"bearer": []string{}}
 	if r.Action == Public || r.Action == Peer {
-		op["security"] = []object{{}, {"bearer": []string{}}}
+		return []object{{}, bearer} // the empty alternative makes the token optional
 	}
-	op["responses"] = object{fmt.Sprint(r.status): success, "default": object{"description": "A refusal, or a failure", "content": content("application/json", refusal)}}
-	return op
+	return []object{bearer}
+}
+
+func (r Route) describeRequest(schemas schemaBuilder) object {
+	if form, isForm := r.request.(formFields); isForm {
+		return object{"content": content("application/x-www-form-urlencoded", schemas.ofSample(fields(form)))}
+	}
+	return object{"content": content("application/json", schemas.ofSample(r.request))}
+}
+
+func (r Route) describeResponses(schemas schemaBuilder) object {
+	success := object{"description": http.StatusText(r.successStatus())}
+	switch sample := r.response.(type) {
+	case nil:
+	case mediaType:
+		success["content"] = object{string(sample): object{}}
+	default:
+		success["content"] = content("application/json", schemas.ofSample(sample))
+	}
+
+	var errorSample any = api.Error{}
+	if _, isOAuth := r.request.(formFields); isOAuth {
+		errorSample = fields{"error": "", "error_description?": "", "code": "", "decision_id?": ""}
+	}
+	failure := object{
+		"description": "A refusal, or a failure",
+		"content":     content("application/json", schemas.ofSample(errorSample)),
+	}
+	return object{strconv.Itoa(r.successStatus()): success, "default": failure}
+}
+
+func content(contentType string, schema object) object {
+	return object{contentType: object{"schema": schema}}
 }

@@ -6,222 +6,115 @@ import (
 	"context"
 	"crypto/rand"
 	"crypto/x509"
-	"encoding/base64"
-	"errors"
-	"mime"
+	"maps"
 	"net/http"
 	"net/netip"
 	"net/url"
 	"regexp"
+	"slices"
 	"strings"
-	"sync"
 
 	"github.com/labstack/echo/v4"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
-	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
+	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-const maxBody = 2 << 20
-
-// A request has been read whole, within the limits.
+// A request is what a handler gets. Its body has been read, within the limits.
 type request struct {
 	echo   echo.Context
 	ctx    context.Context
 	caller sts.Caller
 	body   []byte
-	room   *bytes.Buffer // that holds body
+	// buffer is the pooled memory behind body.
+	buffer      *bytes.Buffer
+	reservation reservation
 }
 
-type changeFunc func(context.Context, sts.Caller, iam.Target, []byte) (*iam.Entry, error)
+// newRequest reads the headers that say who the caller is. It verifies none of them.
+func (s *server) newRequest(c echo.Context) *request {
+	req := c.Request()
+	r := &request{
+		echo: c,
+		ctx:  req.Context(),
+		caller: sts.Caller{
+			SourceIP:  origin.ClientIP(req, s.TrustedProxies),
+			Method:    req.Method,
+			URL:       s.Origin.URL(req),
+			RequestID: requestID(c),
+			Bearer:    bearerOf(req),
+			// Two proofs are joined into one that does not verify.
+			Proof: strings.Join(req.Header["Dpop"], ","),
+		},
+	}
+	if r.caller.RequestID != "" {
+		r.setHeader("X-Request-Id", r.caller.RequestID)
+	}
+	return r
+}
 
-var requestIDForm = regexp.MustCompile(`^[!-~]{1,128}$`)
+// unreadableBearer never verifies. It stands in for a credential that
+// cannot be read, so that its request is not treated as an anonymous one.
+const unreadableBearer = "unreadable"
 
-// requestID returns the caller's own, or its trace's, or "".
+// bearerOf returns the credential in the Authorization header, or "" if there is none.
+func bearerOf(req *http.Request) string {
+	values := req.Header["Authorization"]
+	if len(values) == 0 {
+		return ""
+	}
+	scheme, credential, _ := strings.Cut(values[0], " ")
+	knownScheme := strings.EqualFold(scheme, "Bearer") || strings.EqualFold(scheme, "DPoP")
+	if len(values) > 1 || !knownScheme {
+		return unreadableBearer
+	}
+	return strings.TrimSpace(credential)
+}
+
+// validRequestID matches what is safe to copy into logs and headers.
+var validRequestID = regexp.MustCompile(`^[!-~]{1,128}$`)
+
+// requestID returns the id that the caller sent, or else the id of its trace, or "".
 func requestID(c echo.Context) string {
 	header := c.Request().Header
-	if ids := header["X-Request-Id"]; len(ids) > 0 && requestIDForm.MatchString(ids[0]) {
+	ids := header["X-Request-Id"]
+	if len(ids) > 0 && validRequestID.MatchString(ids[0]) {
 		return ids[0]
-	} else if parents := header["Traceparent"]; len(parents) > 0 && auditquery.TraceID(parents[0]) != parents[0] {
-		return auditquery.TraceID(parents[0])
 	}
-	return ""
+	parents := header["Traceparent"]
+	if len(parents) == 0 {
+		return ""
+	}
+	traceID := auditquery.TraceID(parents[0])
+	if traceID == parents[0] { // TraceID returns what is no traceparent unchanged
+		return ""
+	}
+	return traceID
 }
 
-// nameRequest gives a request that is about to be logged an id, if it has none, which its answer then carries.
-func nameRequest(c echo.Context) string {
+// ensureRequestID gives a request that is about to be logged an id, if it has none. Its answer carries the id.
+func ensureRequestID(c echo.Context) string {
 	id := cmp.Or(requestID(c), rand.Text())
 	c.Response().Header().Set("X-Request-Id", id)
 	return id
 }
 
-// identify reads the headers that say who asks.
-func (s *server) identify(c echo.Context) *request {
-	req := c.Request()
-	r := &request{echo: c, ctx: req.Context(), caller: sts.Caller{SourceIP: origin.ClientIP(req, s.TrustedProxies), Method: req.Method, URL: s.Origin.URL(req)}}
-	r.caller.Proof = strings.Join(req.Header["Dpop"], ",") // two of them make one that does not verify
-	if r.caller.RequestID = requestID(c); r.caller.RequestID != "" {
-		r.setHeader("X-Request-Id", r.caller.RequestID)
-	}
-	if given := req.Header["Authorization"]; len(given) > 0 {
-		// A credential that we cannot read must not pass as none.
-		scheme, credential, _ := strings.Cut(given[0], " ")
-		if r.caller.Bearer = strings.TrimSpace(credential); len(given) > 1 || !strings.EqualFold(scheme, "Bearer") && !strings.EqualFold(scheme, "DPoP") {
-			r.caller.Bearer = "unreadable"
-		}
-	}
-	return r
-}
-
-var errTooLarge = api.Errorf(api.BodyTooLarge, "the body exceeds the limit of 2 MiB")
-
-var buffers = sync.Pool{New: func() any { return new(bytes.Buffer) }}
-
-// release lets another request use a buffer.
-func release(room *bytes.Buffer) {
-	const mostKept = 256 << 10
-	if room.Reset(); room.Cap() <= mostKept {
-		buffers.Put(room)
-	}
-}
-
-func readWhole(r *request) error {
-	req := r.echo.Request()
-	if req.ContentLength > maxBody {
-		return errTooLarge
-	}
-	r.room = buffers.Get().(*bytes.Buffer) // it grows only as the bytes arrive
-	_, err := r.room.ReadFrom(http.MaxBytesReader(r.echo.Response().Writer, req.Body, maxBody))
-	if _, over := errors.AsType[*http.MaxBytesError](err); over {
-		return errTooLarge
-	} else if errors.Is(err, errOverloaded) {
-		return errOverloaded
-	} else if err != nil {
-		return api.Errorf(api.InvalidRequest, "the body did not arrive whole")
-	}
-	r.body = bytes.TrimSpace(bytes.TrimPrefix(r.room.Bytes(), []byte("\uFEFF")))
-	return nil
-}
-
-// certificate returns the client's, if TLS has verified one.
+// certificate returns the client's certificate, if TLS has verified one.
 func (r *request) certificate() *x509.Certificate {
-	if tls := r.echo.Request().TLS; tls != nil && len(tls.VerifiedChains) > 0 {
-		return tls.VerifiedChains[0][0]
+	state := r.echo.Request().TLS
+	if state == nil || len(state.VerifiedChains) == 0 {
+		return nil
 	}
-	return nil
-}
-
-// takeAttestation lets X-TNG-Attestation stand in for a request's own attestation token.
-func (s *server) takeAttestation(r *request, attestationToken *string) {
-	given := r.header("X-Tng-Attestation")
-	if given == "" || *attestationToken != "" {
-		return
-	}
-	if strings.HasPrefix(given, "{") {
-		given = base64.StdEncoding.EncodeToString([]byte(given))
-	}
-	// A gateway that adds its own credential also passes on whatever header its client made up.
-	*attestationToken, r.caller.Unvouched = given, !r.comesFrom(s.AssertingProxies)
+	return state.VerifiedChains[0][0]
 }
 
 // comesFrom reports whether the peer of the connection is in one of the networks.
 func (r *request) comesFrom(networks []netip.Prefix) bool {
 	peer, err := netip.ParseAddrPort(r.echo.Request().RemoteAddr)
 	return err == nil && origin.Within(peer.Addr(), networks)
-}
-
-// decode reads the body as JSON, and gives it up.
-func decode[In any](r *request) (in In, err error) {
-	err = strictjson.Unmarshal(r.body, &in)
-	release(r.room)
-	if r.body, r.room = nil, nil; err != nil {
-		return in, api.Errorf(api.InvalidRequest, "%v", err)
-	}
-	return in, nil
-}
-
-// decodeOptional is [decode] for a body that may be left out, and in which a misspelt member would do harm.
-func decodeOptional[In any](r *request) (in In, err error) {
-	if len(r.body) > 0 {
-		if err := strictjson.UnmarshalKnown(r.body, &in); err != nil {
-			return in, api.Errorf(api.InvalidRequest, "%v", err)
-		}
-	}
-	return in, nil
-}
-
-// withoutAnswer is [withJSON] for a method that only succeeds or fails.
-func withoutAnswer[In any](method func(context.Context, sts.Caller, In) error) handler {
-	return onObject(func(ctx context.Context, caller sts.Caller, _ string, in In) error { return method(ctx, caller, in) })
-}
-
-// onObject is [withoutAnswer] for a method that also takes the id in the path.
-func onObject[In any](method func(context.Context, sts.Caller, string, In) error) handler {
-	return func(r *request) (any, error) {
-		in, err := decodeOptional[In](r)
-		if err != nil {
-			return nil, err
-		}
-		return nil, method(r.ctx, r.caller, r.id(), in)
-	}
-}
-
-// needsJSON refuses any other Content-Type, where a standard says to.
-func needsJSON(handle handler) handler {
-	return func(r *request) (any, error) {
-		if kind, _, _ := mime.ParseMediaType(r.header("Content-Type")); kind != "application/json" {
-			return nil, api.Errorf(api.InvalidRequest, "Content-Type must be application/json")
-		}
-		return handle(r)
-	}
-}
-
-// withAttestation is [withJSON] for a request that may have attestation in a header.
-func withAttestation[In, Out any](s *server, method func(context.Context, sts.Caller, In) (Out, error), field func(*In) *string) func(*request) (any, error) {
-	return func(r *request) (any, error) {
-		in, err := decode[In](r)
-		if err != nil {
-			return nil, err
-		}
-		s.takeAttestation(r, field(&in))
-		return method(r.ctx, r.caller, in)
-	}
-}
-
-// withCaller makes a handler of a method of the core that takes nothing.
-func withCaller[Out any](method func(context.Context, sts.Caller) (Out, error)) func(*request) (any, error) {
-	return func(r *request) (any, error) { return method(r.ctx, r.caller) }
-}
-
-// withID makes a handler of a method of the core that takes the id in the path.
-func withID[Out any](method func(context.Context, sts.Caller, string) (Out, error)) handler {
-	return func(r *request) (any, error) { return method(r.ctx, r.caller, r.id()) }
-}
-
-// withKnownJSON is [withJSON] for a body in which a misspelt member would do harm.
-func withKnownJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, error)) handler {
-	return func(r *request) (any, error) {
-		in, err := decodeOptional[In](r)
-		if err != nil {
-			return nil, err
-		}
-		return method(r.ctx, r.caller, in)
-	}
-}
-
-// withJSON makes a handler of a method of the core.
-func withJSON[In, Out any](method func(context.Context, sts.Caller, In) (Out, error)) func(*request) (any, error) {
-	return func(r *request) (any, error) {
-		in, err := decode[In](r)
-		if err != nil {
-			return nil, err
-		}
-		return method(r.ctx, r.caller, in)
-	}
 }
 
 // id returns the id, qualified name or ARN in the path, decoded exactly once.
@@ -249,8 +142,26 @@ func (r *request) query() (url.Values, error) {
 	return query, nil
 }
 
+// onlyParameter returns the value of the one query parameter that a route has, and refuses any other.
+func (r *request) onlyParameter(name string) (string, error) {
+	query, err := r.query()
+	if err != nil {
+		return "", err
+	}
+	for _, given := range slices.Sorted(maps.Keys(query)) {
+		if given != name {
+			hint := suggest.HintOrList(given, []string{name})
+			return "", api.Errorf(api.InvalidRequest, "unknown parameter %.64q%s", given, hint)
+		}
+	}
+	return query.Get(name), nil
+}
+
+// header joins all the values of a header, so that a second one is not silently ignored.
 func (r *request) header(name string) string {
 	return strings.Join(r.echo.Request().Header.Values(name), ",")
 }
 
-func (r *request) setHeader(name, value string) { r.echo.Response().Header().Set(name, value) }
+func (r *request) setHeader(name, value string) {
+	r.echo.Response().Header().Set(name, value)
+}

@@ -1,12 +1,12 @@
 package httpapi
 
 import (
-	"encoding/json"
-	"fmt"
 	"net/http"
-	"strings"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
+	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator/cluster"
 	"github.com/vouchsafe-sts/vouchsafe/internal/transport/authzen"
@@ -14,162 +14,347 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// prefixes are where the table is served: bare, versioned, and behind a gateway that keeps its prefix.
-var prefixes = []string{"", "/v1", "/api/iam"}
+// Routes returns the route table.
+func Routes() []Route { return new(server).routes() }
 
-const anyMethod = "*"
-
-// What a route needs, where that is not an action.
-const (
-	// Public routes need no credential, or take one that is no token.
-	Public = "public"
-	// Self routes need a token, and touch only that token or its principal.
-	Self = "self"
-	// Peer routes take only what another node of the cluster has sealed.
-	Peer = "peer"
-	// EachObject routes need, for each object that they touch, what its own route would.
-	EachObject = "each object's own"
-)
-
-// A Route is a row of the table.
-type Route struct {
-	Method, Path string
-	// Action is what the core requires of the caller; or one of the words above.
-	Action string
-
-	status int
-	handle handler
-}
-
-// paths returns the route's path and, if its id may be a qualified name, the path that has one with a plain slash.
-func (r Route) paths() []string {
-	for _, kind := range iam.Kinds() {
-		_, one := objectPaths(kind)
-		if kind.HasQualifiedNames() && strings.HasPrefix(r.Path, one) {
-			return []string{r.Path, strings.Replace(r.Path, ":id", ":account/:id", 1)}
-		}
-	}
-	return []string{r.Path}
-}
-
-const evaluatePath = "/authz/evaluate"
-
-// A handler returns the body of its answer.
-type handler = func(*request) (any, error)
-
-// Routes returns the table.
-func Routes() []Route { return (new(server)).routes() }
-
-// routes is the one route table. The handlers only translate: the core authorizes.
+// routes is the one route table. A row has a route's method, path, action and handler, and its [spec].
+// The router, the OpenAPI description and the tests of isolation are all made from it.
+//
+// The handlers only translate. The core checks the action, and the tests check that it does.
 func (s *server) routes() []Route {
-	const get, post, put, del = http.MethodGet, http.MethodPost, http.MethodPut, http.MethodDelete
-	const ok, created, done = http.StatusOK, http.StatusCreated, http.StatusNoContent
-	zen := authzen.Handler{Service: s.Service, Status: StatusOf}
+	authZEN := authzen.Handler{Service: s.Service, Status: StatusOf}
+	createPrincipal := objectHandlers{registry: s.Registry, kind: iam.Principals}.create
+	discoverySpec := spec{summary: "Describe the server to a client", response: object{}}
+
 	table := []Route{
-		{post, "/sts/challenge", Public, ok, func(*request) (any, error) { return s.Service.Challenge(), nil }},
-		{post, "/sts/assume-role", Public, ok, withAttestation(s, s.Service.AssumeRole, func(r *api.AssumeRoleRequest) *string { return &r.AttestationToken })},
-		{post, evaluatePath, Public, ok, withAttestation(s, s.Service.Evaluate, func(r *api.EvaluateRequest) *string { return &r.AttestationToken })},
-		{post, "/authz/evaluate-batch", Public, ok, s.evaluateBatch},
-		{anyMethod, "/authz/forward", Public, ok, s.forward},
-		{anyMethod, "/authz/forward/*", Public, ok, s.forward},
-		{post, "/access/v1/evaluation", sts.ActionEvaluatePrincipal, ok, needsJSON(withJSON(zen.Evaluate))},
-		{post, "/access/v1/evaluations", sts.ActionEvaluatePrincipal, ok, needsJSON(withJSON(zen.EvaluateAll))},
+		// Attestation and decisions.
+		post("/sts/challenge", Public, s.challenge, spec{
+			summary:  "Get a nonce to bind to evidence",
+			response: api.Challenge{},
+		}),
+		post("/sts/assume-role", Public, s.assumeRole, spec{
+			summary:  "Turn attestation into a role token",
+			request:  api.AssumeRoleRequest{},
+			response: api.Session{},
+			headers:  []string{"DPoP"},
+		}),
+		post("/authz/evaluate", Public, s.evaluate, spec{
+			summary:  "Decide one access; a denial is an answer",
+			request:  api.EvaluateRequest{},
+			response: api.Decision{},
+			headers:  []string{"DPoP"},
+			isBrief:  true,
+		}),
+		post("/authz/evaluate-batch", Public, s.evaluateBatch, spec{
+			summary:  "Decide several accesses, in order",
+			request:  api.BatchRequest{},
+			response: api.BatchResponse{},
+			headers:  []string{"DPoP"},
+		}),
+		allMethods("/authz/forward", Public, s.forward, spec{
+			summary:  "Decide for a reverse proxy",
+			response: api.Decision{},
+			headers:  []string{"X-Forwarded-Method", "X-Forwarded-Host", "X-Forwarded-Uri"},
+		}),
+		allMethods("/authz/forward/*", Public, s.forward, spec{
+			summary:  "Decide for a reverse proxy",
+			response: api.Decision{},
+		}),
+		post("/access/v1/evaluation", sts.ActionEvaluatePrincipal, requireJSON(withJSON(authZEN.Evaluate)), spec{
+			summary:  "Decide one access, in AuthZEN's form",
+			request:  authzen.Evaluation{},
+			response: authzen.Answer{},
+		}),
+		post("/access/v1/evaluations", sts.ActionEvaluatePrincipal, requireJSON(withJSON(authZEN.EvaluateAll)), spec{
+			summary:  "Decide several accesses, in AuthZEN's form",
+			request:  authzen.Batch{},
+			response: authzen.Answer{},
+		}),
 
-		{post, "/token", Public, ok, s.token},
-		{post, "/auth/login", Public, ok, s.login},
-		{post, "/auth/logout", Self, done, s.logout},
-		{post, "/auth/renew", Self, ok, withCaller(s.Service.Renew)},
-		{get, "/auth/me", Self, ok, withCaller(s.SignIn.Profile)},
-		{post, "/auth/password", Self, done, withoutAnswer(s.SignIn.ChangePassword)},
-		{post, "/auth/totp", Self, ok, withJSON(s.SignIn.EnrolTOTP)},
-		{post, "/auth/totp/confirm", Self, done, withoutAnswer(s.SignIn.ConfirmTOTP)},
-		{post, "/auth/totp/remove", Self, done, withoutAnswer(s.SignIn.RemoveTOTP)},
-		{post, "/oauth/token", Public, ok, s.oauth(s.exchange)},
-		{post, "/oauth/introspect", sts.ActionIntrospect, ok, s.oauth(s.introspect)},
-		{post, "/oauth/revoke", sts.ActionRevokeToken, ok, s.oauth(s.revoke)},
+		// Signing in, and OAuth.
+		post("/token", Public, s.token, spec{
+			summary:  "Turn an API key, a provider's token or a client certificate into a token",
+			request:  api.TokenRequest{},
+			response: api.TokenResponse{},
+		}),
+		post("/auth/login", Public, s.login, spec{
+			summary:  "Turn a password into a token",
+			request:  api.LoginRequest{},
+			response: api.TokenResponse{},
+			headers:  []string{"X-TOTP"},
+		}),
+		post("/auth/logout", Self, s.logout, spec{
+			summary: "End the caller's token",
+			status:  http.StatusNoContent,
+		}),
+		post("/auth/renew", Self, withCaller(s.Service.Renew), spec{
+			summary:  "Replace the caller's token",
+			response: api.TokenResponse{},
+		}),
+		get("/auth/me", Self, withCaller(s.SignIn.Profile), spec{
+			summary:  "Describe the caller",
+			response: signin.Profile{},
+		}),
+		post("/auth/password", Self, withoutResult(s.SignIn.ChangePassword), spec{
+			summary: "Change the caller's password",
+			request: signin.PasswordChange{},
+			status:  http.StatusNoContent,
+		}),
+		post("/auth/totp", Self, withJSON(s.SignIn.EnrolTOTP), spec{
+			summary:  "Begin to enrol a second factor",
+			request:  signin.Proof{},
+			response: signin.Enrolment{},
+		}),
+		post("/auth/totp/confirm", Self, withoutResult(s.SignIn.ConfirmTOTP), spec{
+			summary: "Finish enrolling it",
+			request: signin.Proof{},
+			status:  http.StatusNoContent,
+		}),
+		post("/auth/totp/remove", Self, withoutResult(s.SignIn.RemoveTOTP), spec{
+			summary: "Remove it",
+			request: signin.Proof{},
+			status:  http.StatusNoContent,
+		}),
+		post("/oauth/token", Public, s.oauth(s.exchange), spec{
+			summary: "Exchange a token, as in RFC 8693",
+			request: oauthForm(
+				"grant_type", "subject_token", "subject_token_type",
+				"audience?", "role_id?", "principal_id?", "session_name?",
+			),
+			response: fields{"access_token": "", "issued_token_type": "", "token_type": "", "expires_in": 0},
+		}),
+		post("/oauth/introspect", sts.ActionIntrospect, s.oauth(s.introspect), spec{
+			summary:  "Describe a token, as in RFC 7662",
+			request:  oauthForm("token"),
+			response: api.Introspection{},
+		}),
+		post("/oauth/revoke", sts.ActionRevokeToken, s.oauth(s.revoke), spec{
+			summary:  "End a token, as in RFC 7009",
+			request:  oauthForm("token"),
+			response: fields{},
+		}),
 
-		{get, "/.well-known/jwks.json", Public, ok, func(*request) (any, error) { return json.RawMessage(s.Service.KeySet()), nil }},
-		{get, "/.well-known/openid-configuration", Public, ok, s.discovery},
-		{get, "/.well-known/oauth-authorization-server", Public, ok, s.discovery},
-		{get, "/.well-known/oauth-authorization-server/*", Public, ok, s.discovery}, // RFC 8414 puts the issuer's path last
-		{get, "/.well-known/authzen-configuration", Public, ok, s.authzenDiscovery},
-		{get, "/.well-known/authzen-configuration/*", Public, ok, s.authzenDiscovery},
-		{get, "/health", Public, ok, func(*request) (any, error) { return status("ok"), nil }},
-		{get, "/ready", Public, ok, s.ready},
+		// Discovery and health.
+		get("/.well-known/jwks.json", Public, s.keySet, spec{
+			summary:  "Get the keys that verify tokens",
+			response: fields{"keys": []object{}},
+		}),
+		get("/.well-known/openid-configuration", Public, s.discovery, discoverySpec),
+		get("/.well-known/oauth-authorization-server", Public, s.discovery, discoverySpec),
+		// RFC 8414 puts the issuer's path last.
+		get("/.well-known/oauth-authorization-server/*", Public, s.discovery, discoverySpec),
+		get("/.well-known/authzen-configuration", Public, s.authzenDiscovery, discoverySpec),
+		get("/.well-known/authzen-configuration/*", Public, s.authzenDiscovery, discoverySpec),
+		get("/health", Public, s.health, spec{
+			summary:  "See that the process runs",
+			response: fields{"status": ""},
+		}),
+		get("/ready", Public, s.ready, spec{
+			summary:  "See that it can decide",
+			response: fields{"status": ""},
+		}),
+		get("/metrics", Public, s.serveMetrics, spec{
+			summary:  "Get metrics for Prometheus",
+			response: mediaType("text/plain"),
+		}),
+		get("/openapi.json", Public, s.serveOpenAPI, spec{
+			summary:  "Get this description",
+			response: object{},
+		}),
 
-		{get, "/metrics", Public, ok, func(*request) (any, error) { return s.Metrics.Handler(), nil }},
-		{get, "/openapi.json", Public, ok, func(*request) (any, error) { return OpenAPI(), nil }},
-		{post, cluster.Path, Peer, ok, withJSON(s.Cluster.Answer)},
-		{get, "/backup", operator.ActionBackup, ok, withCaller(s.Operator.Backup)},
-		{get, "/nodes", operator.ActionListNodes, ok, withCaller(s.Operator.ListNodes)},
-		{del, "/nodes/:id", operator.ActionForgetNode, done, func(r *request) (any, error) { return nil, s.Operator.ForgetNode(r.ctx, r.caller, r.id()) }},
-		{get, "/keys", operator.ActionListKeys, ok, withCaller(s.Operator.ListKeys)},
-		{post, "/keys/rotate", operator.ActionRotateKeys, ok, withJSON(s.Operator.RotateKeys)},
-		{post, "/keys/retire", operator.ActionRetireKey, ok, withJSON(s.Operator.RetireKey)},
-		{get, "/collateral", operator.ActionListCollateral, ok, withCaller(s.Operator.ListCollateral)},
-		{post, "/collateral", operator.ActionImportCollateral, ok, withJSON(s.Operator.ImportCollateral)},
+		// Operating the server.
+		post(cluster.Path, Peer, withJSON(s.Cluster.Answer), spec{
+			summary:  "Answer another node of the cluster",
+			request:  cluster.Envelope{},
+			response: cluster.Envelope{},
+		}),
+		get("/backup", operator.ActionBackup, withCaller(s.Operator.Backup), spec{
+			summary:  "Get a copy of the store at one moment",
+			response: mediaType(backupType),
+		}),
+		get("/nodes", operator.ActionListNodes, withCaller(s.Operator.ListNodes), spec{
+			summary:  "List the cluster's nodes",
+			response: operator.NodeList{},
+		}),
+		del("/nodes/:id", operator.ActionForgetNode, s.forgetNode, spec{
+			summary: "Forget a node that is gone",
+			status:  http.StatusNoContent,
+		}),
+		get("/keys", operator.ActionListKeys, withCaller(s.Operator.ListKeys), spec{
+			summary:  "List the signing keys",
+			response: operator.KeyList{},
+		}),
+		post("/keys/rotate", operator.ActionRotateKeys, withJSON(s.Operator.RotateKeys), spec{
+			summary:  "Publish new signing keys",
+			request:  operator.Rotation{},
+			response: operator.KeyList{},
+		}),
+		post("/keys/retire", operator.ActionRetireKey, withJSON(s.Operator.RetireKey), spec{
+			summary:  "Remove a signing key",
+			request:  operator.Retirement{},
+			response: operator.KeyList{},
+		}),
+		get("/collateral", operator.ActionListCollateral, withCaller(s.Operator.ListCollateral), spec{
+			summary:  "List the vendors' collateral",
+			response: operator.CollateralList{},
+		}),
+		post("/collateral", operator.ActionImportCollateral, withJSON(s.Operator.ImportCollateral), spec{
+			summary:  "Import collateral",
+			request:  operator.CollateralList{},
+			response: fields{"imported": []string{}},
+		}),
 
-		{post, "/registrations", sts.ActionRegister, ok, s.register},
-		{post, "/revocations/preview", iam.Revocations.Action("Create"), ok, func(r *request) (any, error) { return s.AuditQuery.PreviewRevocation(r.ctx, r.caller, r.body) }},
-		{get, "/decisions/:id", sts.ActionExplain, ok, withID(s.AuditQuery.Explain)},
-		{get, "/decisions/:id/proof", sts.ActionReadAudit, ok, withID(s.AuditQuery.Prove)},
-		{get, "/audit", sts.ActionReadAudit, ok, s.searchAudit},
-		{get, "/audit/checkpoints", sts.ActionReadAudit, ok, withCaller(s.AuditQuery.Checkpoints)},
-		{get, "/denials", sts.ActionReadAudit, ok, s.denials},
-		{post, "/replay", sts.ActionReadAudit, ok, withKnownJSON(s.AuditQuery.Replay)},
-		{get, "/overview", sts.ActionReadAudit, ok, withCaller(s.AuditQuery.Overview)},
-		{post, "/trial", sts.ActionExplain, ok, withKnownJSON(s.AuditQuery.Trial)},
-		{post, "/policies/check", iam.ActionCheckPolicy, ok, withKnownJSON(s.Registry.CheckPolicy)},
-		{post, "/evidence/inspect", operator.ActionInspect, ok, withKnownJSON(s.Operator.Inspect)},
-		{post, "/apply", EachObject, ok, withKnownJSON(s.Registry.Apply)},
-		{get, "/reach/*", iam.ActionGetAccess, ok, s.access},
-		{post, "/accounts/:id/principals", iam.Principals.Action("Create"), created, objects{s.Registry, iam.Principals}.create},
-		{post, "/api-keys/:id/rotate", iam.APIKeys.Action("Rotate"), ok, s.rotateAPIKey},
-		{put, "/principals/:id/password", iam.ActionResetPassword, done, onObject(s.SignIn.Reset)},
-		{get, "/secrets/*", iam.ActionGetSecret, ok, withID(s.Registry.GetSecret)},
-		{put, "/secrets/*", iam.ActionPutSecret, done, onObject(s.Registry.PutSecret)},
-		{del, "/secrets/*", iam.ActionDeleteSecret, done, func(r *request) (any, error) { return nil, s.Registry.DeleteSecret(r.ctx, r.caller, r.id()) }},
+		// Administration and audit. The routes that every kind of object has are in objectRoutes.
+		post("/registrations", sts.ActionRegister, s.register, spec{
+			summary:  "Register an ARN on its first use",
+			request:  api.Registration{},
+			response: fields{"registered": false},
+		}),
+		post("/revocations/preview", iam.Revocations.Action("Create"), s.previewRevocation, spec{
+			summary:  "Say which sessions a revocation would end",
+			request:  iam.Revocations.Sample(),
+			response: auditquery.Impact{},
+		}),
+		get("/decisions/:id", sts.ActionExplain, withID(s.AuditQuery.Explain), spec{
+			summary:  "Explain a decision",
+			response: auditquery.Decision{},
+		}),
+		get("/decisions/:id/proof", sts.ActionReadAudit, withID(s.AuditQuery.Prove), spec{
+			summary:  "Prove that a record is in the signed log",
+			response: audit.Proof{},
+		}),
+		get("/audit", sts.ActionReadAudit, s.searchAudit, spec{
+			summary:  "Search the audit log",
+			response: auditquery.Records{},
+			query:    auditquery.SearchParameters(),
+		}),
+		get("/audit/checkpoints", sts.ActionReadAudit, withCaller(s.AuditQuery.Checkpoints), spec{
+			summary:  "Get the audit key, and each node's latest checkpoint",
+			response: audit.Checkpoints{},
+		}),
+		get("/denials", sts.ActionReadAudit, s.denials, spec{
+			summary:  "Group recent refusals by their cause",
+			response: auditquery.Denials{},
+			query:    []string{"since"},
+		}),
+		post("/replay", sts.ActionReadAudit, withKnownJSON(s.AuditQuery.Replay), spec{
+			summary:       "Say which recorded decisions a manifest would flip",
+			request:       auditquery.ReplayRequest{},
+			response:      auditquery.Replay{},
+			plansManifest: true,
+		}),
+		get("/overview", sts.ActionReadAudit, withCaller(s.AuditQuery.Overview), spec{
+			summary:  "Sum up the last day",
+			response: auditquery.Overview{},
+		}),
+		post("/trial", sts.ActionExplain, withKnownJSON(s.AuditQuery.Trial), spec{
+			summary:       "Explain how a recorded request would go under a manifest",
+			request:       auditquery.TrialRequest{},
+			response:      sts.Explanation{},
+			plansManifest: true,
+		}),
+		post("/policies/check", iam.ActionCheckPolicy, withKnownJSON(s.Registry.CheckPolicy), spec{
+			summary:  "Check a policy, and try it on an input",
+			request:  iam.PolicyCheck{},
+			response: iam.CheckedPolicy{},
+		}),
+		post("/evidence/inspect", operator.ActionInspect, withKnownJSON(s.Operator.Inspect), spec{
+			summary:  "Verify evidence, and spend no nonce",
+			request:  operator.Evidence{},
+			response: operator.Inspection{},
+		}),
+		post("/apply", EachObject, withKnownJSON(s.Registry.Apply), spec{
+			summary:       "Make the objects as a manifest has them",
+			request:       iam.ApplyRequest{},
+			response:      iam.Plan{},
+			plansManifest: true,
+		}),
+		get("/reach/*", iam.ActionGetAccess, s.access, spec{
+			summary:  "List who could reach a resource",
+			response: iam.Access{},
+			query:    []string{"action"},
+		}),
+		post("/accounts/:id/principals", iam.Principals.Action("Create"), createPrincipal, createSpec(iam.Principals)),
+		post("/api-keys/:id/rotate", iam.APIKeys.Action("Rotate"), s.rotateAPIKey, spec{
+			summary:  "Give an API key a new secret",
+			request:  iam.Rotation{},
+			response: savedSample(iam.APIKeys),
+		}),
+		put("/principals/:id/password", iam.ActionResetPassword, withIDAndJSON(s.SignIn.Reset), spec{
+			summary: "Reset a person's password or second factor",
+			request: signin.Reset{},
+			status:  http.StatusNoContent,
+		}),
+		get("/secrets/*", iam.ActionGetSecret, withID(s.Registry.GetSecret), spec{
+			summary:  "Get a resource's secret",
+			response: api.Secret{},
+		}),
+		put("/secrets/*", iam.ActionPutSecret, withIDAndJSON(s.Registry.PutSecret), spec{
+			summary: "Seal a secret into a resource",
+			request: api.Secret{},
+			status:  http.StatusNoContent,
+		}),
+		del("/secrets/*", iam.ActionDeleteSecret, s.deleteSecret, spec{
+			summary: "Remove a resource's secret",
+			status:  http.StatusNoContent,
+		}),
 	}
 	for _, kind := range iam.Kinds() {
-		o := objects{s.Registry, kind}
-		all, one := objectPaths(kind)
-		table = append(table,
-			Route{post, all, kind.Action("Create"), created, o.create},
-			Route{get, all, kind.Action("List"), ok, o.list},
-			Route{get, one, kind.Action("Get"), ok, o.get},
-			Route{put, one, kind.Action("Update"), ok, o.update(s.Registry.Replace)},
-			Route{http.MethodPatch, one, kind.Action("Update"), ok, o.update(s.Registry.Patch)},
-			Route{del, one, kind.Action("Delete"), done, o.delete},
-		)
+		table = append(table, s.objectRoutes(kind)...)
 	}
 	return table
 }
 
-func objectPaths(kind *iam.Kind) (all, one string) {
-	if all = "/" + kind.Name + "s"; kind == iam.Resources {
-		return all, all + "/*" // an ARN has slashes
+// objectRoutes returns the rows that every kind of object has.
+func (s *server) objectRoutes(kind *iam.Kind) []Route {
+	o := objectHandlers{registry: s.Registry, kind: kind}
+	collection, item := objectPaths(kind)
+	ifMatch := []string{"If-Match"}
+	return []Route{
+		post(collection, kind.Action("Create"), o.create, createSpec(kind)),
+		get(collection, kind.Action("List"), o.list, spec{
+			summary:  "List " + kind.Name + "s",
+			response: fields{kind.ListName(): listOf{kind.Sample()}, "next_page_token": "", "warnings?": []string{}},
+			query:    kind.ListParameters(),
+		}),
+		get(item, kind.Action("Get"), o.get, spec{
+			summary:  "Get one " + kind.Name + ", with its ETag",
+			response: kind.Sample(),
+		}),
+		put(item, kind.Action("Update"), o.update(s.Registry.Replace), spec{
+			summary:  "Replace one " + kind.Name,
+			request:  kind.Sample(),
+			response: kind.Sample(),
+			headers:  ifMatch,
+		}),
+		patch(item, kind.Action("Update"), o.update(s.Registry.Patch), spec{
+			summary:  "Change one " + kind.Name + " by a JSON merge patch",
+			request:  object{},
+			response: kind.Sample(),
+			headers:  ifMatch,
+		}),
+		del(item, kind.Action("Delete"), o.delete, spec{
+			summary: "Delete one " + kind.Name,
+			status:  http.StatusNoContent,
+			headers: ifMatch,
+		}),
 	}
-	return all, all + "/:id"
 }
 
-func status(word string) any { return map[string]string{"status": word} }
-
-func (s *server) ready(*request) (any, error) {
-	if err := s.Ready(); err != nil {
-		return nil, fmt.Errorf("not ready: %w", err)
+func createSpec(kind *iam.Kind) spec {
+	return spec{
+		summary:  "Create one " + kind.Name,
+		request:  kind.Sample(),
+		response: savedSample(kind),
+		status:   http.StatusCreated,
 	}
-	return status("ready"), nil
 }
 
-func (s *server) evaluateBatch(r *request) (any, error) {
-	results, err := withAttestation(s, s.Service.EvaluateBatch, func(r *api.BatchRequest) *string { return &r.AttestationToken })(r)
-	if err != nil {
-		return nil, err
+// savedSample describes what [savedResponse] returns.
+func savedSample(kind *iam.Kind) fields {
+	sample := fields{kind.Member(): kind.Sample(), "warnings": []string{}}
+	if kind == iam.APIKeys {
+		sample["secret"] = ""
 	}
-	return api.BatchResponse{Results: results.([]api.Decision)}, nil
-}
-
-func (s *server) register(r *request) (any, error) {
-	registered, err := withJSON(s.Registry.Register)(r)
-	return map[string]any{"registered": registered}, err
+	return sample
 }

@@ -12,41 +12,51 @@ import (
 
 type object = map[string]any
 
-// members stands for an object that has no type of its own. Its values are samples, and a name that ends in ? is optional.
-type members map[string]any
+// fields is the sample of an object that has no Go type. Its values are samples, and a name that ends in ? is optional.
+type fields map[string]any
 
-// listOf stands for a list of what a sample describes.
+// listOf is the sample of a list of what another sample describes.
 type listOf struct{ sample any }
 
-// schemas makes JSON Schemas of the types that the routes really use.
-type schemas struct {
+// A schemaBuilder makes JSON Schemas of the Go types that the routes use.
+type schemaBuilder struct {
+	// named collects the schemas of named structs, to which the others refer.
 	named object
-	// input is set for requests, in which the server says what is missing.
-	input bool
+	// isInput is set for requests. No field of their structs is required, because the server says what is missing.
+	isInput bool
 }
 
-func (s schemas) of(sample any) object {
+// ofSample returns the schema of [fields], of a [listOf], or of the type of any other value.
+func (s schemaBuilder) ofSample(sample any) object {
 	switch sample := sample.(type) {
-	case members:
-		properties, required := object{}, []string{}
-		for _, name := range slices.Sorted(maps.Keys(sample)) {
-			if properties[strings.TrimSuffix(name, "?")] = s.of(sample[name]); !strings.HasSuffix(name, "?") {
-				required = append(required, name)
-			}
-		}
-		return object{"type": "object", "properties": properties, "required": required}
+	case fields:
+		return s.ofFields(sample)
 	case listOf:
-		return object{"type": "array", "items": s.of(sample.sample)}
+		return object{"type": "array", "items": s.ofSample(sample.sample)}
 	default:
 		return s.ofType(reflect.TypeOf(sample))
 	}
 }
 
-func (s schemas) ofType(t reflect.Type) object {
-	switch pointer := reflect.PointerTo(t); {
+func (s schemaBuilder) ofFields(sample fields) object {
+	properties := object{}
+	required := []string{}
+	for _, key := range slices.Sorted(maps.Keys(sample)) {
+		name, optional := strings.CutSuffix(key, "?")
+		properties[name] = s.ofSample(sample[key])
+		if !optional {
+			required = append(required, name)
+		}
+	}
+	return object{"type": "object", "properties": properties, "required": required}
+}
+
+func (s schemaBuilder) ofType(t reflect.Type) object {
+	decodesItself := reflect.PointerTo(t).Implements(reflect.TypeFor[json.Unmarshaler]())
+	switch {
 	case t == reflect.TypeFor[time.Time]():
 		return object{"type": "string", "format": "date-time"}
-	case pointer.Implements(reflect.TypeFor[json.Unmarshaler]()), t.Kind() == reflect.Interface:
+	case decodesItself, t.Kind() == reflect.Interface:
 		return object{"description": "Any JSON value"}
 	case t == reflect.TypeFor[[]byte]():
 		return object{"type": "string", "contentEncoding": "base64"}
@@ -69,30 +79,33 @@ func (s schemas) ofType(t reflect.Type) object {
 	}
 }
 
-func (s schemas) ofStruct(t reflect.Type) object {
+func (s schemaBuilder) ofStruct(t reflect.Type) object {
 	if t.Name() == "" {
-		return s.fields(t)
+		return s.ofStructFields(t)
 	}
 	name := path.Base(t.PkgPath()) + "." + strings.ToUpper(t.Name()[:1]) + t.Name()[1:]
-	if s.input {
+	if s.isInput {
 		name += ".Input"
 	}
 	if s.named[name] == nil {
-		s.named[name] = object{} // first, as a type may hold itself
-		s.named[name] = s.fields(t)
+		s.named[name] = object{} // a placeholder, which ends the recursion if the type contains itself
+		s.named[name] = s.ofStructFields(t)
 	}
 	return object{"$ref": "#/components/schemas/" + name}
 }
 
-func (s schemas) fields(t reflect.Type) object {
-	properties, required := object{}, []string{}
+func (s schemaBuilder) ofStructFields(t reflect.Type) object {
+	properties := object{}
+	required := []string{}
 	for _, field := range reflect.VisibleFields(t) {
-		member, options, _ := strings.Cut(field.Tag.Get("json"), ",")
-		if member == "" || member == "-" {
+		name, options, _ := strings.Cut(field.Tag.Get("json"), ",")
+		if name == "" || name == "-" {
 			continue
 		}
-		if properties[member] = s.ofType(field.Type); options == "" && field.Type.Kind() != reflect.Pointer && !s.input {
-			required = append(required, member)
+		properties[name] = s.ofType(field.Type)
+		alwaysWritten := options == "" && field.Type.Kind() != reflect.Pointer
+		if alwaysWritten && !s.isInput {
+			required = append(required, name)
 		}
 	}
 	return object{"type": "object", "properties": properties, "required": required}

@@ -14,18 +14,24 @@ func (s *server) token(r *request) (any, error) {
 	return s.SignIn.Token(r.ctx, r.caller, r.certificate(), req)
 }
 
+// A loginBody accepts principal_id as another name for username.
+type loginBody struct {
+	api.LoginRequest
+	PrincipalID string `json:"principal_id"`
+}
+
+// login takes the name and password from Basic authentication, or else from the body.
 func (s *server) login(r *request) (any, error) {
-	req, err := decodeOptional[struct {
-		api.LoginRequest
-		PrincipalID string `json:"principal_id"`
-	}](r)
+	req, err := decodeKnown[loginBody](r)
 	if err != nil {
 		return nil, err
 	}
 	if name, password, isBasic := r.echo.Request().BasicAuth(); isBasic {
-		req.Username, req.Password = name, password
+		req.Username = name
+		req.Password = password
 	}
-	req.Username, req.TOTP = cmp.Or(req.Username, req.PrincipalID), cmp.Or(req.TOTP, r.header("X-TOTP"))
+	req.Username = cmp.Or(req.Username, req.PrincipalID)
+	req.TOTP = cmp.Or(req.TOTP, r.header("X-TOTP"))
 	return s.SignIn.Login(r.ctx, r.caller, req.LoginRequest)
 }
 
