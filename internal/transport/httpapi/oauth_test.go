@@ -124,6 +124,7 @@ func TestIntrospectionAndRevocation(t *testing.T) {
 func keyOf(token string) string { return Must(jose.ParseJWS(token)).Header.KeyID }
 
 func TestTheLifeOfAKey(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Patch("/roles/reader", Object{"max_duration_seconds": 86400})
 	published := func(id string) bool {
@@ -163,6 +164,7 @@ func TestTheLifeOfAKey(t *testing.T) {
 }
 
 func TestRotationUnderLoadFailsNoRequest(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	var load sync.WaitGroup
 	var keys sync.Map
