@@ -21,7 +21,7 @@ import (
 // Each limit is a [limit.Pool], of which one sender gets only a share, so no account can crowd out another.
 // An ordinary decision touches none of the pools, only one atomic counter.
 //
-// The figures below are from a server that may have 512 MiB. It peaks at 300 MiB under a flood of
+// The figures below are from a server that may have 512 MiB. It peaks at about 300 MiB under a flood of
 // 200 bodies of 2 MiB, or of 3,000 bodies of 118 KiB, all of the JSON that is most expensive to decode.
 
 const (
@@ -63,7 +63,7 @@ type admission struct {
 	waitingMediumBytes *limit.Pool
 
 	// Without these, the first flood runs the server out of memory. With one pool for all three, a batch of
-	// decisions takes 2.9 s beside that flood instead of 0.03 s, and retiring a release from a large
+	// decisions takes 2.9 s beside that flood instead of 0.01 to 0.7 s, and retiring a release from a large
 	// reference set waits until a manifest has been planned.
 	decodingMedium    *limit.Pool
 	decodingLarge     *limit.Pool
