@@ -60,7 +60,7 @@ func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
 			t.Run(place, func(t *testing.T) {
 				r := newRig(t, b)
 				rival := r.first
-				waits := func() bool { return rival.Claimants() == 2 }
+				waits := func() bool { return rival.WritersWithIntents() == 2 }
 				if place == "other node" {
 					rival = r.second
 					waits = func() bool { return rival.store.count("poll") > 0 }

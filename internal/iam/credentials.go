@@ -3,80 +3,91 @@ package iam
 import (
 	"cmp"
 	"context"
-	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/rules"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/txn"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
-// ActionResetPassword sets another principal's password, or removes its second factor.
-const ActionResetPassword = "iam:ResetPassword"
-
-// Credentials are what a person signs in with. Package signin gives them their meaning.
-type Credentials struct {
-	// Password is a hash.
-	Password string `json:"password,omitzero"`
-	// TOTP is a sealed secret, and NextTOTP one that is not yet confirmed.
-	TOTP     []byte `json:"totp,omitzero"`
-	NextTOTP []byte `json:"next_totp,omitzero"`
+// Credentials returns those of a person who is enabled. For any other id they are empty.
+func (r *Registry) Credentials(ctx context.Context, id string) (object.Credentials, error) {
+	if !object.IsID(id) {
+		return object.Credentials{}, nil
+	}
+	s, err := r.engine.Read(ctx).Load(object.Principals, id)
+	if err != nil {
+		return object.Credentials{}, err
+	}
+	p, exists := s.ObjectOrNil().(*object.Principal)
+	if !exists || p.Type != object.TypeHuman || !*p.Enabled {
+		return object.Credentials{}, nil
+	}
+	return s.Hidden.Credentials, nil
 }
 
-// Credentials returns those of a person who is enabled. For any other id they are empty.
-func (r *Registry) Credentials(ctx context.Context, id string) (Credentials, error) {
-	if checkID("", id) != nil {
-		return Credentials{}, nil //nolint:nilerr // it names nobody
-	}
-	s, err := r.begin(ctx).load(Principals, id)
-	if p, exists := s.get().(*principal); exists && p.Type == "human" && *p.Enabled {
-		return s.Hidden.Credentials, nil
-	}
-	return Credentials{}, err
+// Identify returns the principal that a credential with these subjects signs in as, or "".
+// Of several, that is the one that registered its identity first.
+func (r *Registry) Identify(ctx context.Context, issuer string, subjects ...string) (string, error) {
+	return r.engine.Read(ctx).Identify(issuer, subjects)
+}
+
+// PrincipalID returns the id that an id or a qualified name stands for, or else text as it is.
+// It is for a caller who has not signed in: it reads only memory, and takes an ambiguous name for an unknown one.
+func (r *Registry) PrincipalID(text string) string {
+	return cmp.Or(r.directory.ResolveName(object.Principals, text), text)
 }
 
 // A CredentialChange is one that the principal itself, an administrator or the operator makes.
 type CredentialChange struct {
 	// Action is for the audit log.
 	Action string
-	Edit   func(*Credentials) error
-	// EndsTokens ends all the principal's tokens, but for the one with the id in Spares.
+	Edit   func(*object.Credentials) error
+	// EndsTokens revokes all the principal's tokens, except the one with the id in Spares.
 	EndsTokens bool
 	Spares     string
 }
 
-// ChangeOwnCredentials is for a principal whom the caller has seen prove itself.
-func (r *Registry) ChangeOwnCredentials(ctx context.Context, caller sts.Caller, id string, change CredentialChange) error {
-	return r.changeCredentials(ctx, change, func(t *transaction) (*stored, author, error) {
-		s, err := t.load(Principals, id)
-		if s == nil {
-			err = cmp.Or(err, notFound(Principals, id))
-		}
-		return s, author{Caller: caller, principal: id}, err
-	})
-}
-
-// ResetCredentials is for an administrator who holds all that the principal does.
-func (r *Registry) ResetCredentials(ctx context.Context, caller sts.Caller, id string, change CredentialChange) error {
-	return r.changeCredentials(ctx, change, func(t *transaction) (*stored, author, error) {
-		s, by, err := r.find(t, caller, Principals, ActionResetPassword, id)
-		if err == nil {
-			err = t.newChecker(by, "", s).mustOutrank(s.object.meta().ID, nil, time.Time{}, false)
-		}
-		return s, by, err
-	})
-}
-
-func (r *Registry) changeCredentials(ctx context.Context, change CredentialChange, find func(*transaction) (*stored, author, error)) error {
-	err := r.transact(ctx, func(t *transaction) error {
-		old, by, err := find(t)
+// ChangeOwnCredentials is for a principal whom the caller has authenticated.
+func (r *Registry) ChangeOwnCredentials(
+	ctx context.Context, caller sts.Caller, id string, change CredentialChange,
+) error {
+	return r.engine.Transact(ctx, func(t *rules.Transaction) error {
+		s, err := t.Load(object.Principals, id)
 		if err != nil {
 			return err
 		}
-		if old.object.(*principal).Type != "human" {
-			return invalid("only a principal of the type human has a password")
+		if s == nil {
+			return object.NotFound(object.Principals, id)
 		}
-		if _, err = t.amend(by, Principals, old, change.Action, func(c *checker) error { return change.Edit(&c.hidden.Credentials) }); err != nil || !change.EndsTokens {
+		return changeCredentials(t, txn.Author{Caller: caller, PrincipalID: id}, s, change)
+	})
+}
+
+// ResetCredentials is for an administrator who has all the principal's rights.
+func (r *Registry) ResetCredentials(ctx context.Context, caller sts.Caller, id string, change CredentialChange) error {
+	return r.engine.Transact(ctx, func(t *rules.Transaction) error {
+		s, by, err := r.find(t, caller, object.Principals, object.ActionResetPassword, id)
+		if err != nil {
 			return err
 		}
-		return t.endTokens(by, old.object.meta().ID, change.Spares, "its credentials were changed")
+		if err := t.RequireRightsToActAs(by, s.ID()); err != nil {
+			return err
+		}
+		return changeCredentials(t, by, s, change)
 	})
-	return err
+}
+
+func changeCredentials(t *rules.Transaction, by txn.Author, person *object.Stored, change CredentialChange) error {
+	if person.Object.(*object.Principal).Type != object.TypeHuman {
+		return object.Invalid("only a principal of the type human has a password")
+	}
+	edit := func(hidden *object.Hidden) error { return change.Edit(&hidden.Credentials) }
+	if _, err := t.Amend(by, person, change.Action, edit); err != nil {
+		return err
+	}
+	if !change.EndsTokens {
+		return nil
+	}
+	return t.RevokeAllTokens(by, person.ID(), change.Spares, "its credentials were changed")
 }
