@@ -21,15 +21,30 @@ func changesOf(a Answer) (all string) {
 	return all
 }
 
-func TestApplyIsAllOrNothingAndThenNothing(t *testing.T) {
+// countChanges returns how many records of changes the audit log has.
+func countChanges(s *Server) int { return strings.Count(AuditText(s.Path()), `"kind":"change"`) }
+
+func TestApplyMakesAllChangesOrNoneAndIsIdempotent(t *testing.T) {
 	s := Start(t)
 	manifest := Object{
-		"accounts":       []Object{{"id": "acme", "guardrails": Deny(`approved("bad")`, "kbs:*")}},
-		"reference_sets": []Object{{"id": "bad", "account_id": "acme", "releases": []Object{{"claims": Object{"measurement": "0X" + strings.Repeat("AB", 48)}}}}},
-		"principals":     []Object{{"id": "p", "account_id": "acme", "groups": []string{"g"}, "attributes": Object{"n": 9007199254740993}}, {"id": "g", "account_id": "acme", "principal_type": "group"}},
-		"roles":          []Object{{"id": "r", "account_id": "acme", "access_policy": "true"}, {"name": "named", "account_id": "acme"}},
-		"resources":      []Object{{"arn": Key}},
-		"bindings":       []Object{{"principal_id": "g", "role_id": "missing", "scope": Key}},
+		"accounts": []Object{{"id": "acme", "guardrails": Deny(`approved("bad")`, "kbs:*")}},
+		"reference_sets": []Object{
+			{
+				"id":         "bad",
+				"account_id": "acme",
+				"releases":   []Object{{"claims": Object{"measurement": "0X" + strings.Repeat("AB", 48)}}},
+			},
+		},
+		"principals": []Object{
+			{"id": "p", "account_id": "acme", "groups": []string{"g"}, "attributes": Object{"n": 9007199254740993}},
+			{"id": "g", "account_id": "acme", "principal_type": "group"},
+		},
+		"roles": []Object{
+			{"id": "r", "account_id": "acme", "access_policy": "true"},
+			{"name": "named", "account_id": "acme"},
+		},
+		"resources": []Object{{"arn": Key}},
+		"bindings":  []Object{{"principal_id": "g", "role_id": "missing", "scope": Key}},
 	}
 	apply := func(more Object) Answer {
 		more["manifest"] = manifest
@@ -38,21 +53,32 @@ func TestApplyIsAllOrNothingAndThenNothing(t *testing.T) {
 	apply(Object{}).Want(404, `bindings[0]: there is no role "missing"`)
 	manifest["bindings"].([]Object)[0]["role_id"] = "r"
 	planned := changesOf(apply(Object{"dry_run": true}))
-	if s.Admin("GET", "/accounts", nil).IDs() != "" || strings.Count(planned, "create") != 8 || changesOf(apply(Object{})) != planned {
-		t.Fatalf("the plan was %s", planned)
+	if ids := s.Admin("GET", "/accounts", nil).IDs(); ids != "" {
+		t.Fatalf("a refused manifest or a dry run made the accounts %s", ids)
+	}
+	if strings.Count(planned, "create") != 8 {
+		t.Fatalf("the plan does not create the 8 objects: %s", planned)
+	}
+	if applied := changesOf(apply(Object{})); applied != planned {
+		t.Fatalf("the dry run planned %s, but applying made %s", planned, applied)
 	}
 	s.Admin("POST", "/authz/evaluate", Object{"principal_id": "p", "action": "secret:Get", "resource": Key}).Allowed()
-	before := strings.Count(AuditText(s.Path()), `"kind":"change"`)
-	if again := changesOf(apply(Object{"prune": true})); again != "" || strings.Count(AuditText(s.Path()), `"kind":"change"`) != before {
-		t.Errorf("the second time: %s", again)
+	before := countChanges(s)
+	if again := changesOf(apply(Object{"prune": true})); again != "" {
+		t.Errorf("applying it again made the changes %s", again)
+	}
+	if countChanges(s) != before {
+		t.Error("applying it again wrote audit records of changes")
 	}
 	manifest["principals"].([]Object)[0]["attributes"] = Object{"n": 9007199254740992}
 	if got := changesOf(apply(Object{})); got != "update p; " {
-		t.Error(got)
+		t.Errorf("a change in the last digit of a large number made the changes %q", got)
 	}
 	for says, bad := range map[string]Object{
-		`did you mean "roles"`: {"role": []Object{}}, "declared twice": {"roles": []Object{{"id": "x"}, {"id": "x"}}}, "needs an id or a name": {"roles": []Object{{}}},
-		"never moves": {"roles": []Object{{"id": "r"}}}, "roles[0]: ": {"roles": []any{nil}},
+		`did you mean "roles"`:  {"role": []Object{}},
+		"declared twice":        {"roles": []Object{{"id": "x"}, {"id": "x"}}},
+		"needs an id or a name": {"roles": []Object{{}}},
+		"never moves":           {"roles": []Object{{"id": "r"}}}, "roles[0]: ": {"roles": []any{nil}},
 	} {
 		s.Admin("POST", "/apply", Object{"manifest": bad}).Want(400, says)
 	}
@@ -66,52 +92,87 @@ func TestPruneKeepsToWhatTheManifestIsAbout(t *testing.T) {
 	s.Create("resources", Object{"arn": Key})
 	s.Create("resources", Object{"arn": Key + "-2"})
 	s.Admin("PUT", "/secrets/"+Key, Object{"value": "x"}).Want(204)
-	owner, _ := s.User("owner", "acme", "AccountAdmin account/acme"), s.User("viewer", "acme", "ReadOnly account/acme")
-	manifest := Object{"accounts": []Object{{"id": "acme"}}, "roles": []Object{}, "resources": []Object{}, "bindings": []Object{}, "principals": []Object{}}
+	owner := s.User("owner", "acme", "AccountAdmin account/acme")
+	s.User("viewer", "acme", "ReadOnly account/acme")
+	manifest := Object{
+		"accounts":   []Object{{"id": "acme"}},
+		"roles":      []Object{},
+		"resources":  []Object{},
+		"bindings":   []Object{},
+		"principals": []Object{},
+	}
 	owner.Do("POST /apply", Object{"manifest": manifest, "prune": true}).Want(409, `used by api-key "viewer-key"`)
 	delete(manifest, "principals")
-	answer := owner.Do("POST /apply", Object{"manifest": manifest, "prune": true}).Want(200, "holds a secret", "your own", `no list "principals"`)
-	if got := changesOf(answer); got != "delete reader; delete arn:trust; delete viewer-Re; " || s.Admin("GET", "/roles", nil).IDs() != "theirs" {
-		t.Error(got)
+	answer := owner.Do("POST /apply", Object{"manifest": manifest, "prune": true}).
+		Want(200, "holds a secret", "your own", `no list "principals"`)
+	if got := changesOf(answer); got != "delete reader; delete arn:trust; delete viewer-Re; " {
+		t.Errorf("pruning made the changes %s", got)
 	}
-	owner.Do("POST /apply", Object{"manifest": Object{"roles": []Object{{"id": "theirs", "account_id": "other"}}}}).Want(403, "iam:CreateRole")
-	owner.Do("POST /apply", Object{"manifest": Object{"roles": []Object{{"id": "theirs", "account_id": "acme"}}}}).Want(409, "already exists")
-	owner.Do("POST /apply", Object{"manifest": Object{"bindings": []Object{{"principal_id": "owner", "role_id": "SystemAdmin", "scope": "account/acme"}}}}).Want(403, "do not hold")
+	if ids := s.Admin("GET", "/roles", nil).IDs(); ids != "theirs" {
+		t.Errorf("pruning must leave only the other account's role, and left %q", ids)
+	}
+	applyAs(owner, Object{"roles": []Object{{"id": "theirs", "account_id": "other"}}}).Want(403, "iam:CreateRole")
+	applyAs(owner, Object{"roles": []Object{{"id": "theirs", "account_id": "acme"}}}).Want(409, "already exists")
+	applyAs(owner, Object{"bindings": []Object{bind("owner", "SystemAdmin", "account/acme")}}).Want(403, "do not hold")
 }
 
 func TestAccessListsWhoeverIsAllowed(t *testing.T) {
+	Slow(t)
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})
 	s.Create("resources", Object{"arn": Key, "project": "web"})
-	scopes := []string{"system", "account/acme", "account/other", "account/acme/project/web", "account/acme/project/db", Key, Key + "2"}
+	scopes := []string{
+		"system",
+		"account/acme",
+		"account/other",
+		"account/acme/project/web",
+		"account/acme/project/db",
+		Key,
+		Key + "2",
+	}
 	patterns := []string{"*", Key, "arn:trustee::${principal.account}:kbs/*", "*/other", "*:kbs/key/mod*"}
 	manifest := map[string][]Object{}
-	for i := range len(scopes) * len(patterns) * 3 {
+	// The three lengths have no common factor, so this makes every combination.
+	accounts := []string{"", "acme", "other"}
+	for i := range len(scopes) * len(patterns) * len(accounts) {
 		id := fmt.Sprint("x", i)
+		allow := Object{"effect": "Allow", "resources": []string{patterns[i%len(patterns)]}}
 		manifest["principals"] = append(manifest["principals"], Object{"id": id, "account_id": "acme"})
-		manifest["bindings"] = append(manifest["bindings"], Object{"id": id, "principal_id": id, "role_id": id, "scope": scopes[i%7]})
-		manifest["roles"] = append(manifest["roles"], Object{"id": id, "account_id": []string{"", "acme", "other"}[i%3], "access_policy": Object{
-			"statements": []Object{{"effect": "Allow", "resources": []string{patterns[i%5]}}},
-		}})
+		manifest["bindings"] = append(manifest["bindings"], Set(bind(id, id, scopes[i%len(scopes)]), "id", id))
+		manifest["roles"] = append(manifest["roles"], Object{
+			"id":            id,
+			"account_id":    accounts[i%len(accounts)],
+			"access_policy": Object{"statements": []Object{allow}},
+		})
 	}
 	s.Admin("POST", "/apply", Object{"manifest": manifest}).Want(200)
-	for _, policy := range []any{nil, Object{"statements": []Object{{"effect": "Allow", "accounts": []string{"acme", "other"}}}}} {
+	shared := Object{"statements": []Object{{"effect": "Allow", "accounts": []string{"acme", "other"}}}}
+	for _, policy := range []any{nil, shared} {
 		s.Patch("/resources/"+Key, Object{"policy": policy})
-		var access iam.Access
-		NoError(t, strictjson.UnmarshalOwn([]byte(s.Admin("GET", "/reach/"+Key, nil).Want(200).Raw), &access))
+		access := decodeAccess(t, s.Admin("GET", "/reach/"+Key, nil))
 		for _, b := range manifest["bindings"] {
-			allowed := s.Admin("POST", "/authz/evaluate", Object{"principal_id": b["id"], "action": "kbs:GetKey", "resource": Key}).Body["allowed"]
-			if listed := slices.ContainsFunc(access.Ways, func(w iam.Way) bool { return w.Binding == b["id"] }); listed != allowed {
+			question := Object{"principal_id": b["id"], "action": "kbs:GetKey", "resource": Key}
+			allowed := s.Admin("POST", "/authz/evaluate", question).Body["allowed"]
+			listed := slices.ContainsFunc(access.Ways, func(w iam.Way) bool { return w.Binding == b["id"] })
+			if listed != allowed {
 				t.Errorf("with the policy %v, %v is allowed: %v; listed: %v", policy, b, allowed, listed)
 			}
 		}
-		if w := access.Ways[0]; w.Role != "reader" || w.Trust[0].Conditions[0] != Pin || (len(w.AcceptRisks) == 1) != (policy == nil) || access.Granters[0].Principal != "root" {
-			t.Errorf("the first way is %+v", w)
+		first := access.Ways[0]
+		if first.Role != "reader" || first.Trust[0].Conditions[0] != Pin {
+			t.Errorf("the first way is not the role that guests assume: %+v", first)
+		}
+		// A resource with a policy must accept the role's risk too, and this one does not.
+		if (len(first.AcceptRisks) == 1) != (policy == nil) {
+			t.Errorf("with the policy %v, the way accepts the risks %v", policy, first.AcceptRisks)
+		}
+		if access.Granters[0].Principal != "root" {
+			t.Errorf("the first granter is not root: %+v", access.Granters[0])
 		}
 	}
 	raw := s.User("owner", "acme", "ReadOnly account/acme").Do("GET /reach/" + Key).Want(200).Raw
 	if !strings.Contains(raw, `"unlisted":["other accounts","system"]`) || strings.Contains(raw, "bind-root") {
-		t.Error(raw)
+		t.Errorf("a tenant must learn that there are more ways, but not which: %s", raw)
 	}
 }
 
@@ -123,8 +184,9 @@ func BenchmarkNeighbours(b *testing.B) {
 			account := fmt.Sprint("a", from)
 			manifest := map[string][]Object{"accounts": {{"id": account}}}
 			for i := from; i < min(from+5000, size); i++ {
-				manifest["principals"] = append(manifest["principals"], Object{"id": fmt.Sprint("p", i), "account_id": account})
-				manifest["bindings"] = append(manifest["bindings"], Object{"principal_id": fmt.Sprint("p", i), "role_id": "ReadOnly", "scope": "account/" + account})
+				id := fmt.Sprint("p", i)
+				manifest["principals"] = append(manifest["principals"], Object{"id": id, "account_id": account})
+				manifest["bindings"] = append(manifest["bindings"], bind(id, "ReadOnly", "account/"+account))
 			}
 			s.Admin("POST", "/apply", Object{"manifest": manifest}).Want(200)
 		}

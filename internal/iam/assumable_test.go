@@ -17,7 +17,8 @@ func TestNobodyMakesAPrincipalThatCouldPerhapsAssumeMore(t *testing.T) {
 		`timeBetween("01:00", "02:00") && ` + sre, Pin + ` && ` + sre,
 	} {
 		s.Patch("/roles/sre", Object{"trust_policy": trust})
-		admin.Do("POST /principals", Object{"account_id": "acme", "attributes": Object{"team": "sre"}}).Want(403, "could assume")
+		admin.Do("POST /principals", Object{"account_id": "acme", "attributes": Object{"team": "sre"}}).
+			Want(403, "could assume")
 		admin.Do("PATCH /principals/admin", Object{"attributes": Object{"team": "sre"}}).Want(403, "could assume")
 		admin.Do("POST /principals", Object{"account_id": "acme", "attributes": Object{"team": "dev"}}).Want(201)
 	}
@@ -34,13 +35,17 @@ func TestASystemRoleThatIsOpenToAllDoesNotStopTenantsMakingPrincipals(t *testing
 	s := Start(t).Tenant()
 	admin := s.User("admin", "acme", "AccountAdmin account/acme")
 	s.Create("roles", Object{"id": "open", "access_policy": "true"})
-	for _, trust := range []string{Pin, Pin + ` && principal.type == "runtime"`, `principal.authenticated && request.audience == "x"`} {
+	for _, trust := range []string{
+		Pin,
+		Pin + ` && principal.type == "runtime"`,
+		`principal.authenticated && request.audience == "x"`,
+	} {
 		s.Patch("/roles/open", Object{"trust_policy": trust})
 		admin.Do("POST /principals", Object{"account_id": "acme", "principal_type": "runtime"}).Want(201)
 	}
 
 	// An author whose token cannot assume the role does not hold it.
-	narrow := s.Call("POST", "/token", Object{"aud": "iam", "scopes": []string{"iam:CreatePrincipal"}}, admin.Key).Text("access_token")
+	narrow := mintToken(s, admin, "iam", "iam:CreatePrincipal")
 	s.Call("POST", "/principals", Object{"account_id": "acme"}, narrow).Want(403, "could assume")
 }
 
@@ -48,8 +53,18 @@ func TestARoleTokenGivesNothingThatOutlastsIt(t *testing.T) {
 	s := Start(t).Tenant()
 	oncall := s.User("oncall", "acme")
 	trust := Object{"effect": "Allow", "when": `principal.id == "oncall"`}
-	s.Create("roles", Object{"id": "admin", "account_id": "acme", "trust_policy": Object{"statements": []Object{trust}}, "access_policy": Allow("iam:*", "sts:*")})
-	token := s.Assume("", Object{"principal_id": "oncall", "role_id": "admin", "audience": "iam", "bearer": oncall.Token()}).Text("token")
+	s.Create("roles", Object{
+		"id":            "admin",
+		"account_id":    "acme",
+		"trust_policy":  Object{"statements": []Object{trust}},
+		"access_policy": Allow("iam:*", "sts:*"),
+	})
+	token := s.Assume("", Object{
+		"principal_id": "oncall",
+		"role_id":      "admin",
+		"audience":     "iam",
+		"bearer":       oncall.Token(),
+	}).Text("token")
 	bind := func(life time.Duration) Answer {
 		binding := Object{"principal_id": "oncall", "role_id": "AccountAdmin", "scope": "account/acme"}
 		if life != 0 {
@@ -70,10 +85,16 @@ func TestARoleTokenGivesNothingThatOutlastsIt(t *testing.T) {
 func TestAnotherTenantsBindingNeitherFreezesNorRevealsAPrincipal(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "other"})
-	admin, stranger := s.User("admin", "acme", "AccountAdmin account/acme"), s.User("stranger", "other", "AccountAdmin account/other")
-	stranger.Do("POST /roles", Object{"id": "block", "account_id": "other", "access_policy": Deny("true", "iam:*")}).Want(201)
+	admin := s.User("admin", "acme", "AccountAdmin account/acme")
+	stranger := s.User("stranger", "other", "AccountAdmin account/other")
+	stranger.Do("POST /roles", Object{"id": "block", "account_id": "other", "access_policy": Deny("true", "iam:*")}).
+		Want(201)
 	bind := func(principal, role string) Answer {
-		return stranger.Do("POST /bindings", Object{"principal_id": principal, "role_id": role, "scope": "account/other"})
+		return stranger.Do("POST /bindings", Object{
+			"principal_id": principal,
+			"role_id":      role,
+			"scope":        "account/other",
+		})
 	}
 	// The answer is the same for acme's administrator as for a principal that holds nothing.
 	for _, principal := range []string{"vm", "admin"} {

@@ -42,7 +42,11 @@ func TestAnotherAccountNeitherWaitsForAManifestNorDisturbsIt(t *testing.T) {
 		Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
 		NoError(t, r.second.revoke(r.b, "b", "principal", "b-worker"))
 		// Neither does what a stranger gives to the author, nor a revocation of somebody else.
-		Must(r.first.create(r.b, iam.Bindings, Object{"principal_id": "a-admin", "role_id": "b-owner", "scope": "account/b"}))
+		Must(r.first.create(r.b, iam.Bindings, Object{
+			"principal_id": "a-admin",
+			"role_id":      "b-owner",
+			"scope":        "account/b",
+		}))
 		NoError(t, r.first.revoke(r.root, "", "measurement", strings.Repeat("56", 48)))
 		NoError(t, r.first.revoke(r.a, "a", "principal", "a-worker"))
 		close(g.opened)
@@ -55,6 +59,7 @@ func TestAnotherAccountNeitherWaitsForAManifestNorDisturbsIt(t *testing.T) {
 }
 
 func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
+	Slow(t)
 	onEachBackend(t, func(t *testing.T, b backend) {
 		for _, place := range []string{"same node", "other node"} {
 			t.Run(place, func(t *testing.T) {
@@ -84,15 +89,16 @@ func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
 				if rival.audit.lastChange("late").Revision < r.first.audit.lastChange("p0").Revision {
 					t.Error("the later write went first")
 				}
-				if claims := Must(rival.store.Scan(t.Context(), "claim/", "", 1)); len(claims) > 0 {
-					t.Errorf("the claim %s is left", claims[0].Key)
+				intents := Must(rival.store.Scan(t.Context(), intentPrefix, "", 1))
+				if len(intents) > 0 {
+					t.Errorf("the intent %s is left", intents[0].Key)
 				}
 			})
 		}
 	})
 }
 
-func TestAManifestDoesNotClaimAStrangersPrincipal(t *testing.T) {
+func TestAManifestDoesNotBlockWritesToAnotherTenantsPrincipal(t *testing.T) {
 	r := newRig(t, onBolt)
 	manifest := largeManifest()
 	manifest["bindings"] = []Object{
@@ -109,51 +115,84 @@ func TestAManifestDoesNotClaimAStrangersPrincipal(t *testing.T) {
 }
 
 func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
+	Slow(t)
 	off := Object{"enabled": false}
 	cases := map[string]struct {
 		meanwhile func(r *rig, n *node) error
 		refusal   api.Code
 	}{
-		"the author is disabled": {func(r *rig, n *node) error {
-			return n.patch(r.root, iam.Principals, "a-admin", off)
-		}, api.Unauthenticated},
-		"its key is deleted": {func(r *rig, n *node) error {
-			return n.remove(r.root, iam.APIKeys, "a-key")
-		}, api.Unauthenticated},
-		"its token is revoked": {func(r *rig, n *node) error {
-			return n.revoke(r.root, "", "jti", Claims(r.a.Bearer)["jti"].(string))
-		}, api.Unauthenticated},
-		"its principal is revoked": {func(r *rig, n *node) error {
-			return n.revoke(r.root, "", "principal", "a-admin")
-		}, api.Unauthenticated},
-		"its binding is deleted": {func(r *rig, n *node) error {
-			return n.remove(r.root, iam.Bindings, "a-binding")
-		}, api.Forbidden},
-		"its group is disabled": {func(r *rig, n *node) error {
-			return n.patch(r.root, iam.Principals, "a-admins", off)
-		}, api.Forbidden},
-		"its role is narrowed": {func(r *rig, n *node) error {
-			return n.patch(r.root, iam.Roles, "a-owner", Object{"access_policy": Allow("iam:*Resource")})
-		}, api.Forbidden},
-		"the system gets a guardrail": {func(r *rig, n *node) error {
-			return n.patch(r.root, iam.Accounts, "system", Object{"guardrails": Deny("true", "iam:CreatePrincipal")})
-		}, api.Forbidden},
-		"a stranger takes an id": {func(r *rig, n *node) error {
-			_, err := n.create(r.b, iam.Principals, Object{"id": "p7", "account_id": "b"})
-			return err
-		}, api.AlreadyExists},
-		"the quota fills": {func(r *rig, n *node) error {
-			r.first.SetQuotas(func(string) map[string]int { return map[string]int{"principals": 123} })
-			_, err := n.create(r.root, iam.Principals, Object{"account_id": "a"})
-			return err
-		}, api.LimitExceeded},
+		"the author is disabled": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.patch(r.root, iam.Principals, "a-admin", off)
+			},
+			refusal: api.Unauthenticated,
+		},
+		"its key is deleted": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.remove(r.root, iam.APIKeys, "a-key")
+			},
+			refusal: api.Unauthenticated,
+		},
+		"its token is revoked": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.revoke(r.root, "", "jti", Claims(r.a.Bearer)["jti"].(string))
+			},
+			refusal: api.Unauthenticated,
+		},
+		"its principal is revoked": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.revoke(r.root, "", "principal", "a-admin")
+			},
+			refusal: api.Unauthenticated,
+		},
+		"its binding is deleted": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.remove(r.root, iam.Bindings, "a-binding")
+			},
+			refusal: api.Forbidden,
+		},
+		"its group is disabled": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.patch(r.root, iam.Principals, "a-admins", off)
+			},
+			refusal: api.Forbidden,
+		},
+		"its role is narrowed": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.patch(r.root, iam.Roles, "a-owner", Object{"access_policy": Allow("iam:*Resource")})
+			},
+			refusal: api.Forbidden,
+		},
+		"the system gets a guardrail": {
+			meanwhile: func(r *rig, n *node) error {
+				return n.patch(r.root, iam.Accounts, "system", Object{
+					"guardrails": Deny("true", "iam:CreatePrincipal"),
+				})
+			},
+			refusal: api.Forbidden,
+		},
+		"a stranger takes an id": {
+			meanwhile: func(r *rig, n *node) error {
+				_, err := n.create(r.b, iam.Principals, Object{"id": "p7", "account_id": "b"})
+				return err
+			},
+			refusal: api.AlreadyExists,
+		},
+		"the quota fills": {
+			meanwhile: func(r *rig, n *node) error {
+				r.first.SetQuotas(func(string) map[string]int { return map[string]int{"principals": 123} })
+				_, err := n.create(r.root, iam.Principals, Object{"account_id": "a"})
+				return err
+			},
+			refusal: api.LimitExceeded,
+		},
 	}
 	onEachBackend(t, func(t *testing.T, b backend) {
 		for name, c := range cases {
 			t.Run(name, func(t *testing.T) {
 				r := newRig(t, b)
-				// The plan is whole when it first looks for claims, and the other node does not need its lock.
-				g, done := r.first.holdApply(r.a, largeManifest(), "scan claim/")
+				// The plan is complete by then, and the other node does not need its lock.
+				g, done := r.first.holdApply(r.a, largeManifest(), beforeCommit)
 				NoError(t, c.meanwhile(r, r.second))
 				close(g.opened)
 				if err := <-done; api.CodeOf(err) != c.refusal {
@@ -167,10 +206,14 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 }
 
 func TestARevocationOfWhatTheAuthorHoldsHasThePlanMadeAgain(t *testing.T) {
-	for _, c := range [][3]string{{"a", "role", "a-owner"}, {"", "role", "a-owner"}, {"a", "principal", "a-admins"}} {
+	for _, c := range []struct{ account, claim, value string }{
+		{account: "a", claim: "role", value: "a-owner"},
+		{account: "", claim: "role", value: "a-owner"},
+		{account: "a", claim: "principal", value: "a-admins"},
+	} {
 		r := newRig(t, onBolt)
-		g, done := r.first.holdApply(r.a, largeManifest(), "scan claim/")
-		NoError(t, r.second.revoke(r.root, c[0], c[1], c[2]))
+		g, done := r.first.holdApply(r.a, largeManifest(), beforeCommit)
+		NoError(t, r.second.revoke(r.root, c.account, c.claim, c.value))
 		close(g.opened)
 		if <-done == nil && r.first.store.count(lastStep) == 1 {
 			t.Errorf("the plan was committed unchecked after the revocation %q", c)
@@ -186,7 +229,7 @@ func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
 	}))
 	request := api.AssumeRoleRequest{PrincipalID: "a-admin", RoleID: "deployer", Audience: api.IAM}
 	session := sts.Caller{Bearer: Must(r.first.service.AssumeRole(t.Context(), r.a, request)).Token}
-	g, done := r.first.holdApply(session, largeManifest(), "scan claim/")
+	g, done := r.first.holdApply(session, largeManifest(), beforeCommit)
 	NoError(t, r.second.revoke(r.root, "a", "role", "deployer"))
 	close(g.opened)
 	WantError(t, <-done, "revoked")
@@ -203,10 +246,14 @@ func TestACreationIsCheckedAgainstItsAuthorsLatestRights(t *testing.T) {
 func TestWritesInDifferentAccountsCannotBreakARuleTogether(t *testing.T) {
 	r := newRig(t, onBolt)
 	Must(r.first.create(r.root, iam.Roles, Object{"id": "shared", "access_policy": Allow("iam:GetRole")}))
-	g := r.first.store.hold("scan claim/")
+	g := r.first.store.hold(beforeCommit)
 	done := inBackground(func() error { return r.first.remove(r.root, iam.Roles, "shared") })
 	r.first.awaitGate(g, done)
-	Must(r.second.create(r.b, iam.Bindings, Object{"principal_id": "b-worker", "role_id": "shared", "scope": "account/b"}))
+	Must(r.second.create(r.b, iam.Bindings, Object{
+		"principal_id": "b-worker",
+		"role_id":      "shared",
+		"scope":        "account/b",
+	}))
 	close(g.opened)
 	WantError(t, <-done, "is used by binding")
 }
@@ -232,7 +279,12 @@ func TestAChangeThatIsOvertakenTakesALaterSequence(t *testing.T) {
 	manifest := largeManifest()
 	next := n.audit.lastChange("b-key").Revision + 1
 	manifest["principals"] = append(manifest["principals"].([]Object),
-		Object{"id": "a-worker", "account_id": "a", "principal_type": "service", "attributes": Object{"sequence": next}})
+		Object{
+			"id":             "a-worker",
+			"account_id":     "a",
+			"principal_type": "service",
+			"attributes":     Object{"sequence": next},
+		})
 	g, done := n.holdApply(r.a, manifest, lastStep)
 	for _, id := range []string{"one", "two"} {
 		Must(n.create(r.b, iam.Roles, Object{"id": id, "account_id": "b"}))
@@ -240,7 +292,8 @@ func TestAChangeThatIsOvertakenTakesALaterSequence(t *testing.T) {
 	close(g.opened)
 	NoError(t, <-done)
 
-	overtaking, applied := n.audit.lastChange("two").Revision, n.audit.lastChange("a-worker").Revision
+	overtaking := n.audit.lastChange("two").Revision
+	applied := n.audit.lastChange("a-worker").Revision
 	if applied <= overtaking || n.store.count(lastStep) != 1 {
 		t.Fatalf("the change %d follows %d, after %d plans", applied, overtaking, n.store.count(lastStep))
 	}
@@ -278,14 +331,18 @@ func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
 		string(record.After) != string(stored.JSON) {
 		t.Errorf("the answer has %s, the record %s, and the store %s", entry.JSON, record.After, stored.JSON)
 	}
-	Must(n.create(r.root, iam.Bindings, Object{"principal_id": "a-worker", "role_id": "ReadOnly", "scope": "account/a"}))
+	Must(n.create(r.root, iam.Bindings, Object{
+		"principal_id": "a-worker",
+		"role_id":      "ReadOnly",
+		"scope":        "account/a",
+	}))
 	target := sts.Target{ARN: sts.ObjectARN("a", "role", "x")}
 	_, err := n.service.Authorize(t.Context(), sts.Caller{Bearer: token}, "iam:GetRole", target)
 	WantError(t, err, `revocation "slow"`)
 }
 
 func TestABusyNodeCannotKeepAnotherFromCommitting(t *testing.T) {
-	// Only bbolt goes by the test's clock, by which the short claim of a commit does not expire.
+	// Only bbolt goes by the test's clock, by which the short intent of a commit does not expire.
 	r := newRig(t, onBolt)
 	const step = "put object/principal/p0"
 	g, done := r.first.holdApply(r.a, largeManifest(), step)
@@ -338,7 +395,7 @@ func TestTheDirectoryShowsWhatWasStoredAndNotWhatWasPlanned(t *testing.T) {
 
 // holdCreation starts to create an object, and returns once it has been checked and only the commit is left.
 func (n *node) holdCreation(by sts.Caller, k *iam.Kind, o Object) (*gate, <-chan error) {
-	g := n.store.hold("scan claim/")
+	g := n.store.hold(beforeCommit)
 	done := inBackground(func() error {
 		_, err := n.create(by, k, o)
 		return err
@@ -355,18 +412,36 @@ func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T)
 		meanwhile func(r *rig) error
 		says      string
 	}{
-		"the object's": {"ReadOnly", func(r *rig) error {
-			return r.second.patch(r.root, iam.Accounts, "a", guardrails)
-		}, `guardrail of account "a"`},
-		"the author's": {"ReadOnly", func(r *rig) error {
-			return r.second.patch(r.root, iam.Accounts, "b", guardrails)
-		}, `guardrail of account "b"`},
-		"that of a role that it holds": {"ReadOnly", func(r *rig) error {
-			return r.second.patch(r.root, iam.Roles, "d-held", Object{"access_policy": Deny("true", "iam:CreateBinding")})
-		}, "iam:CreateBinding is not allowed"},
-		"that of the role that it binds": {"c-role", func(r *rig) error {
-			return r.second.remove(r.root, iam.Bindings, "in-c")
-		}, `there is no role "c-role"`},
+		"the object's": {
+			role: "ReadOnly",
+			meanwhile: func(r *rig) error {
+				return r.second.patch(r.root, iam.Accounts, "a", guardrails)
+			},
+			says: `guardrail of account "a"`,
+		},
+		"the author's": {
+			role: "ReadOnly",
+			meanwhile: func(r *rig) error {
+				return r.second.patch(r.root, iam.Accounts, "b", guardrails)
+			},
+			says: `guardrail of account "b"`,
+		},
+		"that of a role that it holds": {
+			role: "ReadOnly",
+			meanwhile: func(r *rig) error {
+				return r.second.patch(r.root, iam.Roles, "d-held", Object{
+					"access_policy": Deny("true", "iam:CreateBinding"),
+				})
+			},
+			says: "iam:CreateBinding is not allowed",
+		},
+		"that of the role that it binds": {
+			role: "c-role",
+			meanwhile: func(r *rig) error {
+				return r.second.remove(r.root, iam.Bindings, "in-c")
+			},
+			says: `there is no role "c-role"`,
+		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			r := newRig(t, onBolt)

@@ -35,7 +35,8 @@ func TestWhatWasDisabledComesBackDisabledAfterPruning(t *testing.T) {
 	declare().Want(200, "principals[0]: the principal was disabled when it was deleted", "bindings[0]: the binding was")
 	wantEnabled(false)
 
-	principal["enabled"], binding["enabled"] = true, true
+	principal["enabled"] = true
+	binding["enabled"] = true
 	declare().Want(200, `"enabled": true brings it back`)
 	wantEnabled(true)
 
@@ -64,7 +65,7 @@ func TestApplyKeepsTheExpiryOfABinding(t *testing.T) {
 	binding["enabled"] = true
 	declare().Want(200, "this extends it")
 	if stored := s.Admin("GET", "/bindings/b", nil).Raw; strings.Contains(stored, "expires_at") {
-		t.Error(stored)
+		t.Errorf(`"enabled": true did not lift the expiry: %s`, stored)
 	}
 }
 

@@ -115,7 +115,8 @@ func TestNobodyTakesAnIDThatAnotherWouldDerive(t *testing.T) {
 	s, acme, other := withNames(t)
 	const refusal = "the form that manifests derive"
 	for kinds, prefix := range map[string]string{"principals": "prn-", "roles": "role-", "reference-sets": "set-"} {
-		id, list := derivedID(prefix, "acme", "x"), strings.ReplaceAll(kinds, "-", "_")
+		id := derivedID(prefix, "acme", "x")
+		list := strings.ReplaceAll(kinds, "-", "_")
 		taken := Set(ownedBy(other, kinds, id), "name", "x")
 		other.Do("POST /"+kinds, taken).Want(400, refusal)
 		other.Do("POST /"+kinds, Object{"id": "other/" + id}).Want(400, refusal)

@@ -37,7 +37,11 @@ func TestATemporaryAdministratorGetsNoKeyOfALastingOne(t *testing.T) {
 	temp := s.User("temp", "acme", "AccountAdmin account/acme")
 	s.Patch("/bindings/temp-AccountAdmin", Object{"expires_at": s.Clock.Now().Add(time.Hour)})
 	shortKey := func(principal, scope string) Answer {
-		key := Object{"principal_id": principal, "scopes": []string{scope}, "expires_at": s.Clock.Now().Add(time.Minute)}
+		key := Object{
+			"principal_id": principal,
+			"scopes":       []string{scope},
+			"expires_at":   s.Clock.Now().Add(time.Minute),
+		}
 		return temp.Do("POST /api-keys", key)
 	}
 

@@ -19,6 +19,7 @@ func withQuotas(limits map[string]int) func(*config.Config) {
 }
 
 func TestEachQuotaStopsItsOwnAccountOnly(t *testing.T) {
+	Slow(t)
 	padding := strings.Repeat("x", 3000)
 	policy := fmt.Sprintf("principal.name == %q", padding)
 	bindingTo := func(principal, account string) Object {
@@ -31,26 +32,44 @@ func TestEachQuotaStopsItsOwnAccountOnly(t *testing.T) {
 		// body makes an object of which the quota has room for two.
 		body func(account string) Object
 	}{
-		{"principals", 3, "/principals", func(a string) Object { return Object{"account_id": a} }},
-		{"roles", 2, "/roles", func(a string) Object { return Object{"account_id": a} }},
-		{"reference_sets", 2, "/reference-sets", func(a string) Object { return Object{"account_id": a} }},
-		{"resources", 2, "/resources", func(a string) Object { return Object{"owner_account_id": a, "resource_type": "x"} }},
-		{"api_keys", 2, "/api-keys", func(a string) Object { return Object{"principal_id": a + "-p"} }},
-		{"bindings", 2, "/bindings", func(a string) Object { return bindingTo(a+"-p", a) }},
+		{quota: "principals", limit: 3, path: "/principals", body: func(a string) Object {
+			return Object{"account_id": a}
+		}},
+		{quota: "roles", limit: 2, path: "/roles", body: func(a string) Object {
+			return Object{"account_id": a}
+		}},
+		{quota: "reference_sets", limit: 2, path: "/reference-sets", body: func(a string) Object {
+			return Object{"account_id": a}
+		}},
+		{quota: "resources", limit: 2, path: "/resources", body: func(a string) Object {
+			return Object{"owner_account_id": a, "resource_type": "x"}
+		}},
+		{quota: "api_keys", limit: 2, path: "/api-keys", body: func(a string) Object {
+			return Object{"principal_id": a + "-p"}
+		}},
+		{quota: "bindings", limit: 2, path: "/bindings", body: func(a string) Object {
+			return bindingTo(a+"-p", a)
+		}},
 		// Both accounts bind the same principal, which is acme's.
-		{"bindings_per_principal", 2, "/bindings", func(a string) Object { return bindingTo("acme-p", a) }},
-		{"releases", 5, "/reference-sets", func(a string) Object {
+		{quota: "bindings_per_principal", limit: 2, path: "/bindings", body: func(a string) Object {
+			return bindingTo("acme-p", a)
+		}},
+		{quota: "releases", limit: 5, path: "/reference-sets", body: func(a string) Object {
 			return Object{"account_id": a, "releases": []Object{releaseOf("a", "12"), releaseOf("b", "34")}}
 		}},
-		{"policy_bytes", 7000, "/roles", func(a string) Object { return Object{"account_id": a, "trust_policy": policy} }},
-		{"policy_bytes", 7000, "/roles", func(a string) Object { return Object{"account_id": a, "access_policy": policy} }},
-		{"policy_bytes", 7000, "/resources", func(a string) Object {
+		{quota: "policy_bytes", limit: 7000, path: "/roles", body: func(a string) Object {
+			return Object{"account_id": a, "trust_policy": policy}
+		}},
+		{quota: "policy_bytes", limit: 7000, path: "/roles", body: func(a string) Object {
+			return Object{"account_id": a, "access_policy": policy}
+		}},
+		{quota: "policy_bytes", limit: 7000, path: "/resources", body: func(a string) Object {
 			return Object{"owner_account_id": a, "resource_type": "x", "policy": policy}
 		}},
-		{"policy_bytes", 7000, "/bindings", func(a string) Object {
+		{quota: "policy_bytes", limit: 7000, path: "/bindings", body: func(a string) Object {
 			return Object{"principal_id": a + "-p", "role_id": "ReadOnly", "scope": "account/" + a, "when": policy}
 		}},
-		{"object_bytes", 8000, "/principals", func(a string) Object {
+		{quota: "object_bytes", limit: 8000, path: "/principals", body: func(a string) Object {
 			return Object{"account_id": a, "labels": Object{"note": padding}}
 		}},
 	} {
@@ -66,7 +85,12 @@ func TestEachQuotaStopsItsOwnAccountOnly(t *testing.T) {
 			}
 			create("acme").Want(201)
 			second := create("acme").Want(201)
-			says := []string{"limit_exceeded", `account "acme"`, fmt.Sprintf("quota %q", c.quota), fmt.Sprint("is ", c.limit)}
+			says := []string{
+				"limit_exceeded",
+				`account "acme"`,
+				fmt.Sprintf("quota %q", c.quota),
+				fmt.Sprint("is ", c.limit),
+			}
 			create("acme").Want(400, says...)
 			NoError(t, s.Restart())
 			create("acme").Want(400, says...)
@@ -162,6 +186,7 @@ func TestAnAccountOverItsQuotasIsNotLockedOut(t *testing.T) {
 }
 
 func TestRevocationsPastTheQuotaArePaced(t *testing.T) {
+	Slow(t)
 	s := Start(t, withQuotas(map[string]int{"revocations": 1})).Tenant()
 	token := s.AdminToken()
 	revoke := func(account string) Answer {

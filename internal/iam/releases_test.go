@@ -9,6 +9,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // An incident has a guest that the release "v1" of the set "images" admits.
@@ -69,6 +70,7 @@ func (in *incident) pruneSet() (useAgain func()) {
 }
 
 func TestARetiredReleaseStaysRetired(t *testing.T) {
+	Slow(t)
 	twoValues := Object{"claims": Object{"measurement": []string{strings.Repeat("34", 48), strings.Repeat("12", 48)}}}
 	for name, save := range map[string]func(*incident) Answer{
 		"apply":        func(in *incident) Answer { return in.apply(v1()) },
@@ -119,7 +121,7 @@ func TestOnlyRevokedFalseBringsAReleaseBack(t *testing.T) {
 	in.edit(v1(Object{"revoked": true}))
 	dryRun := Object{"manifest": Object{"reference_sets": []Object{imagesWith(v1())}}, "dry_run": true}
 	if planned := changesOf(in.Admin("POST", "/apply", dryRun).Want(200, "stays so")); planned != "" {
-		t.Errorf("the plan is %s", planned)
+		t.Errorf("a manifest that does not mention the revocation plans the changes %s", planned)
 	}
 	in.apply().Want(200)
 	in.apply(v1(Object{"revoked": false})).Want(200, "brings it back")
@@ -127,8 +129,9 @@ func TestOnlyRevokedFalseBringsAReleaseBack(t *testing.T) {
 
 	// Nothing is remembered against it any more.
 	in.apply().Want(200)
-	if answer := in.apply(v1()).Want(200); strings.Contains(answer.Raw, "retired") {
-		t.Error(answer.Raw)
+	answer := in.apply(v1()).Want(200)
+	if strings.Contains(answer.Raw, "retired") {
+		t.Errorf("a release that was brought back is still remembered as retired: %s", answer.Raw)
 	}
 	in.wantLive()
 }
@@ -189,7 +192,7 @@ func TestRevokedReleasesAreTheLastToBeForgotten(t *testing.T) {
 	}
 }
 
-func TestAnOldExportSwitchesNothingOn(t *testing.T) {
+func TestAnOldExportEnablesNothing(t *testing.T) {
 	in := startIncident(t, v1())
 	in.Create("bindings", Object{"id": "b", "principal_id": "vm", "role_id": "ReadOnly", "scope": "account/acme"})
 	export := func(path string) []Object {

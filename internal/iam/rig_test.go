@@ -26,6 +26,13 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
+const (
+	// intentPrefix begins the keys of the write intents that nodes show each other.
+	intentPrefix = "claim/"
+	// beforeCommit is the step at which a built transaction looks for those intents, just before it commits.
+	beforeCommit = "scan " + intentPrefix
+)
+
 // A gatedStore is a real store in which a test can hold a writer at a chosen step.
 type gatedStore struct {
 	store.Store
@@ -42,7 +49,7 @@ type gate struct{ reached, opened chan struct{} }
 func (s *gatedStore) hold(step string) *gate {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	s.gates[step] = &gate{make(chan struct{}), make(chan struct{})}
+	s.gates[step] = &gate{reached: make(chan struct{}), opened: make(chan struct{})}
 	return s.gates[step]
 }
 
@@ -69,7 +76,7 @@ func (s *gatedStore) pass(ctx context.Context, step string) {
 }
 
 func (s *gatedStore) Get(ctx context.Context, key string) (store.Item, error) {
-	if strings.HasPrefix(key, "claim/") {
+	if strings.HasPrefix(key, intentPrefix) {
 		s.pass(ctx, "poll")
 	}
 	s.pass(ctx, "get "+key)
@@ -209,7 +216,9 @@ func (r *rig) addTenant(account string) sts.Caller {
 			{"id": id("worker"), "account_id": account, "principal_type": "service"},
 		},
 		"reference_sets": []Object{{"id": id("images"), "account_id": account, "releases": []Object{v1()}}},
-		"roles":          []Object{{"id": id("owner"), "account_id": account, "access_policy": Allow("iam:*", "sts:*")}},
+		"roles": []Object{
+			{"id": id("owner"), "account_id": account, "access_policy": Allow("iam:*", "sts:*")},
+		},
 		"bindings": []Object{
 			{"id": id("binding"), "principal_id": id("admins"), "role_id": id("owner"), "scope": "account/" + account},
 		},

@@ -18,9 +18,10 @@ import (
 )
 
 const (
-	inWeb, inDB = "arn:trustee::acme:kbs/key/web", "arn:trustee::acme:kbs/key/db"
-	web         = "account/acme/project/web"
-	holdsMore   = "do not hold"
+	inWeb     = "arn:trustee::acme:kbs/key/web"
+	inDB      = "arn:trustee::acme:kbs/key/db"
+	web       = "account/acme/project/web"
+	holdsMore = "do not hold"
 )
 
 func projects(t *testing.T) *Server {
@@ -36,25 +37,47 @@ func bind(principal, role, scope string) Object {
 	return Object{"principal_id": principal, "role_id": role, "scope": scope}
 }
 
+// mintToken exchanges a user's API key for a token with one audience and one scope.
+func mintToken(s *Server, u *User, audience, scope string) string {
+	return s.Call("POST", "/token", Object{"aud": audience, "scopes": []string{scope}}, u.Key).Text("access_token")
+}
+
 func TestEachScopeContainsTheNext(t *testing.T) {
 	s := projects(t)
-	resources := []string{inWeb, "arn:trustee::acme:kbs/key/web2", inDB, Key, "arn:trustee::other:kbs/key/web", "opaque"}
+	resources := []string{
+		inWeb,
+		"arn:trustee::acme:kbs/key/web2",
+		inDB,
+		Key,
+		"arn:trustee::other:kbs/key/web",
+		"opaque",
+	}
 	s.Create("resources", Object{"arn": resources[1], "project": "web"})
 	s.Create("resources", Object{"arn": resources[4], "project": "web"})
 	for scope, reached := range map[string]int{inWeb: 1, web: 2, "account/acme": 4, "system": 6} {
 		u := s.User(fmt.Sprint("u", reached), "other", "getter "+scope)
 		for i, resource := range resources {
-			if answer := u.GetKey(resource); i >= reached {
+			answer := u.GetKey(resource)
+			if i >= reached {
 				answer.Denied("holds no role")
-			} else if r := s.Record(answer.Allowed()); answer.Body["binding"] != u.ID+"-getter" || r.Role != "getter" || r.Statement != `statement "Some"` {
-				t.Errorf("got %s and %+v", answer.Raw, r)
+				continue
+			}
+			record := s.Record(answer.Allowed())
+			if answer.Body["binding"] != u.ID+"-getter" {
+				t.Errorf("the answer does not name the binding: %s", answer.Raw)
+			}
+			if record.Role != "getter" || record.Statement != `statement "Some"` {
+				t.Errorf("the record does not name the role and its statement: %+v", record)
 			}
 		}
 	}
 	s.Admin("DELETE", "/resources/"+inWeb, nil).Want(409, `binding "u1-getter"`)
 	for says, b := range map[string]Object{
-		"scope must be": bind("vm", "getter", "account/system"), "needs a principal_id": bind("vm", "getter", ""), "only by assuming it": bind("vm", "reader", web),
-		"when is null": Set(bind("vm", "getter", web), "when", json.RawMessage("null")), "did you mean": Set(bind("vm", "getter", web), "when", "resource.nmae == 'a'"),
+		"scope must be":        bind("vm", "getter", "account/system"),
+		"needs a principal_id": bind("vm", "getter", ""),
+		"only by assuming it":  bind("vm", "reader", web),
+		"when is null":         Set(bind("vm", "getter", web), "when", json.RawMessage("null")),
+		"did you mean":         Set(bind("vm", "getter", web), "when", "resource.nmae == 'a'"),
 	} {
 		s.Admin("POST", "/bindings", b).Want(400, says)
 	}
@@ -74,7 +97,7 @@ func TestWhenABindingCounts(t *testing.T) {
 	change(Object{"when": nil, "expires_at": nil, "enabled": false})
 	u.GetKey(inWeb).Denied()
 	change(Object{"enabled": true})
-	s.Evaluate(s.Call("POST", "/token", Object{"aud": "kbs", "scopes": []string{"iam"}}, u.Key).Text("access_token")).Denied("scope_denied")
+	s.Evaluate(mintToken(s, u, "kbs", "iam")).Denied("scope_denied")
 
 	// A Deny outweighs the other role, also where its binding's condition errs.
 	s.Create("roles", Object{"id": "no", "access_policy": Deny("true", "kbs:*")})
@@ -92,7 +115,7 @@ func TestWhenABindingCounts(t *testing.T) {
 	foreigner.GetKey(inWeb).Denied()
 }
 
-func TestGroups(t *testing.T) {
+func TestAGroupGivesItsBindingsOnlyToLinkedMembersWhileEnabled(t *testing.T) {
 	s := projects(t)
 	u := s.User("u", "acme")
 	s.Admin("PATCH", "/principals/u", Object{"groups": []string{"ml"}}).Want(200, "has no group")
@@ -109,9 +132,11 @@ func TestGroups(t *testing.T) {
 	s.Admin("POST", "/api-keys", Object{"principal_id": "ml"}).Want(400, "a group has no keys")
 }
 
-func TestBuiltInRoles(t *testing.T) {
+func TestBuiltInRolesAllowWhatTheySayAndCannotChange(t *testing.T) {
 	s := projects(t)
-	admin, member, node := s.User("admin", "acme", "ProjectAdmin "+web), s.User("member", "acme", "ProjectMember "+web), s.User("n1", "acme", "NodeAgent account/acme")
+	admin := s.User("admin", "acme", "ProjectAdmin "+web)
+	member := s.User("member", "acme", "ProjectMember "+web)
+	node := s.User("n1", "acme", "NodeAgent account/acme")
 	const mine = "arn:trustee::acme:kbs/key/mine"
 	member.Do("POST /resources", Object{"arn": mine, "project": "web"}).Want(201)
 	member.Do("POST /resources", Object{"arn": mine + "2", "project": "db"}).Want(403)
@@ -126,7 +151,12 @@ func TestBuiltInRoles(t *testing.T) {
 	admin.Do("PATCH /resources/"+inDB, Object{"project": "web"}).Want(404)
 	member.Do("DELETE /resources/"+mine).Want(403, holdsMore)
 	admin.Do("POST /principals", Object{"id": "app", "account_id": "acme", "project": "web"}).Want(201)
-	for _, b := range []Object{bind("app", "getter", inWeb), bind("app", "ProjectMember", web), bind("app", "ProjectAdmin", web), bind("app", "NodeAgent", web)} {
+	for _, b := range []Object{
+		bind("app", "getter", inWeb),
+		bind("app", "ProjectMember", web),
+		bind("app", "ProjectAdmin", web),
+		bind("app", "NodeAgent", web),
+	} {
 		admin.Do("POST /bindings", b).Want(201)
 	}
 	admin.Do("POST /api-keys", Object{"principal_id": "app", "scopes": []string{"iam", "kbs:GetKey"}}).Want(201)
@@ -143,8 +173,10 @@ func TestBuiltInRoles(t *testing.T) {
 	for _, method := range []string{"PATCH", "PUT", "DELETE"} {
 		s.Admin(method, "/roles/ReadOnly", Object{}).Want(403, "built-in")
 	}
-	if ids := s.Admin("GET", "/roles?builtin=true", nil).IDs(); ids != "AccountAdmin Auditor EnvAsserter KeyBroker NodeAgent ProjectAdmin ProjectMember ReadOnly SystemAdmin" {
-		t.Errorf("got %s", ids)
+	const builtIn = "AccountAdmin Auditor EnvAsserter KeyBroker NodeAgent " +
+		"ProjectAdmin ProjectMember ReadOnly SystemAdmin"
+	if ids := s.Admin("GET", "/roles?builtin=true", nil).IDs(); ids != builtIn {
+		t.Errorf("the built-in roles are %s", ids)
 	}
 }
 
@@ -155,26 +187,39 @@ func TestPagesAcrossAccounts(t *testing.T) {
 	s.User("hidden", "acme-2")
 	s.User("a", "other")
 	for path, want := range map[string]string{"/principals": "vm a u ", "/accounts": "acme other "} {
-		ids := ""
-		for token, first := "", true; first || token != ""; first = false {
+		var ids, token string
+		for {
 			page := u.Do("GET " + path + "?page_size=1&page_token=" + token)
-			ids, token = ids+page.IDs()+" ", page.Text("next_page_token")
+			ids += page.IDs() + " "
+			token = page.Text("next_page_token")
+			if token == "" {
+				break
+			}
 		}
 		if ids != want {
-			t.Errorf("%s: %q", path, ids)
+			t.Errorf("the pages of %s have %q, want %q", path, ids, want)
 		}
 	}
 }
 
 func TestNobodyGivesWhatTheyDoNotHold(t *testing.T) {
 	s := projects(t)
-	s.Create("roles", Object{"id": "clerk", "account_id": "acme", "access_policy": Allow("iam:*Binding", "iam:*Role", "iam:*ApiKey", "iam:*Principal", "iam:ResetPassword", "kbs:GetKey")})
+	clerkPolicy := Allow(
+		"iam:*Binding", "iam:*Role", "iam:*ApiKey", "iam:*Principal", "iam:ResetPassword", "kbs:GetKey")
+	s.Create("roles", Object{"id": "clerk", "account_id": "acme", "access_policy": clerkPolicy})
 	s.Create("principals", Object{"id": "admins", "account_id": "acme", "principal_type": "group"})
-	s.Create("principals", Object{"id": "boss", "account_id": "acme", "principal_type": "human", "groups": []string{"admins"}})
+	s.Create("principals", Object{
+		"id":             "boss",
+		"account_id":     "acme",
+		"principal_type": "human",
+		"groups":         []string{"admins"},
+	})
 	s.Create("bindings", Set(Set(bind("admins", "AccountAdmin", "account/acme"), "id", "theirs"), "enabled", false))
 	s.Create("principals", Object{"id": "operator", "account_id": "acme", "principal_type": "human"})
 	s.Create("bindings", bind("operator", "SystemAdmin", "system"))
-	clerk, owner, lead := s.User("clerk", "acme", "clerk account/acme"), s.User("owner", "acme", "AccountAdmin account/acme"), s.User("lead", "acme", "ProjectAdmin "+web)
+	clerk := s.User("clerk", "acme", "clerk account/acme")
+	owner := s.User("owner", "acme", "AccountAdmin account/acme")
+	lead := s.User("lead", "acme", "ProjectAdmin "+web)
 	password := Object{"password": "a long enough password"}
 	for i, c := range []struct {
 		by      *User
@@ -206,21 +251,26 @@ func TestNobodyGivesWhatTheyDoNotHold(t *testing.T) {
 		{lead, "POST /bindings", bind("lead", "AccountAdmin", web)},
 		{lead, "POST /bindings", bind("lead", "EnvAsserter", web)},
 	} {
-		if answer := c.by.Do(c.request, c.body); answer.Status != 403 || !strings.Contains(answer.Raw, holdsMore) {
-			t.Errorf("case %d, %s: %d %s", i, c.request, answer.Status, answer.Raw)
+		answer := c.by.Do(c.request, c.body)
+		if answer.Status != 403 || !strings.Contains(answer.Raw, holdsMore) {
+			t.Errorf("case %d, %s, was not refused as an escalation: %d %s", i, c.request, answer.Status, answer.Raw)
 		}
 	}
 	owner.Do("POST /bindings", bind("owner", "ReadOnly", "system")).Want(403, "iam:CreateBinding")
 	owner.Do("POST /roles", Object{"access_policy": "true"}).Want(403, "iam:CreateRole")
 	lead.Do("POST /bindings", bind("lead", "getter", inDB)).Want(403, "iam:CreateBinding")
-	clerk.Do("POST /roles", Object{"id": "less", "account_id": "acme", "access_policy": Allow("kbs:GetKey", "iam:GetRole")}).Want(201)
+	clerk.Do("POST /roles", Object{
+		"id":            "less",
+		"account_id":    "acme",
+		"access_policy": Allow("kbs:GetKey", "iam:GetRole"),
+	}).Want(201)
 	clerk.Do("POST /bindings", bind("vm", "less", web)).Want(201)
 	clerk.Do("POST /api-keys", Object{"principal_id": "vm"}).Want(201)
 	owner.Do("PUT /principals/boss/password", password).Want(204)
 
-	// What is held for a time, under a condition, with a Deny or through a narrow token is not held whole.
+	// What is held for a time, under a condition, with a Deny or through a narrow token cannot be given for good.
 	give := bind("vm", "ReadOnly", web)
-	narrow := s.Call("POST", "/token", Object{"aud": "iam", "scopes": []string{"iam:CreateBinding"}}, owner.Key).Text("access_token")
+	narrow := mintToken(s, owner, "iam", "iam:CreateBinding")
 	s.Call("POST", "/bindings", give, narrow).Want(403, holdsMore)
 	s.Patch("/bindings/owner-AccountAdmin", Object{"expires_at": s.Clock.Now().Add(time.Hour)})
 	owner.Do("POST /bindings", give).Want(403, holdsMore)
@@ -237,9 +287,14 @@ func TestNobodyGivesWhatTheyDoNotHold(t *testing.T) {
 
 func TestTheLastAdministratorStays(t *testing.T) {
 	s := Start(t).Tenant()
+	// The arguments are the ids of the administrator's binding, principal and key.
 	removals := map[string]Object{
-		"DELETE /bindings/%[1]s": nil, "PATCH /bindings/%[1]s": {"expires_at": "2030-01-01T00:00:00Z"}, "PUT /bindings/%[1]s": bind("vm", "SystemAdmin", "system"),
-		"PATCH /principals/%[2]s": {"enabled": false}, "DELETE /api-keys/%[3]s": nil, "PATCH /api-keys/%[3]s": {"scopes": []string{"kbs:GetKey"}},
+		"DELETE /bindings/%[1]s":  nil,
+		"PATCH /bindings/%[1]s":   {"expires_at": "2030-01-01T00:00:00Z"},
+		"PUT /bindings/%[1]s":     bind("vm", "SystemAdmin", "system"),
+		"PATCH /principals/%[2]s": {"enabled": false},
+		"DELETE /api-keys/%[3]s":  nil,
+		"PATCH /api-keys/%[3]s":   {"scopes": []string{"kbs:GetKey"}},
 	}
 	stays := func(token string, ids ...any) {
 		t.Helper()
@@ -256,28 +311,42 @@ func TestTheLastAdministratorStays(t *testing.T) {
 	stays(next.Token(), "next-SystemAdmin", "next", "next-key")
 }
 
-func TestGuardrails(t *testing.T) {
+func TestGuardrailsOnlyDenyAndNeverLockTheirAuthorOut(t *testing.T) {
 	s := projects(t)
 	const theirs = "arn:trustee::other:kbs/key/k"
-	u, owner, guest := s.User("u", "acme", "getter system"), s.User("owner", "acme", "AccountAdmin account/acme"), s.Session()
-	for account, denied := range map[string][2]bool{"system": {true, true}, "acme": {true, true}, "other": {false, true}} {
+	u := s.User("u", "acme", "getter system")
+	owner := s.User("owner", "acme", "AccountAdmin account/acme")
+	guest := s.Session()
+	for _, c := range []struct {
+		account string
+		// deniesAcme is whether the guardrail also applies to acme's own resource. All apply to the other's.
+		deniesAcme bool
+	}{
+		{account: "system", deniesAcme: true},
+		{account: "acme", deniesAcme: true},
+		{account: "other", deniesAcme: false},
+	} {
+		account := c.account
 		s.Patch("/accounts/"+account, Object{"guardrails": Deny(`resource.name in ["model", "k"]`, "kbs:*")})
-		for i, resource := range []string{Key, theirs} {
-			if answer := u.GetKey(resource); denied[i] {
-				answer.Denied("guardrail_denied", account)
-			} else {
-				answer.Allowed()
-			}
-		}
-		if u.GetKey(inWeb).Allowed(); denied[0] {
+		u.GetKey(theirs).Denied("guardrail_denied", account)
+		u.GetKey(inWeb).Allowed()
+		if c.deniesAcme {
+			u.GetKey(Key).Denied("guardrail_denied", account)
 			s.Evaluate(guest).Denied("guardrail_denied")
+		} else {
+			u.GetKey(Key).Allowed()
 		}
 		s.Patch("/accounts/"+account, Object{"guardrails": nil})
 	}
 	set := func(guardrails any) Answer { return owner.Do("PUT /accounts/acme", Object{"guardrails": guardrails}) }
 	set("true").Want(400, "only deny")
 	set(Allow("kbs:GetKey")).Want(400, "only deny")
-	for _, statement := range []Object{{}, {"actions": []string{"iam:Update*"}}, {"when": "env.debug"}, {"not_before": "2030-01-01T00:00:00Z"}} {
+	for _, statement := range []Object{
+		{},
+		{"actions": []string{"iam:Update*"}},
+		{"when": "env.debug"},
+		{"not_before": "2030-01-01T00:00:00Z"},
+	} {
 		set(Object{"statements": []Object{Set(statement, "effect", "Deny")}}).Want(400, "lock you out")
 	}
 	s.Admin("PATCH", "/accounts/system", Object{"guardrails": Deny("true", "iam:*")}).Want(400, "lock you out")
@@ -290,37 +359,45 @@ func TestGuardrails(t *testing.T) {
 	owner.Do("DELETE /resources/" + inDB).Want(204)
 }
 
-func TestAPIKeys(t *testing.T) {
+func TestAnAPIKeyWorksOnlyWithinItsScopesAndLifetime(t *testing.T) {
 	s := Start(t, func(c *config.Config) { c.Server.MintsPerSecond = 5 }).Tenant()
 	u := s.User("u", "acme", "ReadOnly account/acme")
-	mint := func(key string, more ...Object) Answer {
-		return s.Call("POST", "/token", append(more, Object{"aud": "iam", "scopes": []string{"iam"}})[0], key)
-	}
+	mintWith := func(key string, request Object) Answer { return s.Call("POST", "/token", request, key) }
+	mint := func(key string) Answer { return mintWith(key, Object{"aud": "iam", "scopes": []string{"iam"}}) }
 	works := func(token string) bool { return s.Call("GET", "/roles", nil, token).Status == 200 }
-	mint(u.Key, Object{"scopes": []string{"iam"}}).Want(400, "aud is required")
-	mint(u.Key, Object{"aud": "db", "scopes": []string{"db:Write"}}).Want(403, `scope "db:Write"`)
-	mint(u.Key, Object{"aud": "db", "scopes": []string{"iam"}, "ttl_seconds": 3601}).Want(400, "3600")
+	mintWith(u.Key, Object{"scopes": []string{"iam"}}).Want(400, "aud is required")
+	mintWith(u.Key, Object{"aud": "db", "scopes": []string{"db:Write"}}).Want(403, `scope "db:Write"`)
+	mintWith(u.Key, Object{"aud": "db", "scopes": []string{"iam"}, "ttl_seconds": 3601}).Want(400, "3600")
 	token := u.Token()
 	if key := s.Admin("GET", "/api-keys/u-key", nil); key.Text("last_used_at") != "2026-03-01T12:00:00Z" {
-		t.Errorf("got %s", key.Raw)
+		t.Errorf("the key does not show its last use: %s", key.Raw)
 	}
-	for _, c := range [][2]Object{{{"enabled": false}, {"enabled": true}}, {{"scopes": []string{"a"}}, {"scopes": []string{"iam"}}}, {{"expires_at": s.Clock.Now()}, {"expires_at": nil}}} {
-		if s.Patch("/api-keys/u-key", c[0]); works(token) || mint(u.Key).Status == 200 {
-			t.Errorf("the key works with %v", c[0])
+	for _, c := range []struct{ restrict, undo Object }{
+		{restrict: Object{"enabled": false}, undo: Object{"enabled": true}},
+		{restrict: Object{"scopes": []string{"a"}}, undo: Object{"scopes": []string{"iam"}}},
+		{restrict: Object{"expires_at": s.Clock.Now()}, undo: Object{"expires_at": nil}},
+	} {
+		s.Patch("/api-keys/u-key", c.restrict)
+		if works(token) || mint(u.Key).Status == 200 {
+			t.Errorf("the key works with %v", c.restrict)
 		}
-		s.Patch("/api-keys/u-key", c[1])
+		s.Patch("/api-keys/u-key", c.undo)
 	}
 
 	second := s.Admin("POST", "/api-keys/u-key/rotate", Object{"overlap_seconds": 60}).Text("secret")
 	NoError(t, s.Restart())
-	if old := mint(u.Key).Want(200); old.Body["expires_in"] != int64(60) || !works(token) {
-		t.Errorf("got %s in the overlap", old.Raw)
+	old := mint(u.Key).Want(200)
+	if old.Body["expires_in"] != int64(60) || !works(token) {
+		t.Errorf("the old secret and its token must work until the overlap ends: %s", old.Raw)
 	}
 	s.Clock.Advance(time.Minute)
 	mint(u.Key).Want(401, "expired")
-	if current := mint(second).Text("access_token"); works(token) || !works(current) {
+	current := mint(second).Text("access_token")
+	if works(token) || !works(current) {
 		t.Error("the wrong token works after the overlap")
-	} else if s.Admin("DELETE", "/api-keys/u-key", nil).Want(204); works(current) {
+	}
+	s.Admin("DELETE", "/api-keys/u-key", nil).Want(204)
+	if works(current) {
 		t.Error("a deleted key's token works")
 	}
 	third := s.Create("api-keys", Object{"id": "u-key", "principal_id": "u"}).Body["secret"].(string)
@@ -329,16 +406,18 @@ func TestAPIKeys(t *testing.T) {
 	for range 50 {
 		mint(third).Want(200)
 	}
-	if limited := mint(third).Want(429, "rate_limited"); limited.Header.Get("Retry-After") != "1" {
-		t.Errorf("got %v", limited.Header)
+	limited := mint(third).Want(429, "rate_limited")
+	if limited.Header.Get("Retry-After") != "1" {
+		t.Errorf("the refusal does not say when to retry: %v", limited.Header)
 	}
 	everything := AuditText(s.Path()) + s.Admin("GET", "/api-keys", nil).Raw
-	if strings.Contains(everything+string(Must(os.ReadFile(s.Path(server.DatabaseFile)))), "vsk_") || strings.Contains(everything, "hash") {
+	database := string(Must(os.ReadFile(s.Path(server.DatabaseFile))))
+	if strings.Contains(everything+database, "vsk_") || strings.Contains(everything, "hash") {
 		t.Error("a secret or its hash shows")
 	}
 }
 
-func TestSecrets(t *testing.T) {
+func TestASecretIsReleasedOnlyToThoseAllowedAndNeverShown(t *testing.T) {
 	s := projects(t)
 	const secret = "postgres://app:hunter2@db"
 	u := s.User("u", "acme", "getter "+web)
@@ -352,57 +431,98 @@ func TestSecrets(t *testing.T) {
 	s.Admin("PUT", "/resources/"+inWeb, Object{"project": "web"}).Want(200)
 	NoError(t, s.Restart())
 	encoded := base64.StdEncoding.EncodeToString([]byte(secret))
-	if answer := u.Do("GET /secrets/" + inWeb); answer.Text("value_base64") != encoded || s.Record(answer).Action != "secret:Get" {
-		t.Errorf("got %s", answer.Raw)
+	answer := u.Do("GET /secrets/" + inWeb)
+	if answer.Text("value_base64") != encoded || s.Record(answer).Action != "secret:Get" {
+		t.Errorf("the secret was not released and recorded after an edit and a restart: %s", answer.Raw)
 	}
 	u.Do("GET /secrets/"+inDB).Want(403, "secret:Get is not allowed")
 	s.Admin("GET", "/secrets/"+inWeb, nil).Want(403)
 
 	s.Patch("/roles/reader", Object{"require_proof": true})
-	guest := Must(guestclient.New(guestclient.Config{URL: s.URL, PrincipalID: "vm", RoleID: "reader", Attester: Must(s.Simulator.Launch(Healthy))}))
+	guest := Must(guestclient.New(guestclient.Config{
+		URL:         s.URL,
+		PrincipalID: "vm",
+		RoleID:      "reader",
+		Attester:    Must(s.Simulator.Launch(Healthy)),
+	}))
 	if got, err := guest.Secret(t.Context(), inDB); string(got) != secret {
-		t.Errorf("got %q, %v", got, err)
+		t.Errorf("the guest got the secret %q, %v", got, err)
 	}
 	s.Patch("/roles/reader", Object{"require_proof": false})
-	everything := s.Call("GET", "/secrets/"+inDB, nil, Must(guest.Token(t.Context()))).Want(200).Raw + s.Admin("GET", "/resources", nil).Raw +
-		AuditText(s.Path()) + string(Must(os.ReadFile(s.Path(server.DatabaseFile))))
-	if strings.Contains(everything, "hunter2") || strings.Contains(everything, encoded) || !strings.Contains(everything, `"has_secret":true`) {
-		t.Error("the secret shows, or that there is one does not")
+	everything := s.Call("GET", "/secrets/"+inDB, nil, Must(guest.Token(t.Context()))).Want(200).Raw +
+		s.Admin("GET", "/resources", nil).Raw +
+		AuditText(s.Path()) +
+		string(Must(os.ReadFile(s.Path(server.DatabaseFile))))
+	if strings.Contains(everything, "hunter2") || strings.Contains(everything, encoded) {
+		t.Error("the secret shows in an answer, the audit log or the database")
+	}
+	if !strings.Contains(everything, `"has_secret":true`) {
+		t.Error("the resource does not show that it has a secret")
 	}
 	s.Admin("DELETE", "/resources/"+inDB, nil).Want(204)
 	s.Create("resources", Object{"arn": inDB, "project": "web"})
 	u.Do("GET /secrets/"+inDB).Want(404, "no secret")
 }
 
-func TestThreeParties(t *testing.T) {
+func TestAnAccountThatRunsTheGuestCannotTakeOtherAccountsKeys(t *testing.T) {
 	s := Start(t)
 	admin := map[string]*User{}
 	for _, account := range []string{"model", "data", "compute"} {
 		s.Create("accounts", Object{"id": account})
 		admin[account] = s.User(account+"-admin", account, "AccountAdmin account/"+account)
 	}
-	compute, keyOf := admin["compute"], func(owner string) string { return "arn:trustee::" + owner + ":kbs/key/k" }
+	compute := admin["compute"]
+	keyOf := func(owner string) string { return "arn:trustee::" + owner + ":kbs/key/k" }
 	compute.Do("POST /principals", Object{"id": "vm", "account_id": "compute", "principal_type": "runtime"}).Want(201)
-	compute.Do("POST /roles", Object{"id": "reader", "account_id": "compute", "trust_policy": Pin, "access_policy": "true", "accept_risks": []string{"simulated"}}).Want(201)
+	compute.Do("POST /roles", Object{
+		"id":            "reader",
+		"account_id":    "compute",
+		"trust_policy":  Pin,
+		"access_policy": "true",
+		"accept_risks":  []string{"simulated"},
+	}).Want(201)
 	token := s.Session()
 	for _, owner := range []string{"model", "data"} {
 		s.Evaluate(token, Object{"resource": keyOf(owner)}).Denied("cross_account_denied")
-		admin[owner].Do("POST /reference-sets", Object{"id": owner + "-set", "name": "job", "account_id": owner, "releases": []Object{{"claims": Object{"measurement": strings.Repeat("12", 48)}}}}).Want(201)
-		admin[owner].Do("POST /resources", Object{"arn": keyOf(owner), "policy": `principal.account == "compute" && approved("job")`, "accept_risks": []string{"simulated"}}).Want(201)
+		admin[owner].Do("POST /reference-sets", Object{
+			"id":         owner + "-set",
+			"name":       "job",
+			"account_id": owner,
+			"releases":   []Object{{"claims": Object{"measurement": strings.Repeat("12", 48)}}},
+		}).Want(201)
+		admin[owner].Do("POST /resources", Object{
+			"arn":          keyOf(owner),
+			"policy":       `principal.account == "compute" && approved("job")`,
+			"accept_risks": []string{"simulated"},
+		}).Want(201)
 		s.Evaluate(token, Object{"resource": keyOf(owner)}).Allowed()
 	}
 
 	// The third account tries all that it can.
-	compute.Do("PATCH /roles/reader", Object{"trust_policy": "true", "accept_risks": []string{"simulated", "unpinned", "debug", "asserted", "unfresh"}}).Want(200)
-	compute.Do("POST /reference-sets", Object{"id": "job", "account_id": "compute", "releases": []Object{{"claims": Object{"measurement": strings.Repeat("00", 48)}}}}).Want(201)
-	compute.Do("POST /roles", Object{"id": "all", "account_id": "compute", "access_policy": Allow("*", "iam:*", "sts:*"), "accept_risks": []string{"asserted"}}).Want(201)
+	compute.Do("PATCH /roles/reader", Object{
+		"trust_policy": "true",
+		"accept_risks": []string{"simulated", "unpinned", "debug", "asserted", "unfresh"},
+	}).Want(200)
+	compute.Do("POST /reference-sets", Object{
+		"id":         "job",
+		"account_id": "compute",
+		"releases":   []Object{{"claims": Object{"measurement": strings.Repeat("00", 48)}}},
+	}).Want(201)
+	compute.Do("POST /roles", Object{
+		"id":            "all",
+		"account_id":    "compute",
+		"access_policy": Allow("*", "iam:*", "sts:*"),
+		"accept_risks":  []string{"asserted"},
+	}).Want(201)
 	compute.Do("POST /bindings", bind("compute-admin", "all", "account/compute")).Want(201)
 	for _, owner := range []string{"model", "data"} {
 		for _, attestation := range []string{
-			s.Attest(simulator.Spec{TEE: "tdx"}), s.Attest(simulator.Spec{TEE: "tdx", Measurement: Healthy.Measurement, Debug: true}),
+			s.Attest(simulator.Spec{TEE: "tdx"}),
+			s.Attest(simulator.Spec{TEE: "tdx", Measurement: Healthy.Measurement, Debug: true}),
 			s.AttestWith(Healthy, nil), Bare(Object{"measurement": strings.Repeat("12", 48)}),
 		} {
-			s.Evaluate(s.Assume(attestation, Object{"bearer": compute.Token()}).Text("token"), Object{"resource": keyOf(owner)}).Denied()
+			session := s.Assume(attestation, Object{"bearer": compute.Token()}).Text("token")
+			s.Evaluate(session, Object{"resource": keyOf(owner)}).Denied()
 		}
 		compute.GetKey(keyOf(owner)).Denied()
 		compute.Do("PATCH /resources/"+keyOf(owner), Object{"policy": "true"}).Want(404)

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
+	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
 
 // withNames starts a server on which acme's objects have names that are not their ids.
@@ -52,8 +53,10 @@ func TestQualifiedNamesInPaths(t *testing.T) {
 	acme.Do("PATCH /roles/acme/getter", Object{"id": "acme/reader"}).Want(400, "an id never changes")
 
 	for _, o := range []struct{ kinds, name, id string }{
-		{"api-keys", "ci", "k1"}, {"principals", "alice", "p1"},
-		{"roles", "getter", "r1"}, {"reference-sets", "images", "s1"},
+		{kinds: "api-keys", name: "ci", id: "k1"},
+		{kinds: "principals", name: "alice", id: "p1"},
+		{kinds: "roles", name: "getter", id: "r1"},
+		{kinds: "reference-sets", name: "images", id: "s1"},
 	} {
 		path := "/" + o.kinds + "/"
 		for _, given := range []string{"acme/" + o.name, "acme%2F" + o.name, "acme/" + o.id} {
@@ -86,10 +89,13 @@ func TestQualifiedNamesAreStoredAsIDs(t *testing.T) {
 	joined := s.Admin("PATCH", "/principals/p1", Object{"groups": []string{"acme/ml", "other/ml", "acme/vm"}})
 	wantInBody(t, joined, 200, `"groups":["g1","other/ml","acme/vm"]`)
 
-	for claim, want := range map[string][2]string{"principal": {"acme/alice", "p1"}, "role": {" acme/getter", "r1"}} {
-		revoked := acme.Do("POST /revocations", Object{"account_id": "acme", "claim": claim, "value": want[0]})
-		wantSame(t, createdField(revoked, "revocation", "value"), want[1])
-		listed := acme.Do("GET /revocations?claim=" + claim + "&value=" + url.QueryEscape(want[0]))
+	for _, c := range []struct{ claim, name, id string }{
+		{claim: "principal", name: "acme/alice", id: "p1"},
+		{claim: "role", name: " acme/getter", id: "r1"},
+	} {
+		revoked := acme.Do("POST /revocations", Object{"account_id": "acme", "claim": c.claim, "value": c.name})
+		wantSame(t, createdField(revoked, "revocation", "value"), c.id)
+		listed := acme.Do("GET /revocations?claim=" + c.claim + "&value=" + url.QueryEscape(c.name))
 		wantSame(t, listed.IDs(), createdField(revoked, "revocation", "id"))
 	}
 	acme.Do("POST /revocations", Object{"account_id": "acme", "claim": "role", "value": "acme/x"}).Want(404, "no role")
@@ -162,7 +168,7 @@ func TestAmbiguityIsToldOnlyToThoseWhoSeeIt(t *testing.T) {
 	s.User("lead", "acme", "ProjectAdmin "+web).Do("GET /principals/acme/x").Want(404)
 }
 
-func TestAResetByQualifiedNameStillNeedsToOutrank(t *testing.T) {
+func TestAResetByQualifiedNameStillNeedsThePrincipalsRights(t *testing.T) {
 	s, acme, _ := withNames(t)
 	// The administrator holds as much as alice, but not for as long.
 	s.Create("bindings", bind("p1", "AccountAdmin", "account/acme"))
@@ -181,6 +187,7 @@ func TestAProjectsAdministratorMakesAKeyByQualifiedName(t *testing.T) {
 }
 
 func TestSigningInByQualifiedName(t *testing.T) {
+	Slow(t)
 	s, acme, _ := withNames(t)
 	const password = "correct horse battery"
 	login := func(name, password string) Answer {

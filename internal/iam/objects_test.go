@@ -27,16 +27,26 @@ func TestEachKindFromCreationToDeletion(t *testing.T) {
 		object Object
 		id     string
 	}{
-		"account":   {Object{}, `^acct-[0-9a-f-]{36}$`},
-		"principal": {Object{"account_id": "acme", "principal_type": "Service"}, `^prn-[0-9a-f-]{36}$`},
-		"role":      {Object{"description": nil, "access_policy": Object{"statements": []Object{{"effect": "Allow"}}}}, `^role-[0-9a-f-]{36}$`},
-		"resource":  {Object{"owner_account_id": "acme", "resource_type": "kbs/key"}, `^arn:trustee::acme:kbs/key/res-[0-9a-f-]{36}$`},
+		"account": {object: Object{}, id: `^acct-[0-9a-f-]{36}$`},
+		"principal": {
+			object: Object{"account_id": "acme", "principal_type": "Service"},
+			id:     `^prn-[0-9a-f-]{36}$`,
+		},
+		"role": {
+			object: Object{"description": nil, "access_policy": Object{"statements": []Object{{"effect": "Allow"}}}},
+			id:     `^role-[0-9a-f-]{36}$`,
+		},
+		"resource": {
+			object: Object{"owner_account_id": "acme", "resource_type": "kbs/key"},
+			id:     `^arn:trustee::acme:kbs/key/res-[0-9a-f-]{36}$`,
+		},
 	} {
-		c.object["labels"], c.object["created_by"] = Object{"a": "<b>é\n"}, "someone else"
+		c.object["labels"] = Object{"a": "<b>é\n"}
+		c.object["created_by"] = "someone else"
 		created := s.Create(kind+"s", c.object)
 		object := created.Body[kind].(Object)
 		if !regexp.MustCompile(c.id).MatchString(object["id"].(string)) || object["created_by"] != "root" {
-			t.Errorf("created %v", object)
+			t.Errorf("the server did not set the id and created_by: %v", object)
 		}
 		path := "/" + kind + "s/" + object["id"].(string)
 		s.Admin("POST", "/"+kind+"s", object).Want(409, "already exists")
@@ -52,13 +62,17 @@ func TestEachKindFromCreationToDeletion(t *testing.T) {
 		s.Clock.Advance(time.Second)
 		got.Body["name"] = "renamed"
 		put := s.Admin("PUT", path, got.Body, "If-Match", stale).Want(200)
-		if put.Body["name"] != "renamed" || put.Body["created_at"] != object["created_at"] || put.Body["updated_at"] == object["updated_at"] {
-			t.Errorf("after PUT: %s", put.Raw)
+		if put.Body["name"] != "renamed" {
+			t.Errorf("PUT did not rename the object: %s", put.Raw)
+		}
+		if put.Body["created_at"] != object["created_at"] || put.Body["updated_at"] == object["updated_at"] {
+			t.Errorf("PUT must keep created_at, and move updated_at: %s", put.Raw)
 		}
 		for _, method := range []string{"PUT", "PATCH", "DELETE"} {
 			s.Admin(method, path, put.Body, "If-Match", stale).Want(412, "has changed")
 		}
-		patched := s.Admin("PATCH", path, Object{"labels": Object{"a": nil, "c": "d"}}, "If-Match", `"0", `+put.Header.Get("ETag")).Want(200)
+		etags := `"0", ` + put.Header.Get("ETag")
+		patched := s.Admin("PATCH", path, Object{"labels": Object{"a": nil, "c": "d"}}, "If-Match", etags).Want(200)
 		wantJSON(t, []any{patched.Body["labels"], patched.Body["name"]}, `[{"c":"d"},"renamed"]`)
 
 		s.Admin("DELETE", path, nil, "If-Match", "*").Want(204)
@@ -66,16 +80,17 @@ func TestEachKindFromCreationToDeletion(t *testing.T) {
 			s.Admin(method, path, Object{}).Want(404, "there is no "+kind)
 		}
 		for _, verb := range []string{"Create", "Update", "Delete"} {
-			if !regexp.MustCompile(`"kind":"change".*"caller":"root".*(?i)"action":"iam:` + verb + kind + `".*"(before|after)":\{"id"`).MatchString(AuditText(s.Path())) {
+			record := regexp.MustCompile(`"kind":"change".*"caller":"root".*(?i)"action":"iam:` + verb + kind +
+				`".*"(before|after)":\{"id"`)
+			if !record.MatchString(AuditText(s.Path())) {
 				t.Errorf("no record of %s %s", verb, kind)
 			}
 		}
 	}
 }
 
-func TestBadObjectsAreRefusedWhole(t *testing.T) {
-	s := Start(t).Tenant()
-	for _, line := range strings.Split(`POST /accounts {"id":"system"} 400 reserved
+// badRequests has on each line a method, a path, a body, the status of the refusal, and some text of it.
+const badRequests = `POST /accounts {"id":"system"} 400 reserved
 POST /accounts {"id":"a/b"} 400 letters, digits
 POST /accounts {"namee":"x"} 400 did you mean "name"
 POST /accounts {"labels":{"a":1}} 400 labels.a must be a string
@@ -117,22 +132,36 @@ GET /roles?page_size=1001 {} 400 limit is 1000
 GET /roles?page_size=0 {} 400 from 1 to
 GET /roles?page_token=x {} 400 page_token
 GET /roles?acount_id=acme {} 400 did you mean "account_id"
-GET /roles?name=%zz {} 400 cannot be read`, "\n") {
+GET /roles?name=%zz {} 400 cannot be read`
+
+func TestBadRequestsAreRefusedAndChangeNothing(t *testing.T) {
+	s := Start(t).Tenant()
+	for line := range strings.SplitSeq(badRequests, "\n") {
 		var method, path, body string
 		var status int
 		Must(fmt.Sscan(line, &method, &path, &body, &status))
-		s.Admin(method, path, body).Want(status, strings.SplitN(line, " ", 5)[4])
-		s.Call(method, path, body, "").Want(map[bool]int{true: 400, false: 401}[strings.Contains(path, "%zz")])
+		says := strings.SplitN(line, " ", 5)[4]
+		s.Admin(method, path, body).Want(status, says)
+
+		// A caller who has not signed in learns nothing, unless the URL itself cannot be read.
+		anonymousStatus := 401
+		if strings.Contains(path, "%zz") {
+			anonymousStatus = 400
+		}
+		s.Call(method, path, body, "").Want(anonymousStatus)
 	}
-	if changes := strings.Count(AuditText(s.Path()), `"kind":"change"`); changes != 7 { // the system account, root with its binding and key, and the tenant
-		t.Errorf("%d changes were made", changes)
+	// The system account, root with its binding and key, and the tenant's three objects.
+	const changesOfSetUp = 7
+	if changes := countChanges(s); changes != changesOfSetUp {
+		t.Errorf("%d changes were made, want only the %d of the set-up", changes, changesOfSetUp)
 	}
 }
 
 func TestUpdatesNeverWiden(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Patch("/principals/vm", Object{"enabled": false, "attributes": Object{"values": Object{"a": 1, "b": 2}}})
-	wantJSON(t, s.Admin("PATCH", "/principals/vm", Object{"attributes": Object{"a": nil, "c": 3}}).Body["attributes"], `{"values":{"b":2,"c":3}}`)
+	patched := s.Admin("PATCH", "/principals/vm", Object{"attributes": Object{"a": nil, "c": 3}})
+	wantJSON(t, patched.Body["attributes"], `{"values":{"b":2,"c":3}}`)
 	wantJSON(t, s.Admin("PUT", "/principals/vm", Object{}).Body["enabled"], "false")
 	wantJSON(t, s.Admin("PUT", "/roles/reader", Object{}).Want(200, "allows nothing").Body["account_id"], `"acme"`)
 	s.Create("roles", Object{"id": "global"})
@@ -149,11 +178,15 @@ func TestAnARNInAPathIsPlainOrEncoded(t *testing.T) {
 	s.Admin("GET", "/resources/"+url.PathEscape(url.PathEscape(name)), nil).Want(400, "invalid ARN")
 }
 
-func TestLists(t *testing.T) {
+func TestAListIsFilteredAndPaged(t *testing.T) {
 	s := Start(t).Tenant()
 	s.Create("accounts", Object{"id": "acme2"})
 	for i := range 7 {
-		s.Create("roles", Object{"id": fmt.Sprint("r", i), "account_id": []string{"acme", "acme2"}[i%2], "labels": Object{"big": fmt.Sprint(i > 2)}})
+		s.Create("roles", Object{
+			"id":         fmt.Sprint("r", i),
+			"account_id": []string{"acme", "acme2"}[i%2],
+			"labels":     Object{"big": fmt.Sprint(i > 2)},
+		})
 	}
 	for query, want := range map[string]string{
 		"":                                 "r0 r1 r2 | r3 r4 r5 | r6 reader",
@@ -169,7 +202,8 @@ func TestLists(t *testing.T) {
 			for _, role := range page.Want(200).Body["roles"].([]any) {
 				got = append(got, role.(Object)["id"].(string))
 			}
-			if token = page.Text("next_page_token"); token == "" {
+			token = page.Text("next_page_token")
+			if token == "" {
 				break
 			}
 		}
@@ -179,7 +213,7 @@ func TestLists(t *testing.T) {
 	}
 }
 
-func TestConcurrentChanges(t *testing.T) {
+func TestConcurrentChangesLoseNoUpdateAndLeaveNoOrphan(t *testing.T) {
 	s := Start(t).Tenant()
 	admin := s.AdminToken()
 	var wg sync.WaitGroup
@@ -193,7 +227,8 @@ func TestConcurrentChanges(t *testing.T) {
 	}
 	wg.Wait()
 	for i := range 10 {
-		if outcome := fmt.Sprint(created[i], deleted[i]); outcome != "201 409" && outcome != "404 204" {
+		outcome := fmt.Sprint(created[i], deleted[i])
+		if outcome != "201 409" && outcome != "404 204" {
 			t.Errorf("making a role while its account is deleted: %s", outcome)
 		}
 	}
