@@ -113,7 +113,12 @@ var failingCondition = MustCompile(`"principal.groups[1000000] == ''"`, policyen
 
 // Compile returns the binding as decisions read it, without its role. With an error, it allows nothing.
 func (b *Binding) Compile(names PolicyNames) (sts.Binding, error) {
-	scope, _ := ParseScope(b.Scope) // Identify has checked it
+	scope, err := ParseScope(b.Scope)
+	if err != nil && scope == (sts.Scope{}) {
+		// The empty scope is the system's, which a damaged binding must not get.
+		ownAccount := sts.Scope{Account: b.AccountID}
+		return sts.Binding{ID: b.ID, Scope: ownAccount, When: failingCondition, ExpiresAt: b.ExpiresAt}, err
+	}
 	when, err := names.Compile(b.Condition())
 	if err != nil {
 		when = failingCondition

@@ -61,7 +61,27 @@ func DecodeStored(k *Kind, item store.Item) (*Stored, error) {
 	if err != nil {
 		return nil, fmt.Errorf("the stored %s cannot be read: %w", item.Key, err)
 	}
+	disableIfUnset(s.Object)
 	return s, nil
+}
+
+// disableIfUnset makes a damaged object that lacks the field "enabled" count as disabled.
+// So that field is never nil in a stored object.
+func disableIfUnset(o Object) {
+	var enabled **bool
+	switch o := o.(type) {
+	case *Principal:
+		enabled = &o.Enabled
+	case *Binding:
+		enabled = &o.Enabled
+	case *APIKey:
+		enabled = &o.Enabled
+	default:
+		return
+	}
+	if *enabled == nil {
+		*enabled = new(false)
+	}
 }
 
 // ObjectOrNil returns the object, or nil if s is nil.

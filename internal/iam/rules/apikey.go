@@ -2,6 +2,7 @@ package rules
 
 import (
 	"crypto/rand"
+	"fmt"
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
@@ -64,6 +65,9 @@ func (t *Transaction) RotateKey(by txn.Author, key *object.Stored, overlap time.
 	c, err := t.beginAmendment(by, key, object.APIKeys.Action("Rotate"))
 	if err != nil {
 		return nil, err
+	}
+	if len(c.hidden.Versions) == 0 {
+		return nil, fmt.Errorf("the stored %s has no secret", key.Ref().Key())
 	}
 	last := c.hidden.Versions[len(c.hidden.Versions)-1]
 	last.Until = t.Now.Add(overlap)
