@@ -6,17 +6,17 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/access"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
-func decodeAccess(t *testing.T, answer Answer) iam.Access {
+func decodeAccess(t *testing.T, answer Answer) access.Access {
 	t.Helper()
-	var access iam.Access
-	NoError(t, strictjson.UnmarshalOwn([]byte(answer.Want(200).Raw), &access))
-	return access
+	var report access.Access
+	NoError(t, strictjson.UnmarshalOwn([]byte(answer.Want(200).Raw), &report))
+	return report
 }
 
 func TestAccessListsWhoCouldGrantThemselvesAWay(t *testing.T) {

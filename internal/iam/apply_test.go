@@ -6,14 +6,15 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/access"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 func changesOf(a Answer) (all string) {
-	var plan iam.Plan
+	var plan apply.Plan
 	Must(0, strictjson.UnmarshalOwn([]byte(a.Want(200).Raw), &plan))
 	for _, c := range plan.Changes {
 		all += fmt.Sprintf("%s %.9s; ", c.Verb, c.ID)
@@ -46,39 +47,40 @@ func TestApplyMakesAllChangesOrNoneAndIsIdempotent(t *testing.T) {
 		"resources": []Object{{"arn": Key}},
 		"bindings":  []Object{{"principal_id": "g", "role_id": "missing", "scope": Key}},
 	}
-	apply := func(more Object) Answer {
+	send := func(more Object) Answer {
 		more["manifest"] = manifest
 		return s.Admin("POST", "/apply", more)
 	}
-	apply(Object{}).Want(404, `bindings[0]: there is no role "missing"`)
+	send(Object{}).Want(404, `bindings[0]: there is no role "missing"`)
 	manifest["bindings"].([]Object)[0]["role_id"] = "r"
-	planned := changesOf(apply(Object{"dry_run": true}))
+	planned := changesOf(send(Object{"dry_run": true}))
 	if ids := s.Admin("GET", "/accounts", nil).IDs(); ids != "" {
 		t.Fatalf("a refused manifest or a dry run made the accounts %s", ids)
 	}
 	if strings.Count(planned, "create") != 8 {
 		t.Fatalf("the plan does not create the 8 objects: %s", planned)
 	}
-	if applied := changesOf(apply(Object{})); applied != planned {
+	if applied := changesOf(send(Object{})); applied != planned {
 		t.Fatalf("the dry run planned %s, but applying made %s", planned, applied)
 	}
 	s.Admin("POST", "/authz/evaluate", Object{"principal_id": "p", "action": "secret:Get", "resource": Key}).Allowed()
 	before := countChanges(s)
-	if again := changesOf(apply(Object{"prune": true})); again != "" {
+	if again := changesOf(send(Object{"prune": true})); again != "" {
 		t.Errorf("applying it again made the changes %s", again)
 	}
 	if countChanges(s) != before {
 		t.Error("applying it again wrote audit records of changes")
 	}
 	manifest["principals"].([]Object)[0]["attributes"] = Object{"n": 9007199254740992}
-	if got := changesOf(apply(Object{})); got != "update p; " {
+	if got := changesOf(send(Object{})); got != "update p; " {
 		t.Errorf("a change in the last digit of a large number made the changes %q", got)
 	}
 	for says, bad := range map[string]Object{
 		`did you mean "roles"`:  {"role": []Object{}},
 		"declared twice":        {"roles": []Object{{"id": "x"}, {"id": "x"}}},
 		"needs an id or a name": {"roles": []Object{{}}},
-		"never moves":           {"roles": []Object{{"id": "r"}}}, "roles[0]: ": {"roles": []any{nil}},
+		"never moves":           {"roles": []Object{{"id": "r"}}},
+		"roles[0]: ":            {"roles": []any{nil}},
 	} {
 		s.Admin("POST", "/apply", Object{"manifest": bad}).Want(400, says)
 	}
@@ -149,16 +151,16 @@ func TestAccessListsWhoeverIsAllowed(t *testing.T) {
 	shared := Object{"statements": []Object{{"effect": "Allow", "accounts": []string{"acme", "other"}}}}
 	for _, policy := range []any{nil, shared} {
 		s.Patch("/resources/"+Key, Object{"policy": policy})
-		access := decodeAccess(t, s.Admin("GET", "/reach/"+Key, nil))
+		report := decodeAccess(t, s.Admin("GET", "/reach/"+Key, nil))
 		for _, b := range manifest["bindings"] {
 			question := Object{"principal_id": b["id"], "action": "kbs:GetKey", "resource": Key}
 			allowed := s.Admin("POST", "/authz/evaluate", question).Body["allowed"]
-			listed := slices.ContainsFunc(access.Ways, func(w iam.Way) bool { return w.Binding == b["id"] })
+			listed := slices.ContainsFunc(report.Ways, func(w access.Way) bool { return w.Binding == b["id"] })
 			if listed != allowed {
 				t.Errorf("with the policy %v, %v is allowed: %v; listed: %v", policy, b, allowed, listed)
 			}
 		}
-		first := access.Ways[0]
+		first := report.Ways[0]
 		if first.Role != "reader" || first.Trust[0].Conditions[0] != Pin {
 			t.Errorf("the first way is not the role that guests assume: %+v", first)
 		}
@@ -166,8 +168,8 @@ func TestAccessListsWhoeverIsAllowed(t *testing.T) {
 		if (len(first.AcceptRisks) == 1) != (policy == nil) {
 			t.Errorf("with the policy %v, the way accepts the risks %v", policy, first.AcceptRisks)
 		}
-		if access.Granters[0].Principal != "root" {
-			t.Errorf("the first granter is not root: %+v", access.Granters[0])
+		if report.Granters[0].Principal != "root" {
+			t.Errorf("the first granter is not root: %+v", report.Granters[0])
 		}
 	}
 	raw := s.User("owner", "acme", "ReadOnly account/acme").Do("GET /reach/" + Key).Want(200).Raw

@@ -9,6 +9,8 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
@@ -26,11 +28,11 @@ func (n *node) revokeInEveryWay(by sts.Caller, account string) {
 	NoError(t, n.revoke(by, account, "measurement", strings.Repeat("34", 48)))
 	Must(n.RevokeToken(t.Context(), by, account+"-worker", "token-of-"+account))
 	Must(n.RotateKey(t.Context(), by, account+"-worker-key", iam.Rotation{}))
-	NoError(t, n.patch(by, iam.APIKeys, account+"-worker-key", Object{"enabled": false}))
-	NoError(t, n.remove(by, iam.APIKeys, account+"-worker-key"))
-	NoError(t, n.patch(by, iam.Principals, account+"-worker", Object{"enabled": false}))
+	NoError(t, n.patch(by, object.APIKeys, account+"-worker-key", Object{"enabled": false}))
+	NoError(t, n.remove(by, object.APIKeys, account+"-worker-key"))
+	NoError(t, n.patch(by, object.Principals, account+"-worker", Object{"enabled": false}))
 	retired := Object{"releases": []Object{v1(Object{"revoked": true})}}
-	NoError(t, n.patch(by, iam.ReferenceSets, account+"-images", retired))
+	NoError(t, n.patch(by, object.ReferenceSets, account+"-images", retired))
 	Must(n.apply(by, Object{"reference_sets": []Object{{"id": account + "-images", "account_id": account}}}))
 }
 
@@ -39,10 +41,10 @@ func TestAnotherAccountNeitherWaitsForAManifestNorDisturbsIt(t *testing.T) {
 		r := newRig(t, b)
 		g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
 		r.first.revokeInEveryWay(r.b, "b")
-		Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+		Must(r.second.create(r.b, object.Roles, Object{"account_id": "b"}))
 		NoError(t, r.second.revoke(r.b, "b", "principal", "b-worker"))
 		// Neither does what a stranger gives to the author, nor a revocation of somebody else.
-		Must(r.first.create(r.b, iam.Bindings, Object{
+		Must(r.first.create(r.b, object.Bindings, Object{
 			"principal_id": "a-admin",
 			"role_id":      "b-owner",
 			"scope":        "account/b",
@@ -54,7 +56,7 @@ func TestAnotherAccountNeitherWaitsForAManifestNorDisturbsIt(t *testing.T) {
 		if plans := r.first.store.count(lastStep); plans != 1 {
 			t.Errorf("the manifest was planned %d times", plans)
 		}
-		Must(r.second.Get(t.Context(), r.a, iam.Principals, "p119"))
+		Must(r.second.Get(t.Context(), r.a, object.Principals, "p119"))
 	})
 }
 
@@ -71,7 +73,7 @@ func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
 					waits = func() bool { return rival.store.count("poll") > 0 }
 				}
 				addRole := func(id string) error {
-					_, err := rival.create(r.a, iam.Roles, Object{"id": id, "account_id": "a"})
+					_, err := rival.create(r.a, object.Roles, Object{"id": id, "account_id": "a"})
 					return err
 				}
 				g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
@@ -81,8 +83,8 @@ func TestAManifestThatLostGoesFirstButNotBeforeARevocation(t *testing.T) {
 				late := inBackground(func() error { return addRole("late") })
 				Eventually(t, "the later write waits", waits)
 				rival.revokeInEveryWay(r.a, "a")
-				Must(rival.create(r.b, iam.Roles, Object{"account_id": "b"}))
-				Must(rival.create(r.root, iam.Roles, Object{"id": "of-the-system"}))
+				Must(rival.create(r.b, object.Roles, Object{"account_id": "b"}))
+				Must(rival.create(r.root, object.Roles, Object{"id": "of-the-system"}))
 				close(g.opened)
 				NoError(t, errors.Join(<-done, <-late))
 
@@ -107,9 +109,9 @@ func TestAManifestDoesNotBlockWritesToAnotherTenantsPrincipal(t *testing.T) {
 	}
 	const step = "get object/resource/account/a/project/last"
 	g, done := r.first.holdApply(r.a, manifest, step)
-	NoError(t, r.first.patch(r.b, iam.Principals, "b-worker", Object{"description": "one"}))
+	NoError(t, r.first.patch(r.b, object.Principals, "b-worker", Object{"description": "one"}))
 	g = r.first.advance(g, done, step)
-	NoError(t, r.first.patch(r.b, iam.Principals, "b-worker", Object{"description": "two"}))
+	NoError(t, r.first.patch(r.b, object.Principals, "b-worker", Object{"description": "two"}))
 	close(g.opened)
 	NoError(t, <-done)
 }
@@ -123,13 +125,13 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 	}{
 		"the author is disabled": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.patch(r.root, iam.Principals, "a-admin", off)
+				return n.patch(r.root, object.Principals, "a-admin", off)
 			},
 			refusal: api.Unauthenticated,
 		},
 		"its key is deleted": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.remove(r.root, iam.APIKeys, "a-key")
+				return n.remove(r.root, object.APIKeys, "a-key")
 			},
 			refusal: api.Unauthenticated,
 		},
@@ -147,25 +149,25 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 		},
 		"its binding is deleted": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.remove(r.root, iam.Bindings, "a-binding")
+				return n.remove(r.root, object.Bindings, "a-binding")
 			},
 			refusal: api.Forbidden,
 		},
 		"its group is disabled": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.patch(r.root, iam.Principals, "a-admins", off)
+				return n.patch(r.root, object.Principals, "a-admins", off)
 			},
 			refusal: api.Forbidden,
 		},
 		"its role is narrowed": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.patch(r.root, iam.Roles, "a-owner", Object{"access_policy": Allow("iam:*Resource")})
+				return n.patch(r.root, object.Roles, "a-owner", Object{"access_policy": Allow("iam:*Resource")})
 			},
 			refusal: api.Forbidden,
 		},
 		"the system gets a guardrail": {
 			meanwhile: func(r *rig, n *node) error {
-				return n.patch(r.root, iam.Accounts, "system", Object{
+				return n.patch(r.root, object.Accounts, "system", Object{
 					"guardrails": Deny("true", "iam:CreatePrincipal"),
 				})
 			},
@@ -173,7 +175,7 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 		},
 		"a stranger takes an id": {
 			meanwhile: func(r *rig, n *node) error {
-				_, err := n.create(r.b, iam.Principals, Object{"id": "p7", "account_id": "b"})
+				_, err := n.create(r.b, object.Principals, Object{"id": "p7", "account_id": "b"})
 				return err
 			},
 			refusal: api.AlreadyExists,
@@ -181,7 +183,7 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 		"the quota fills": {
 			meanwhile: func(r *rig, n *node) error {
 				r.first.SetQuotas(func(string) map[string]int { return map[string]int{"principals": 123} })
-				_, err := n.create(r.root, iam.Principals, Object{"account_id": "a"})
+				_, err := n.create(r.root, object.Principals, Object{"account_id": "a"})
 				return err
 			},
 			refusal: api.LimitExceeded,
@@ -198,7 +200,7 @@ func TestAPlanIsCheckedAgainstWhatChangedMeanwhile(t *testing.T) {
 				if err := <-done; api.CodeOf(err) != c.refusal {
 					t.Errorf("got %v, want %s", err, c.refusal)
 				}
-				_, err := r.first.Get(t.Context(), r.root, iam.Principals, "p0")
+				_, err := r.first.Get(t.Context(), r.root, object.Principals, "p0")
 				WantError(t, err, "there is no principal")
 			})
 		}
@@ -223,7 +225,7 @@ func TestARevocationOfWhatTheAuthorHoldsHasThePlanMadeAgain(t *testing.T) {
 
 func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
 	r := newRig(t, onBolt)
-	Must(r.first.create(r.root, iam.Roles, Object{
+	Must(r.first.create(r.root, object.Roles, Object{
 		"id": "deployer", "account_id": "a",
 		"trust_policy": `principal.id == "a-admin"`, "access_policy": Allow("iam:*", "sts:*"),
 	}))
@@ -237,19 +239,19 @@ func TestARoleTokensPlanIsCheckedAgainstRevocationsOfItsRole(t *testing.T) {
 
 func TestACreationIsCheckedAgainstItsAuthorsLatestRights(t *testing.T) {
 	r := newRig(t, onBolt)
-	g, done := r.first.holdCreation(r.a, iam.Resources, Object{"arn": "arn:trustee::a:kbs/key/k"})
-	NoError(t, r.second.remove(r.root, iam.Bindings, "a-binding"))
+	g, done := r.first.holdCreation(r.a, object.Resources, Object{"arn": "arn:trustee::a:kbs/key/k"})
+	NoError(t, r.second.remove(r.root, object.Bindings, "a-binding"))
 	close(g.opened)
 	WantError(t, <-done, "iam:CreateResource is not allowed")
 }
 
 func TestWritesInDifferentAccountsCannotBreakARuleTogether(t *testing.T) {
 	r := newRig(t, onBolt)
-	Must(r.first.create(r.root, iam.Roles, Object{"id": "shared", "access_policy": Allow("iam:GetRole")}))
+	Must(r.first.create(r.root, object.Roles, Object{"id": "shared", "access_policy": Allow("iam:GetRole")}))
 	g := r.first.store.hold(beforeCommit)
-	done := inBackground(func() error { return r.first.remove(r.root, iam.Roles, "shared") })
+	done := inBackground(func() error { return r.first.remove(r.root, object.Roles, "shared") })
 	r.first.awaitGate(g, done)
-	Must(r.second.create(r.b, iam.Bindings, Object{
+	Must(r.second.create(r.b, object.Bindings, Object{
 		"principal_id": "b-worker",
 		"role_id":      "shared",
 		"scope":        "account/b",
@@ -261,11 +263,11 @@ func TestWritesInDifferentAccountsCannotBreakARuleTogether(t *testing.T) {
 func TestAChangeWithoutAJournalEntryHasThePlanMadeAgain(t *testing.T) {
 	r := newRig(t, onBolt)
 	g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
-	Must(r.second.create(r.b, iam.Roles, Object{"id": "unnoted", "account_id": "b"}))
+	Must(r.second.create(r.b, object.Roles, Object{"id": "unnoted", "account_id": "b"}))
 	// As an older server's change would be.
 	entry := fmt.Sprintf("journal/%019d", r.second.audit.lastChange("unnoted").Revision)
 	Must(r.second.store.Commit(t.Context(), store.Txn{Then: []store.Op{{Key: entry, Delete: true}}}))
-	Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+	Must(r.second.create(r.b, object.Roles, Object{"account_id": "b"}))
 	close(g.opened)
 	NoError(t, <-done)
 	if plans := r.first.store.count(lastStep); plans != 2 {
@@ -287,7 +289,7 @@ func TestAChangeThatIsOvertakenTakesALaterSequence(t *testing.T) {
 		})
 	g, done := n.holdApply(r.a, manifest, lastStep)
 	for _, id := range []string{"one", "two"} {
-		Must(n.create(r.b, iam.Roles, Object{"id": id, "account_id": "b"}))
+		Must(n.create(r.b, object.Roles, Object{"id": id, "account_id": "b"}))
 	}
 	close(g.opened)
 	NoError(t, <-done)
@@ -309,12 +311,12 @@ func TestAChangeThatIsOvertakenTakesALaterSequence(t *testing.T) {
 func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
 	r := newRig(t, onBolt)
 	n := r.first
-	key := Must(n.create(r.root, iam.APIKeys, Object{"principal_id": "a-worker"}))
+	key := Must(n.create(r.root, object.APIKeys, Object{"principal_id": "a-worker"}))
 	var entry *iam.Entry
 	g := n.store.hold("get object/revocation/slow")
 	done := inBackground(func() (err error) {
 		revocation := Object{"id": "slow", "account_id": "a", "claim": "principal", "value": "a-worker"}
-		entry, err = n.create(r.a, iam.Revocations, revocation)
+		entry, err = n.create(r.a, object.Revocations, revocation)
 		return err
 	})
 	n.awaitGate(g, done)
@@ -325,13 +327,13 @@ func TestARevocationThatIsOvertakenStillEndsEveryEarlierToken(t *testing.T) {
 	close(g.opened)
 	NoError(t, <-done)
 
-	stored := Must(n.Get(t.Context(), r.a, iam.Revocations, "slow"))
+	stored := Must(n.Get(t.Context(), r.a, object.Revocations, "slow"))
 	record := n.audit.lastChange("slow")
 	if string(entry.JSON) != string(stored.JSON) || entry.ETag != stored.ETag ||
 		string(record.After) != string(stored.JSON) {
 		t.Errorf("the answer has %s, the record %s, and the store %s", entry.JSON, record.After, stored.JSON)
 	}
-	Must(n.create(r.root, iam.Bindings, Object{
+	Must(n.create(r.root, object.Bindings, Object{
 		"principal_id": "a-worker",
 		"role_id":      "ReadOnly",
 		"scope":        "account/a",
@@ -346,11 +348,11 @@ func TestABusyNodeCannotKeepAnotherFromCommitting(t *testing.T) {
 	r := newRig(t, onBolt)
 	const step = "put object/principal/p0"
 	g, done := r.first.holdApply(r.a, largeManifest(), step)
-	Must(r.second.create(r.b, iam.Roles, Object{"account_id": "b"}))
+	Must(r.second.create(r.b, object.Roles, Object{"account_id": "b"}))
 	g = r.first.advance(g, done, step)
 
 	late := inBackground(func() error {
-		_, err := r.second.create(r.b, iam.Roles, Object{"id": "late", "account_id": "b"})
+		_, err := r.second.create(r.b, object.Roles, Object{"id": "late", "account_id": "b"})
 		return err
 	})
 	Eventually(t, "the other node waits", func() bool { return r.second.store.count("poll") > 0 })
@@ -366,7 +368,7 @@ func TestAnAccountPlansOneLargeManifestAtATime(t *testing.T) {
 	g, done := r.first.holdApply(r.a, largeManifest(), lastStep)
 	ended, cancel := context.WithCancel(t.Context())
 	cancel()
-	large := iam.ApplyRequest{Manifest: iam.Manifest{"roles": make([]json.RawMessage, 101)}, DryRun: true}
+	large := apply.Request{Manifest: apply.Manifest{"roles": make([]json.RawMessage, 101)}, DryRun: true}
 	if _, err := r.first.Apply(ended, r.a, large); !errors.Is(err, context.Canceled) {
 		t.Errorf("a second manifest of the account got %v", err)
 	}
@@ -380,7 +382,7 @@ func TestAnAccountPlansOneLargeManifestAtATime(t *testing.T) {
 func TestTheDirectoryShowsWhatWasStoredAndNotWhatWasPlanned(t *testing.T) {
 	r := newRig(t, onBolt)
 	g, done := r.first.holdApply(r.a, largeManifest(), "put object/principal/p0")
-	Must(r.second.create(r.b, iam.Principals, Object{"id": "p0", "account_id": "b"}))
+	Must(r.second.create(r.b, object.Principals, Object{"id": "p0", "account_id": "b"}))
 	var seen *sts.Principal
 	Eventually(t, "the first node sees the principal", func() bool {
 		seen = Must(r.first.directory.Lookup(sts.Query{Principal: "p0"})).Principal
@@ -394,7 +396,7 @@ func TestTheDirectoryShowsWhatWasStoredAndNotWhatWasPlanned(t *testing.T) {
 }
 
 // holdCreation starts to create an object, and returns once it has been checked and only the commit is left.
-func (n *node) holdCreation(by sts.Caller, k *iam.Kind, o Object) (*gate, <-chan error) {
+func (n *node) holdCreation(by sts.Caller, k *object.Kind, o Object) (*gate, <-chan error) {
 	g := n.store.hold(beforeCommit)
 	done := inBackground(func() error {
 		_, err := n.create(by, k, o)
@@ -415,21 +417,21 @@ func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T)
 		"the object's": {
 			role: "ReadOnly",
 			meanwhile: func(r *rig) error {
-				return r.second.patch(r.root, iam.Accounts, "a", guardrails)
+				return r.second.patch(r.root, object.Accounts, "a", guardrails)
 			},
 			says: `guardrail of account "a"`,
 		},
 		"the author's": {
 			role: "ReadOnly",
 			meanwhile: func(r *rig) error {
-				return r.second.patch(r.root, iam.Accounts, "b", guardrails)
+				return r.second.patch(r.root, object.Accounts, "b", guardrails)
 			},
 			says: `guardrail of account "b"`,
 		},
 		"that of a role that it holds": {
 			role: "ReadOnly",
 			meanwhile: func(r *rig) error {
-				return r.second.patch(r.root, iam.Roles, "d-held", Object{
+				return r.second.patch(r.root, object.Roles, "d-held", Object{
 					"access_policy": Deny("true", "iam:CreateBinding"),
 				})
 			},
@@ -438,7 +440,7 @@ func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T)
 		"that of the role that it binds": {
 			role: "c-role",
 			meanwhile: func(r *rig) error {
-				return r.second.remove(r.root, iam.Bindings, "in-c")
+				return r.second.remove(r.root, object.Bindings, "in-c")
 			},
 			says: `there is no role "c-role"`,
 		},
@@ -458,7 +460,7 @@ func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T)
 				},
 			}))
 			binding := Object{"principal_id": "a-worker", "role_id": c.role, "scope": "account/a"}
-			g, done := r.first.holdCreation(r.b, iam.Bindings, binding)
+			g, done := r.first.holdCreation(r.b, object.Bindings, binding)
 			NoError(t, c.meanwhile(r))
 			close(g.opened)
 			WantError(t, <-done, c.says)
@@ -468,10 +470,10 @@ func TestACreationIsCheckedAgainstEachAccountThatItsRightsComeFrom(t *testing.T)
 
 func TestACreationIsCheckedAgainstWhatItOnlyRead(t *testing.T) {
 	r := newRig(t, onBolt)
-	Must(r.first.create(r.b, iam.Principals, Object{"id": "b-spare", "account_id": "b"}))
+	Must(r.first.create(r.b, object.Principals, Object{"id": "b-spare", "account_id": "b"}))
 	binding := Object{"principal_id": "b-spare", "role_id": "ReadOnly", "scope": "account/a"}
-	g, done := r.first.holdCreation(r.a, iam.Bindings, binding)
-	NoError(t, r.second.remove(r.b, iam.Principals, "b-spare"))
+	g, done := r.first.holdCreation(r.a, object.Bindings, binding)
+	NoError(t, r.second.remove(r.b, object.Principals, "b-spare"))
 	close(g.opened)
 	WantError(t, <-done, `there is no principal "b-spare"`)
 }
@@ -484,7 +486,7 @@ func TestAPlanThatSawHalfOfAChangeIsMadeAgain(t *testing.T) {
 		"bindings":   []Object{{"id": "b", "principal_id": "new", "role_id": "ReadOnly", "scope": "account/a"}},
 	}
 	g, done := r.first.holdApply(r.a, manifest, "get object/resource/account/a")
-	Must(r.second.create(r.a, iam.Principals, Object{"id": "new", "account_id": "a", "principal_type": "group"}))
+	Must(r.second.create(r.a, object.Principals, Object{"id": "new", "account_id": "a", "principal_type": "group"}))
 	close(g.opened)
 	NoError(t, <-done)
 }

@@ -7,7 +7,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
@@ -196,7 +196,7 @@ func TestAnOldExportEnablesNothing(t *testing.T) {
 	in := startIncident(t, v1())
 	in.Create("bindings", Object{"id": "b", "principal_id": "vm", "role_id": "ReadOnly", "scope": "account/acme"})
 	export := func(path string) []Object {
-		return []Object{iam.Exported([]byte(in.Admin("GET", path, nil).Want(200).Raw))}
+		return []Object{apply.Exported([]byte(in.Admin("GET", path, nil).Want(200).Raw))}
 	}
 	exportAll := func() Object {
 		return Object{

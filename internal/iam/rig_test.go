@@ -15,6 +15,9 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/directory"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/etcd"
@@ -128,7 +131,7 @@ type node struct {
 	t         *testing.T
 	store     *gatedStore
 	service   *sts.Service
-	directory *iam.Directory
+	directory *directory.Directory
 	audit     *recorder
 }
 
@@ -183,12 +186,12 @@ func newNode(t *testing.T, s store.Store, key *ecdsa.PrivateKey) *node {
 	secret := make([]byte, 32)
 	now := NewClock().Now
 	log := slog.New(slog.DiscardHandler)
-	directory := Must(iam.OpenDirectory(t.Context(), s, secret, log))
-	t.Cleanup(directory.Close)
-	n.directory = directory
+	d := Must(directory.Open(t.Context(), s, secret, log))
+	t.Cleanup(d.Close)
+	n.directory = d
 	n.service = Must(sts.New(sts.Config{
-		Directory:   directory,
-		FindAPIKey:  directory.FindAPIKey,
+		Directory:   d,
+		FindAPIKey:  d.FindAPIKey,
 		Verifier:    Must(attestation.NewVerifier(attestation.Config{Now: now})),
 		Auditor:     n.audit,
 		Ledger:      store.Ledger{Store: s},
@@ -198,7 +201,7 @@ func newNode(t *testing.T, s store.Store, key *ecdsa.PrivateKey) *node {
 		Log:         log,
 	}))
 	n.Registry = iam.NewRegistry(iam.Config{
-		Store: n.store, Directory: directory, Service: n.service, Audit: n.audit, DataKey: secret, Now: now,
+		Store: n.store, Directory: d, Service: n.service, Audit: n.audit, DataKey: secret, Now: now,
 	})
 	return n
 }
@@ -223,33 +226,33 @@ func (r *rig) addTenant(account string) sts.Caller {
 			{"id": id("binding"), "principal_id": id("admins"), "role_id": id("owner"), "scope": "account/" + account},
 		},
 	}))
-	Must(n.create(r.root, iam.APIKeys, Object{"id": id("worker-key"), "principal_id": id("worker")}))
-	key := Must(n.create(r.root, iam.APIKeys, Object{"id": id("key"), "principal_id": id("admin")}))
+	Must(n.create(r.root, object.APIKeys, Object{"id": id("worker-key"), "principal_id": id("worker")}))
+	key := Must(n.create(r.root, object.APIKeys, Object{"id": id("key"), "principal_id": id("admin")}))
 	request := api.TokenRequest{Audience: api.IAM, Scopes: []string{api.IAM}}
 	return sts.Caller{Bearer: Must(n.service.Mint(n.t.Context(), sts.Caller{Bearer: key.Secret}, request)).AccessToken}
 }
 
-func (n *node) apply(by sts.Caller, manifest Object) (*iam.Plan, error) {
-	var req iam.ApplyRequest
+func (n *node) apply(by sts.Caller, manifest Object) (*apply.Plan, error) {
+	var req apply.Request
 	Must(0, strictjson.UnmarshalOwn(Must(strictjson.Marshal(Object{"manifest": manifest})), &req))
 	return n.Apply(n.t.Context(), by, req)
 }
 
-func (n *node) create(by sts.Caller, k *iam.Kind, o Object) (*iam.Entry, error) {
+func (n *node) create(by sts.Caller, k *object.Kind, o Object) (*iam.Entry, error) {
 	return n.Create(n.t.Context(), by, k, Must(strictjson.Marshal(o)), "")
 }
 
-func (n *node) patch(by sts.Caller, k *iam.Kind, id string, patch Object) error {
+func (n *node) patch(by sts.Caller, k *object.Kind, id string, patch Object) error {
 	_, err := n.Patch(n.t.Context(), by, iam.Target{Kind: k, ID: id}, Must(strictjson.Marshal(patch)))
 	return err
 }
 
-func (n *node) remove(by sts.Caller, k *iam.Kind, id string) error {
+func (n *node) remove(by sts.Caller, k *object.Kind, id string) error {
 	return n.Delete(n.t.Context(), by, iam.Target{Kind: k, ID: id})
 }
 
 func (n *node) revoke(by sts.Caller, account, claim, value string) error {
-	_, err := n.create(by, iam.Revocations, Object{"account_id": account, "claim": claim, "value": value})
+	_, err := n.create(by, object.Revocations, Object{"account_id": account, "claim": claim, "value": value})
 	return err
 }
 
