@@ -71,7 +71,7 @@ func Run(t *rules.Transaction, by txn.Author, request Request) (*Plan, error) {
 	if err := p.declareAll(all); err != nil {
 		return nil, err
 	}
-	if err := p.prune(object.Resources, object.Roles, object.Principals, object.ReferenceSets); err != nil {
+	if err := p.prune(kindsPrunedLast()...); err != nil {
 		return nil, err
 	}
 	kindOrder := func(c Change) int { return slices.Index(object.Kinds(), object.KindNamed(c.Kind)) }

@@ -20,6 +20,16 @@ func (p *planner) prune(kinds ...*object.Kind) error {
 	return nil
 }
 
+// kindsPrunedLast returns the kinds that are pruned after the declared objects are saved, each before those
+// that it may use. Bindings are pruned earlier, and accounts never.
+func kindsPrunedLast() []*object.Kind {
+	kinds := slices.DeleteFunc(object.ManifestKinds(), func(k *object.Kind) bool {
+		return k == object.Bindings || k == object.Accounts
+	})
+	slices.Reverse(kinds)
+	return kinds
+}
+
 // pruneKind only warns if the manifest has no list of the kind, which is more likely an omission than a wish.
 func (p *planner) pruneKind(k *object.Kind) error {
 	undeclared, err := p.undeclared(k)
