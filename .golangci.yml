@@ -7,6 +7,7 @@ linters:
     - errorlint
     - gocritic
     - intrange
+    - lll
     - misspell
     - nilerr
     - noctx
@@ -22,6 +23,9 @@ linters:
           deny:
             - pkg: github.com/lestrrat-go/jwx
               desc: only internal/keys/jose may use jwx
+    lll:
+      line-length: 120
+      tab-width: 4
     revive:
       enable-default-rules: true
       rules:
