@@ -9,7 +9,7 @@ DIST ?= dist
 ARCHES ?= amd64 arm64
 VERSION ?= $(shell git describe --tags --always --dirty 2>/dev/null)
 COVERAGE = $(CURDIR)/bin/coverage
-COVERED = $(shell $(GO) list ./... | grep -v '/internal/tests\|/sts/proto' | paste -s -d , -)
+COVERED = $(shell $(GO) list ./... | grep -v '/internal/tests/\|/internal/testsupport/\|/sts/proto' | paste -s -d , -)
 BUILD = CGO_ENABLED=0 $(GO) build -trimpath -ldflags '-s -w -X github.com/vouchsafe-sts/vouchsafe/internal/server/version.stamped=$(VERSION)'
 
 .PHONY: build help demo test quick cover generate lint compat bench fuzz chaos dist install clean

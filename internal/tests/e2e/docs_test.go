@@ -34,7 +34,8 @@ var (
 func TestDocs(t *testing.T) {
 	root := Root(t)
 	pages := Must(filepath.Glob(filepath.Join(root, "docs", "*.md")))
-	for _, page := range append(pages, filepath.Join(root, "README.md")) {
+	pages = append(pages, filepath.Join(root, "README.md"), filepath.Join(root, "CONTRIBUTING.md"))
+	for _, page := range pages {
 		t.Run(filepath.Base(page), func(t *testing.T) {
 			t.Parallel()
 			checkManualPage(t, root, page)

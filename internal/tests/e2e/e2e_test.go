@@ -31,7 +31,14 @@ func TestMain(m *testing.M) {
 func buildAndRun(m *testing.M) int {
 	bin := Must(os.MkdirTemp("", "vouchsafe-bin"))
 	defer os.RemoveAll(bin)
-	build := exec.CommandContext(context.Background(), "go", "build", "-o", bin, "../../../cmd/vouchsafe")
+	args := []string{"build", "-o", bin}
+	// "make cover" sets this, so that what the binary runs counts too.
+	if counters := os.Getenv("TEST_COVERDIR"); counters != "" {
+		args = append(args, "-cover")
+		os.Setenv("GOCOVERDIR", counters)
+	}
+	args = append(args, "../../../cmd/vouchsafe")
+	build := exec.CommandContext(context.Background(), "go", args...)
 	build.Stderr = os.Stderr
 	if err := build.Run(); err != nil {
 		return 1
