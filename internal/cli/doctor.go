@@ -40,14 +40,14 @@ func (o *doctorOptions) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	// A running server locks the database, so the doctor then asks the server instead.
-	running := server.Running{
+	running := server.RunningServer{
 		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) { return getKeysAndCollateral(cmd) },
 		Backup:            func(to io.Writer) error { return downloadBackup(cmd, to) },
 	}
 	findings := server.Doctor(cmd.Context(), c, time.Now, running)
 
 	err = printFindings(cmd, findings, o.asJSON)
-	if slices.ContainsFunc(findings, func(f server.Finding) bool { return f.Level == server.Faulty }) {
+	if slices.ContainsFunc(findings, func(f server.Finding) bool { return f.Level == server.LevelFault }) {
 		return errFailureReported
 	}
 	return err

@@ -48,7 +48,7 @@ func runServe(cmd *cobra.Command, _ []string) error {
 	// SIGHUP is caught before the server starts, or one that came during start-up would end the process.
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
-	server.PaceCollector(cmd.Context())
+	server.TuneGarbageCollector(cmd.Context())
 	running, err := server.Start(cmd.Context(), c, log, time.Now)
 	if err != nil {
 		return asFailure(err)

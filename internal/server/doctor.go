@@ -16,9 +16,9 @@ import (
 
 // The levels of a finding.
 const (
-	Sound    = "ok"
-	Doubtful = "warning"
-	Faulty   = "fault"
+	LevelOK      = "ok"
+	LevelWarning = "warning"
+	LevelFault   = "fault"
 )
 
 // A Finding is the outcome of one check, and what to do about it.
@@ -30,8 +30,8 @@ type Finding struct {
 	Object *iam.Location `json:"object,omitzero"`
 }
 
-// Running asks the server that has locked the database for what the doctor would have read there.
-type Running struct {
+// RunningServer asks the server that has locked the database for what the doctor would have read there.
+type RunningServer struct {
 	// KeysAndCollateral lists the signing keys and the vendors' collateral.
 	KeysAndCollateral func() ([]keyring.Key, []attestation.Collateral, error)
 	// Backup writes a backup. Every release has that route, so this also works before an upgrade.
@@ -42,7 +42,7 @@ type Running struct {
 type doctor struct {
 	// Server has only the store open. Its store is nil if there is none that can be read.
 	*Server
-	running Running
+	running RunningServer
 
 	// area is the name of the check that is under way.
 	area     string
@@ -61,7 +61,7 @@ type doctor struct {
 }
 
 // Doctor checks an installation. It changes nothing, and calls nobody but the store and the running server.
-func Doctor(ctx context.Context, c *config.Config, now func() time.Time, running Running) []Finding {
+func Doctor(ctx context.Context, c *config.Config, now func() time.Time, running RunningServer) []Finding {
 	d := &doctor{
 		Server:  &Server{config: c, now: now, log: slog.New(slog.DiscardHandler)},
 		running: running,
@@ -93,18 +93,18 @@ func (d *doctor) add(level, text string) {
 }
 
 func (d *doctor) okf(format string, args ...any) {
-	d.add(Sound, fmt.Sprintf(format, args...))
+	d.add(LevelOK, fmt.Sprintf(format, args...))
 }
 
 func (d *doctor) warnf(format string, args ...any) {
-	d.add(Doubtful, fmt.Sprintf(format, args...))
+	d.add(LevelWarning, fmt.Sprintf(format, args...))
 }
 
 func (d *doctor) faultf(format string, args ...any) {
-	d.add(Faulty, fmt.Sprintf(format, args...))
+	d.add(LevelFault, fmt.Sprintf(format, args...))
 }
 
 // fault reports an error, on one line.
 func (d *doctor) fault(err error) {
-	d.add(Faulty, strings.ReplaceAll(err.Error(), "\n", "; "))
+	d.add(LevelFault, strings.ReplaceAll(err.Error(), "\n", "; "))
 }

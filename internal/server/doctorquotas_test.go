@@ -22,7 +22,7 @@ func TestDoctorComparesQuotasWithTheAccounts(t *testing.T) {
 	running := runningWithBackup(writing(downloadBackup(s)))
 	var got []string
 	for _, f := range server.Doctor(t.Context(), &settings, s.Clock.Now, running) {
-		if f.Area == "quotas" && f.Level == server.Doubtful {
+		if f.Area == "quotas" && f.Level == server.LevelWarning {
 			finding, _, _ := strings.Cut(f.Finding, ";")
 			got = append(got, finding)
 		}

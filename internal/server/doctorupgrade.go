@@ -19,7 +19,7 @@ func (d *doctor) checkUpgrade(ctx context.Context) {
 	}
 	corrections, reviewed := d.survey.Corrections()
 	for _, c := range corrections {
-		finding := Finding{Area: d.area, Level: Doubtful, Finding: c.String(), Object: &c.Location}
+		finding := Finding{Area: d.area, Level: LevelWarning, Finding: c.String(), Object: &c.Location}
 		d.findings = append(d.findings, finding)
 	}
 	if len(corrections) > 0 {

@@ -22,7 +22,7 @@ func upgradeWarnings(t *testing.T, s *Server, backup func(io.Writer) error) []st
 	running := runningWithBackup(backup)
 	var warnings []string
 	for _, f := range server.Doctor(t.Context(), s.Config, s.Clock.Now, running) {
-		if f.Area == "upgrade" && f.Level != server.Sound && !strings.HasPrefix(f.Finding, "to silence") {
+		if f.Area == "upgrade" && f.Level != server.LevelOK && !strings.HasPrefix(f.Finding, "to silence") {
 			warnings = append(warnings, f.Finding)
 		}
 	}

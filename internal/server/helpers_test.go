@@ -67,8 +67,8 @@ func nodeID(t *testing.T, asked, wanted *Server) string {
 }
 
 // runningWithBackup is a running server, as the doctor sees it, that has no keys or collateral to report.
-func runningWithBackup(backup func(io.Writer) error) server.Running {
-	return server.Running{
+func runningWithBackup(backup func(io.Writer) error) server.RunningServer {
+	return server.RunningServer{
 		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) { return nil, nil, nil },
 		Backup:            backup,
 	}

@@ -113,7 +113,7 @@ func TestDoctorReportsTheFaultsOfEachArea(t *testing.T) {
 	s := Start(t)
 	collateral := []attestation.Collateral{{Name: "amd/crl/Milan", ExpiresAt: s.Clock.Now().Add(-time.Hour)}}
 	var errAsking error
-	running := server.Running{
+	running := server.RunningServer{
 		KeysAndCollateral: func() ([]keyring.Key, []attestation.Collateral, error) {
 			return nil, collateral, errAsking
 		},

@@ -134,7 +134,7 @@ func (s sharingSite) findings() []server.Finding {
 	}
 	NoError(s.t, strictjson.UnmarshalOwn([]byte(s.run("doctor --json")), &printed))
 	return slices.DeleteFunc(printed.Findings, func(f server.Finding) bool {
-		if f.Object != nil && f.Level != server.Doubtful {
+		if f.Object != nil && f.Level != server.LevelWarning {
 			s.t.Errorf("this is no warning: %v", f)
 		}
 		return f.Object == nil
