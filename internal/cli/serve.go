@@ -49,7 +49,7 @@ func runServe(cmd *cobra.Command, _ []string) error {
 	hangups := make(chan os.Signal, 1)
 	signal.Notify(hangups, syscall.SIGHUP)
 	server.TuneGarbageCollector(cmd.Context())
-	running, err := server.Start(cmd.Context(), c, log, time.Now)
+	running, err := server.Start(cmd.Context(), c, server.Options{Log: log, Now: time.Now})
 	if err != nil {
 		return asFailure(err)
 	}

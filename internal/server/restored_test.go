@@ -233,7 +233,7 @@ func TestANodeWaitsOnAnEmptiedStoreAndLeavesItEmpty(t *testing.T) {
 			WantError(t, server.Backup(t.Context(), elsewhere, io.Discard), "the store is empty")
 			keyless := new(*elsewhere)
 			keyless.Crypto.MasterKeyFile += ".missing"
-			_, err := server.Start(t.Context(), keyless, slog.Default(), a.Clock.Now)
+			_, err := server.Start(t.Context(), keyless, server.Options{Log: slog.Default(), Now: a.Clock.Now})
 			WantError(t, err, "cannot read the master key")
 			if left := storedKeys(t, client); left != "" {
 				t.Fatalf("the emptied store was written to: it has %s", left)

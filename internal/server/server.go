@@ -21,6 +21,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
@@ -49,6 +50,8 @@ type Server struct {
 	config *config.Config
 	log    *slog.Logger
 	now    func() time.Time
+	// firstFederationKey is nil except in tests.
+	firstFederationKey *jose.PrivateKey
 	// failed receives the error that ended serving.
 	failed chan error
 	// closers are run by [Server.Stop], in reverse order.
@@ -74,12 +77,27 @@ type Server struct {
 	identityRules atomic.Pointer[iam.IdentityRules]
 }
 
+// Options are what a server takes besides its settings.
+type Options struct {
+	Log *slog.Logger
+	Now func() time.Time
+	// FirstFederationKey is [keyring.Options.FirstFederationKey].
+	FirstFederationKey *jose.PrivateKey
+}
+
 // Start opens the data folder, and serves until [Server.Stop].
-func Start(ctx context.Context, c *config.Config, log *slog.Logger, now func() time.Time) (*Server, error) {
+func Start(ctx context.Context, c *config.Config, options Options) (*Server, error) {
 	if err := c.CheckServing(); err != nil {
 		return nil, err
 	}
-	s := &Server{config: c, log: log, now: now, failed: make(chan error, 1)}
+	log := options.Log
+	s := &Server{
+		config:             c,
+		log:                log,
+		now:                options.Now,
+		firstFederationKey: options.FirstFederationKey,
+		failed:             make(chan error, 1),
+	}
 	if err := s.start(ctx); err != nil {
 		return nil, errors.Join(err, s.Stop())
 	}

@@ -44,7 +44,7 @@ func (s *Server) openState(ctx context.Context, mode openMode) error {
 	if err := store.Prepare(ctx, s.store); err != nil {
 		return err
 	}
-	options := keyring.Options{Master: master, Now: s.now}
+	options := keyring.Options{Master: master, Now: s.now, FirstFederationKey: s.firstFederationKey}
 	if mode == createIfMissing {
 		// Without an algorithm, the keyring makes no keys.
 		options.Algorithm = s.config.Crypto.SigningAlgorithm

@@ -106,7 +106,7 @@ func startServer(ctx context.Context, dataDir string) (*server.Server, error) {
 	c.Attestation.Offline = true
 	c.Attestation.VerifyAt = verifyAt
 	log := slog.New(slog.NewTextHandler(os.Stderr, &slog.HandlerOptions{Level: slog.LevelError}))
-	return server.Start(ctx, c, log, time.Now)
+	return server.Start(ctx, c, server.Options{Log: log, Now: time.Now})
 }
 
 // startBroker serves a key broker that has the model key under every name.

@@ -16,6 +16,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/seal"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
@@ -69,6 +70,8 @@ type Options struct {
 	// Algorithm, if it is not that of the newest key, causes a rotation. Empty, nothing is made or changed.
 	Algorithm string
 	Now       func() time.Time
+	// FirstFederationKey, if set, is used where a new store would get a new RSA key. It makes tests faster.
+	FirstFederationKey *jose.PrivateKey
 }
 
 // Open unseals the keys, and makes those that are missing.
@@ -98,7 +101,7 @@ func Open(ctx context.Context, s store.Store, options Options) (*Keyring, error)
 		if options.Algorithm == "" {
 			return nil
 		}
-		return c.ensureSigningKeys(options.Algorithm, k.now())
+		return c.ensureSigningKeys(options, k.now())
 	})
 	if !errors.Is(err, errWrongKey) {
 		return k, err

@@ -57,23 +57,24 @@ type signingKey struct {
 type signingKeys []*signingKey
 
 // ensureSigningKeys makes the keys that are missing, and begins a rotation if the configured algorithm has changed.
-func (c *contents) ensureSigningKeys(configured string, now time.Time) error {
-	for _, use := range uses {
-		algorithm := configured
-		if use == UseFederation {
-			// This is the only one that every cloud takes.
-			algorithm = jose.RS256
-		}
-		var delay time.Duration
-		if newest := c.Signing.newest(use); newest != nil {
-			if newest.Algorithm == algorithm {
-				continue
-			}
-			delay = DefaultDelay
-		}
-		if err := c.Signing.add(use, algorithm, now, delay); err != nil {
-			return err
-		}
+func (c *contents) ensureSigningKeys(options Options, now time.Time) error {
+	if err := c.Signing.ensure(UseSessions, options.Algorithm, now); err != nil {
+		return err
+	}
+	if options.FirstFederationKey != nil && c.Signing.newest(UseFederation) == nil {
+		return c.Signing.add(UseFederation, options.FirstFederationKey, now, 0)
+	}
+	// RS256 is the only algorithm that every cloud takes.
+	return c.Signing.ensure(UseFederation, jose.RS256, now)
+}
+
+func (keys *signingKeys) ensure(use, algorithm string, now time.Time) error {
+	newest := keys.newest(use)
+	if newest == nil {
+		return keys.generate(use, algorithm, now, 0)
+	}
+	if newest.Algorithm != algorithm {
+		return keys.generate(use, algorithm, now, DefaultDelay)
 	}
 	return nil
 }
@@ -88,9 +89,23 @@ func (keys signingKeys) newest(use string) *signingKey {
 	return nil
 }
 
-// add makes a key that signs after a delay. It replaces any that has not begun to sign, and drops expired keys.
-func (keys *signingKeys) add(use, algorithm string, now time.Time, delay time.Duration) error {
-	added, err := generateSigningKey(use, algorithm, now.Add(delay))
+// generate adds a new key.
+func (keys *signingKeys) generate(use, algorithm string, now time.Time, delay time.Duration) error {
+	for {
+		private, err := jose.GenerateKey(algorithm)
+		if err != nil {
+			return err
+		}
+		// A command line would take an id that begins with "-" for a flag.
+		if !strings.HasPrefix(private.Public.ID, "-") {
+			return keys.add(use, private, now, delay)
+		}
+	}
+}
+
+// add adds a key that signs after a delay. It replaces any that has not begun to sign, and drops expired keys.
+func (keys *signingKeys) add(use string, private *jose.PrivateKey, now time.Time, delay time.Duration) error {
+	added, err := newSigningKey(use, private, now.Add(delay))
 	if err != nil {
 		return err
 	}
@@ -113,20 +128,17 @@ func (keys *signingKeys) add(use, algorithm string, now time.Time, delay time.Du
 	return nil
 }
 
-func generateSigningKey(use, algorithm string, signsFrom time.Time) (*signingKey, error) {
-	private, err := jose.GenerateKey(algorithm)
-	if err != nil {
-		return nil, err
-	}
-	// A command line would take such an id for a flag.
-	if strings.HasPrefix(private.Public.ID, "-") {
-		return generateSigningKey(use, algorithm, signsFrom)
-	}
+func newSigningKey(use string, private *jose.PrivateKey, signsFrom time.Time) (*signingKey, error) {
 	der, err := x509.MarshalPKCS8PrivateKey(private.Signer())
 	if err != nil {
 		return nil, err
 	}
-	key := Key{ID: private.Public.ID, Algorithm: algorithm, Use: use, SignsFrom: signsFrom.Truncate(time.Second).UTC()}
+	key := Key{
+		ID:        private.Public.ID,
+		Algorithm: private.Public.Algorithm,
+		Use:       use,
+		SignsFrom: signsFrom.Truncate(time.Second).UTC(),
+	}
 	return &signingKey{Key: key, PKCS8: der}, nil
 }
 
@@ -191,7 +203,7 @@ func (k *Keyring) Rotate(ctx context.Context, delay time.Duration) error {
 	return k.change(ctx, func(c *contents) error {
 		for _, use := range uses {
 			algorithm := c.Signing.newest(use).Algorithm
-			if err := c.Signing.add(use, algorithm, k.now(), delay); err != nil {
+			if err := c.Signing.generate(use, algorithm, k.now(), delay); err != nil {
 				return err
 			}
 		}
@@ -228,7 +240,7 @@ func (k *Keyring) ReplaceAll(ctx context.Context) error {
 		var fresh signingKeys
 		for _, use := range uses {
 			algorithm := c.Signing.newest(use).Algorithm
-			if err := fresh.add(use, algorithm, k.now(), 0); err != nil {
+			if err := fresh.generate(use, algorithm, k.now(), 0); err != nil {
 				return err
 			}
 		}

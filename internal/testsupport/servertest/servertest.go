@@ -15,6 +15,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/attestation/simulator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
+	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 	"github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
@@ -53,6 +54,9 @@ var simulatorKeys = sync.OnceValue(func() []byte {
 	testkit.Must(simulator.Create(dir))
 	return testkit.Must(os.ReadFile(filepath.Join(dir, "keys.pem")))
 })
+
+// federationKey is shared by all servers of a process, since making an RSA key takes longer than most tests do.
+var federationKey = sync.OnceValue(func() *jose.PrivateKey { return testkit.Must(jose.GenerateKey(jose.RS256)) })
 
 // Start starts a server that stops with the test.
 func Start(tb testing.TB, configure ...func(*config.Config)) *Server {
@@ -120,7 +124,11 @@ func (s *Server) Close() {
 // Restart starts the server again on the same data, with its current Config.
 func (s *Server) Restart() (err error) {
 	s.Close()
-	s.Server, err = server.Start(s.tb.Context(), s.Config, slog.New(slog.DiscardHandler), s.Clock.Now)
+	s.Server, err = server.Start(s.tb.Context(), s.Config, server.Options{
+		Log:                slog.New(slog.DiscardHandler),
+		Now:                s.Clock.Now,
+		FirstFederationKey: federationKey(),
+	})
 	return err
 }
 
