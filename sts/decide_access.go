@@ -18,7 +18,7 @@ func (d *decision) checkAccess() verdict {
 	return v
 }
 
-// checkBindings grants if one bound role does and none denies.
+// checkBindings grants if one bound role does, and none has a final denial.
 func (d *decision) checkBindings() verdict {
 	action := d.request.access.Action
 	if !d.session.hasScope(action, d.objects) {
@@ -42,13 +42,13 @@ func (d *decision) checkBindings() verdict {
 		v := d.checkRoleAndOwner(binding.Role)
 		v.role = binding.Role
 		v.binding = binding.ID
-		roleRefuses := v.code == api.AccessDenied
-		if roleRefuses && v.policy.Denied {
-			// A Deny in one role outweighs the Allows of the others.
+		if v.final {
 			return v
 		}
-		// Keep the first grant or, until there is one, the denial of a role that got past its own policy.
-		if condition.Allowed && !roleRefuses && best.denied() {
+		// A role that does not allow the action has no say. Of the others the first grant counts,
+		// and until there is one, the last denial gives the reason.
+		hasSay := condition.Allowed && v.code != api.AccessDenied
+		if hasSay && best.denied() {
 			best = v
 		}
 	}
@@ -121,9 +121,11 @@ func (d *decision) checkAtHome(role *Role) verdict {
 func (d *decision) checkAcrossAccounts(role *Role) verdict {
 	owner := d.checkForeignOwner(role)
 	if !owner.denied() {
-		owner = d.checkNotShutOut(role)
-	}
-	if !owner.denied() {
+		if v := d.checkNotShutOut(role); v.denied() {
+			// Steps 3 and 4 would have denied the whole request, so no other binding may grant it.
+			v.final = true
+			return v
+		}
 		return d.checkRolePolicy(role)
 	}
 	// The Deny of a bound role must still outweigh the principal's other roles.
@@ -189,6 +191,9 @@ func (d *decision) checkRolePolicy(role *Role) verdict {
 }
 
 func (d *decision) denyAccess(role *Role, answer policyengine.Result) verdict {
-	return deniedBy(answer, api.AccessDenied,
+	v := deniedBy(answer, api.AccessDenied,
 		"the access policy of role %q does not allow %s on this resource", role.ID, d.request.access.Action)
+	// A Deny in one role outweighs the Allows of the others.
+	v.final = answer.Denied
+	return v
 }

@@ -24,7 +24,9 @@ const (
 // A verdict is the result of one check, or of a whole decision. The zero value is a denial.
 type verdict struct {
 	outcome outcome
-	code    api.Code
+	// final marks a denial by one bound role that no other binding can outweigh.
+	final bool
+	code  api.Code
 	// reason is shown to the caller, so it never quotes a policy.
 	reason string
 	// policy is what the deciding policy said.
