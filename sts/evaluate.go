@@ -208,7 +208,8 @@ func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previou
 	if err := ctx.Err(); err != nil {
 		return lookedUp{}, err
 	}
-	if previous.objects != nil && objects.Revision != 0 && objects.Revision == previous.objects.Revision {
+	// Having none is never reused, since a role can be revoked without a new revision.
+	if previous.heldBindings != nil && objects.Revision != 0 && objects.Revision == previous.objects.Revision {
 		return lookedUp{objects: objects, heldBindings: previous.heldBindings}, nil
 	}
 	held, err := s.lookupHeldBindings(objects, t)
