@@ -44,7 +44,7 @@ func (d *decision) checkRisks(object Step, accepted []env.Risk, account string) 
 func (d *decision) denyUnpinned(object Step, owner *Account, answer policyengine.Result) verdict {
 	causes := map[env.Risk]string{}
 	switch {
-	case answer.FirmwareOnly && owner.hasStrictPins():
+	case answer.FirmwareOnly && owner.hasStrictPins() && !isKnownSharedFirmware(d.session.claims):
 		causes[env.RiskUnpinned] = "the policy, or the release that matched, pins a measurement alone, " +
 			"and the account has strict_pins"
 	case answer.FirmwareOnly:
@@ -75,4 +75,8 @@ func (d *decision) denyRisks(object Step, risks []env.Risk, causes map[env.Risk]
 		object.Kind, object.ID, strings.Join(described, ", nor "), object.Kind)
 	v.risks = risks
 	return v
+}
+
+func isKnownSharedFirmware(claims *env.Env) bool {
+	return claims != nil && claims.SharedFirmware != nil && *claims.SharedFirmware
 }
