@@ -29,7 +29,7 @@ func (s *Service) authorize(
 	v := a.decide(objects, action, target)
 	record := a.newRecord(action, target)
 	record.setDecision(objects, &a.session, v)
-	return a, a.writeAuditRecord(record)
+	return a, a.recordAndAnswer(record)
 }
 
 // hasPermission is authorize for a permission that the caller may well lack. Lacking it is no error.
@@ -63,7 +63,7 @@ func (s *Service) AuthorizeAnywhere(_ context.Context, caller Caller, action str
 		record.Reason = fmt.Sprintf("principal %q holds no role that allows it, within the token's scopes",
 			a.Principal())
 	}
-	return a, a.writeAuditRecord(record)
+	return a, a.recordAndAnswer(record)
 }
 
 func (a *Authority) newRecord(action string, target Target) *Record {
@@ -77,8 +77,8 @@ func (a *Authority) newRecord(action string, target Target) *Record {
 	return record
 }
 
-// writeAuditRecord returns nil only for an allow that is on record.
-func (a *Authority) writeAuditRecord(record *Record) error {
+// recordAndAnswer returns nil only for an allow that is on record.
+func (a *Authority) recordAndAnswer(record *Record) error {
 	if err := a.service.writeRecords(record); err != nil {
 		return err
 	}

@@ -72,8 +72,8 @@ type result struct {
 // decide is the one authorization function. Assume-role, evaluate, token exchange, Vouchsafe's own API,
 // explanations, replays, policy tests and the escalation check all call it.
 //
-// It does no I/O, reads no clock, and changes nothing but the request's step budget. Its caller must have
-// checked that the session's token is valid.
+// It does no I/O, reads no clock, and changes nothing but the request's step budget. It does not check
+// that the session's token is valid: before acting on an allow, its caller must also pass [checkValid].
 func decide(objects *Objects, s *session, req *request) result {
 	d := decision{objects: objects, session: *s, request: *req}
 	v := d.run()
@@ -118,7 +118,7 @@ func (d *decision) run() verdict {
 	case forExchange:
 		grant = d.checkAudience(trust)
 	case forAccess:
-		grant = d.checkAccess()
+		grant = d.checkGrant()
 	}
 	if grant.denied() {
 		return grant

@@ -7,9 +7,9 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
-// checkAccess is step 2 of a decision about a resource. A role token has the rights of its role alone.
+// checkGrant is step 2 of a decision about a resource. A role token has the rights of its role alone.
 // Any other token has those of its principal's bindings.
-func (d *decision) checkAccess() verdict {
+func (d *decision) checkGrant() verdict {
 	if d.session.token.Role == "" {
 		return d.checkBindings()
 	}

@@ -31,6 +31,7 @@ func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Ro
 		return v
 	}
 	in.Boundary.HideProfile = d.request.hideProfile
+	// A directory has one value for each account, so this only avoids asking the same guardrails twice.
 	if objects.ResourceAccount != principalAccount {
 		if v := d.checkGuardrailsOf(objects.ResourceAccount, &in); v.denied() {
 			return v
@@ -41,6 +42,7 @@ func (d *decision) checkGuardrailsWith(principalAccount *Account, accessRole *Ro
 	// so it is asked again without them.
 	believed := d.session.claimsFor(in.Resource.Account, objects)
 	if believed == d.session.claims {
+		// The account believes the claims as they are.
 		return passed
 	}
 	in.Env = believed

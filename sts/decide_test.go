@@ -50,7 +50,7 @@ func openQuestion(t *testing.T) (*Objects, *session, *request) {
 	}
 	claims := &env.Env{Risks: []env.Risk{env.RiskSimulated}}
 	current := newSession(&token{Subject: "app", Tenant: "acme", Role: "reader", Authenticated: true, Env: claims})
-	asked := Must(checkAccess(api.Access{Action: "kbs:GetKey", Resource: "arn:trustee::acme:kbs/key/k"}))
+	asked := Must(parseAccess(api.Access{Action: "kbs:GetKey", Resource: "arn:trustee::acme:kbs/key/k"}))
 	question := newAccessRequest(asked, "", time.Unix(0, 0), nil)
 	return objects, &current, &question
 }

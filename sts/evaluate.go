@@ -35,7 +35,7 @@ func (s *Service) EvaluateOwn(ctx context.Context, caller Caller, given api.Acce
 
 // EvaluateBatch is [Service.Evaluate] for several accesses. It answers all, in order, or none.
 func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.BatchRequest) ([]api.Decision, error) {
-	accesses, err := checkBatch(req)
+	accesses, err := parseBatch(req)
 	if err != nil {
 		return nil, err
 	}
@@ -45,7 +45,7 @@ func (s *Service) EvaluateBatch(ctx context.Context, caller Caller, req api.Batc
 func (s *Service) evaluateOne(
 	ctx context.Context, caller Caller, req api.EvaluateRequest, given api.Access, requireBrokerAuth bool,
 ) (api.Decision, error) {
-	a, err := checkAccess(given)
+	a, err := parseAccess(given)
 	if err != nil {
 		return api.Decision{}, err
 	}
@@ -104,7 +104,7 @@ func (s *Service) evaluate(
 		return nil, s.refuseEvaluation(record, err)
 	}
 	current := subject.withCredentials(presented)
-	profileIsSecret := current.unscoped && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
+	profileIsSecret := current.askedByID && !asker.Can(ActionEvaluatePrincipal, s.principalTarget(current.token))
 
 	records := record.copies(len(accesses))
 	var found lookedUp
@@ -118,7 +118,7 @@ func (s *Service) evaluate(
 			return nil, err
 		}
 		invalid := checkUsable(found.objects, found.heldBindings, &current, now)
-		if invalid != nil && !current.unscoped {
+		if invalid != nil && !current.askedByID {
 			return nil, s.refuseEvaluation(record, invalid)
 		}
 		objects, pending, err := s.withPendingRegistration(found.objects, caller, req.Register, a, budget)
@@ -175,7 +175,7 @@ func (s *Service) authenticateSubject(req api.EvaluateRequest, now time.Time) (s
 // sessionOfPrincipal stands in for a token, where a service asks about a principal by id. It is never signed.
 // An unknown principal gets one too, which later fails as a deleted principal's token would.
 func (s *Service) sessionOfPrincipal(id, audience string, now time.Time) (session, error) {
-	unknown := session{token: &token{Subject: id}, unscoped: true}
+	unknown := session{token: &token{Subject: id}, askedByID: true}
 	objects, err := s.lookup(Query{Principal: id})
 	if err != nil {
 		return unknown, err
@@ -186,7 +186,7 @@ func (s *Service) sessionOfPrincipal(id, audience string, now time.Time) (sessio
 	t := s.tokens.newToken(objects, audience, now, 0)
 	t.ID = ""
 	t.Authenticated = true
-	return session{token: t, unscoped: true}, nil
+	return session{token: t, askedByID: true}, nil
 }
 
 // lookedUp is what the directory says about one access.

@@ -77,7 +77,7 @@ type Record struct {
 	// Session and Env are the same in all records with one TokenID.
 	Session *SessionFacts `json:"session,omitzero"`
 	Env     *env.Env      `json:"env,omitzero"`
-	// Shown is the attestation that came with an evaluation.
+	// Shown has the claims of the attestation that was presented with an evaluation.
 	Shown   *env.Env       `json:"shown,omitzero"`
 	Context map[string]any `json:"context,omitzero"`
 	// ShownVouchedIn and ShownKeyBound are for Shown what [SessionFacts] has for the token's claims.
@@ -166,7 +166,7 @@ func (r *Record) setSession(s session) {
 		return
 	}
 	r.setToken(s.token)
-	if s.unscoped {
+	if s.askedByID {
 		// Such a token is never cached, so its facts are not shared.
 		r.Session.Unscoped = true
 	}

@@ -142,7 +142,7 @@ func (r *Record) session(objects *Objects) session {
 	s := newSession(t).withAttestation(presented)
 	s.proven = r.Proven
 	s.plaintext = r.Plaintext
-	s.unscoped = facts.Unscoped
+	s.askedByID = facts.Unscoped
 	return s
 }
 

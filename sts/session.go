@@ -25,8 +25,8 @@ type session struct {
 	proven bool
 	// plaintext is set if the session is attested, and has no key that a secret could be encrypted to.
 	plaintext bool
-	// unscoped is set if a service asks about the principal by id, so that no token's scopes apply.
-	unscoped bool
+	// askedByID is set if a service asks about the principal by id, so that no token's scopes apply.
+	askedByID bool
 }
 
 // A presentedAttestation came with an evaluation, and not inside the token.
@@ -109,7 +109,7 @@ func (p presentedAttestation) isUnfreshFor(account string) bool {
 // hasScope reports whether the token's scopes include an action. Its API key's scopes must include it too,
 // as they are now, so that narrowing a key also narrows the tokens that were issued for it.
 func (s *session) hasScope(action string, objects *Objects) bool {
-	if s.unscoped {
+	if s.askedByID {
 		return true
 	}
 	if s.token.APIKeyID != "" && !scopesInclude(objects.APIKey.Scopes, action) {

@@ -83,8 +83,8 @@ func (a *access) ownedARN() string {
 	return a.Resource
 }
 
-// checkAccess leaves recordedContext to its caller.
-func checkAccess(given api.Access) (access, error) {
+// parseAccess leaves recordedContext to its caller.
+func parseAccess(given api.Access) (access, error) {
 	if err := checkAction("action", given.Action); err != nil {
 		return access{}, err
 	}
@@ -107,8 +107,8 @@ func checkAccess(given api.Access) (access, error) {
 	return access{Access: given, arn: name}, nil
 }
 
-// checkBatch returns the batch's accesses. What an item leaves out comes from the outer request.
-func checkBatch(req api.BatchRequest) ([]access, error) {
+// parseBatch returns the batch's accesses. What an item leaves out comes from the outer request.
+func parseBatch(req api.BatchRequest) ([]access, error) {
 	if len(req.Requests) == 0 {
 		return nil, api.Errorf(api.InvalidRequest, "requests must list at least one action and resource")
 	}
@@ -131,7 +131,7 @@ func checkBatch(req api.BatchRequest) ([]access, error) {
 		if item.Context == nil {
 			given.Context = req.Context
 		}
-		a, err := checkAccess(given)
+		a, err := parseAccess(given)
 		if err != nil {
 			return nil, api.Errorf(api.CodeOf(err), "requests[%d]: %v", i, err)
 		}

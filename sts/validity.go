@@ -13,9 +13,13 @@ import (
 //
 // A revocation by the system, the principal's account or the role's account applies everywhere. Any other
 // account's revocation only keeps the token from that account, so that no tenant can lock out another.
+//
+//   - [checkValid] applies the first kind, whenever a token is used.
+//   - [revokedByOtherAccount] applies the second, when a decision comes to that account's role or resource.
+//   - [Service.inheritRevocations] carries the second over to a token that is exchanged for this one.
 
 const (
-	// systemScope is the account of the system's revocations, roles and bindings.
+	// systemScope is the account of the system's revocations, roles and bindings. In ARNs it is [SystemAccount].
 	systemScope = ""
 	// maxRevokedIn bounds [token.RevokedIn], so that other accounts cannot make a token too large to sign.
 	maxRevokedIn = 16
