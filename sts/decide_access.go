@@ -178,8 +178,11 @@ func (d *decision) checkRolePolicy(role *Role) verdict {
 	if !answer.Allowed {
 		return d.denyAccess(role, answer)
 	}
-	// A bound role has no trust step, so its account's revocations and its list of risks are applied here.
+	// A bound role has no trust step, so what it and its account demand of a session is checked here.
 	if d.session.token.Role == "" {
+		if role.RequireProof && !d.session.proven {
+			return deny(api.ProofRequired, "role %q requires a DPoP proof, so a binding cannot give it", role.ID)
+		}
 		if v := d.checkRevokedBy(role.Account); v.denied() {
 			return v
 		}

@@ -50,7 +50,7 @@
 //     that is not an ARN (denyUnowned).
 //  12. For a token without a role: the action is in its scopes and its API key's. A binding covers the
 //     resource, has not expired, and has no condition or a true one. Its role has no trust policy, accepts
-//     each risk, and meets 11, 13 and 14. No other bound role has a Deny that applies, even one whose
+//     each risk, and meets 8, 11, 13 and 14. No other bound role has a Deny that applies, even one whose
 //     binding's condition fails to evaluate (checkBindings).
 //  13. The resource's policy, if it has one, allows it, and the resource accepts each risk (checkOwner).
 //     For a role of another account there must be such a policy, and it must be open to that account

@@ -118,3 +118,13 @@ func TestAThumbprintBindsASessionWithOrWithoutAProof(t *testing.T) {
 	s.Evaluate(token).Allowed()
 	s.Assume(ear, proveAssume(s, newKey())).Want(401, "invalid_dpop_proof", "another key")
 }
+
+func TestABoundRoleThatComesToRequireProofsGivesNothingWithout(t *testing.T) {
+	s := Start(t).Tenant()
+	s.Create("roles", Object{"id": "bound", "account_id": "acme", "access_policy": "true"})
+	app := s.User("app", "acme", "bound account/acme")
+	app.GetKey(Key).Allowed()
+
+	s.Patch("/roles/bound", Object{"require_proof": true})
+	app.GetKey(Key).Denied("proof_required", `role "bound"`)
+}
