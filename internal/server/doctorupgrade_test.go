@@ -175,3 +175,16 @@ func TestDoctorSaysWhenItHasNotSeenAllObjects(t *testing.T) {
 		}
 	}
 }
+
+func TestDoctorReportsABoundRoleThatRequiresProofs(t *testing.T) {
+	Slow(t)
+	t.Parallel()
+	s := Start(t)
+	s.Create("accounts", Object{"id": "north"})
+	s.Create("principals", Object{"id": "app", "account_id": "north", "principal_type": "service"})
+	s.Create("roles", Object{"id": "reader", "account_id": "north", "access_policy": "true"})
+	bind(s, "app-reads", "app", "reader", "account/north")
+	wantWarnings(t, s)
+	s.Patch("/roles/reader", Object{"require_proof": true})
+	wantWarnings(t, s, `binding "app-reads": it now gives nothing to a token without a proof`)
+}

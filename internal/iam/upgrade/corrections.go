@@ -225,6 +225,11 @@ func (r *review) checkBinding(o *object.Binding) {
 			"or env.image_digest if the releases list that instead", o.RoleID)
 	}
 
+	if b.role.RequireProof {
+		r.report("", "it now gives nothing to a token without a proof, since role %q has require_proof; "+
+			"remove that, or let the role be assumed", o.RoleID)
+	}
+
 	account := b.holder.AccountID
 	if !b.crosses() || account == sts.SystemAccount {
 		return
