@@ -9,7 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/access"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
@@ -34,29 +34,29 @@ func accessCommand() *cobra.Command {
 }
 
 func (o *accessOptions) run(cmd *cobra.Command, args []string) error {
-	access, err := getJSON[iam.Access](cmd, "/reach/"+url.PathEscape(args[0]), url.Values{"action": {o.action}})
+	answer, err := getJSON[access.Access](cmd, "/reach/"+url.PathEscape(args[0]), url.Values{"action": {o.action}})
 	if err != nil {
 		return err
 	}
 	if o.asJSON {
-		return printJSON(cmd, &access)
+		return printJSON(cmd, &answer)
 	}
-	printAccess(newPage(cmd), &access)
-	printWarnings(cmd, access.Warnings...)
+	printAccess(newPage(cmd), &answer)
+	printWarnings(cmd, answer.Warnings...)
 	return nil
 }
 
-func printAccess(page report.Page, access *iam.Access) {
+func printAccess(page report.Page, answer *access.Access) {
 	note := ""
-	if !access.Registered {
+	if !answer.Registered {
 		note = ", which is not registered"
 	}
-	page.Linef("%d way(s) to %s%s", len(access.Ways), access.Resource, note)
-	printTerms(page, "its own policy", access.Policy)
-	printTerms(page, "guardrail", access.Guardrails)
+	page.Linef("%d way(s) to %s%s", len(answer.Ways), answer.Resource, note)
+	printTerms(page, "its own policy", answer.Policy)
+	printTerms(page, "guardrail", answer.Guardrails)
 
 	details := page.Indented()
-	for _, way := range access.Ways {
+	for _, way := range answer.Ways {
 		page.Linef("%s", describeWay(way))
 		printTerms(details, "binding", way.When)
 		printTerms(details, "trust", way.Trust)
@@ -64,16 +64,16 @@ func printAccess(page report.Page, access *iam.Access) {
 		risks := strings.Trim(fmt.Sprint(way.AcceptRisks), "[]")
 		details.Linef("accepts the risks: %s", cmp.Or(risks, "none"))
 	}
-	for _, way := range access.Granters {
+	for _, way := range answer.Granters {
 		page.Linef("could grant itself access: %s", describeWay(way))
 		details.Linef("through %s", strings.Join(way.Through, ", "))
 	}
-	for _, where := range access.Unlisted {
+	for _, where := range answer.Unlisted {
 		page.Linef("not listed: %s", report.Unlisted(where))
 	}
 }
 
-func describeWay(w iam.Way) string {
+func describeWay(w access.Way) string {
 	if w.Binding == "" {
 		return fmt.Sprintf("role %q of %s, by assuming it", w.Role, cmp.Or(w.RoleAccount, "the system"))
 	}

@@ -7,7 +7,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -47,8 +47,8 @@ func (o *applyOptions) run(cmd *cobra.Command, _ []string) error {
 	if err != nil {
 		return err
 	}
-	request := iam.ApplyRequest{Manifest: files.Manifest, DryRun: o.dryRun, Prune: o.prune}
-	var plan iam.Plan
+	request := apply.Request{Manifest: files.Manifest, DryRun: o.dryRun, Prune: o.prune}
+	var plan apply.Plan
 	if err := postManifest(cmd, files, "/apply", request, &plan); err != nil {
 		return err
 	}
@@ -81,7 +81,7 @@ func postManifest(cmd *cobra.Command, files *manifest.Files, path string, body, 
 	}
 }
 
-func summarisePlan(plan iam.Plan, dryRun bool) string {
+func summarisePlan(plan apply.Plan, dryRun bool) string {
 	if len(plan.Changes) == 0 {
 		return fmt.Sprintf("no changes: %d unchanged", plan.Unchanged)
 	}

@@ -16,7 +16,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -55,7 +55,7 @@ func addAuditFilterFlags(cmd *cobra.Command) {
 
 // lookUpAuditFilters replaces the names in --principal, --role and --api-key with ids.
 func lookUpAuditFilters(cmd *cobra.Command, _ []string) error {
-	for _, kind := range []*iam.Kind{iam.Principals, iam.Roles, iam.APIKeys} {
+	for _, kind := range []*object.Kind{object.Principals, object.Roles, object.APIKeys} {
 		id, err := findID(cmd, kind, flagText(cmd, kind.Name))
 		if err != nil {
 			return err

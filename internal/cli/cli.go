@@ -17,7 +17,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server/version"
 )
 
@@ -53,7 +53,7 @@ func Root() *cobra.Command {
 		verifyCommand(), guestCommand(), tokenCommand(), loginCommand(), logoutCommand(), meCommand())
 
 	var objectCommands []*cobra.Command
-	for _, kind := range iam.Kinds() {
+	for _, kind := range object.Kinds() {
 		objectCommands = append(objectCommands, objectCommand(kind))
 	}
 	objectCommands = append(objectCommands, secretCommand(), revokeCommand(), applyCommand(), exportCommand())

@@ -7,6 +7,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 )
@@ -37,8 +38,8 @@ func (o *setPasswordOptions) run(cmd *cobra.Command, args []string) error {
 		return err
 	}
 	reset := signin.Reset{Password: password, RemoveTOTP: o.removeTOTP}
-	err = lookUpToChange(cmd, iam.Principals, args[0], func(id string) error {
-		path := objectPath(iam.Principals, id) + "/password"
+	err = lookUpToChange(cmd, object.Principals, args[0], func(id string) error {
+		path := objectPath(object.Principals, id) + "/password"
 		return callServer(cmd, apiclient.Call{Method: http.MethodPut, Path: path, Body: reset})
 	})
 	if err != nil {
@@ -64,7 +65,7 @@ func rotateAPIKeyCommand() *cobra.Command {
 func (o *rotateAPIKeyOptions) run(cmd *cobra.Command, args []string) error {
 	seconds := uint32(max(o.overlap.Seconds(), 0))
 	rotation := iam.Rotation{OverlapSeconds: &seconds}
-	return lookUpToChange(cmd, iam.APIKeys, args[0], func(id string) error {
-		return postObject(cmd, iam.APIKeys, objectPath(iam.APIKeys, id)+"/rotate", rotation, o.asJSON)
+	return lookUpToChange(cmd, object.APIKeys, args[0], func(id string) error {
+		return postObject(cmd, object.APIKeys, objectPath(object.APIKeys, id)+"/rotate", rotation, o.asJSON)
 	})
 }

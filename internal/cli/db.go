@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/server"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
@@ -73,7 +74,7 @@ func runDBCheck(cmd *cobra.Command, s server.Stopped, _ []string) error {
 	}
 
 	var rows [][]string
-	for _, kind := range iam.Kinds() {
+	for _, kind := range object.Kinds() {
 		rows = append(rows, []string{kind.Name + "s", strconv.Itoa(counts[kind.Name])})
 	}
 	for _, fault := range faults {
@@ -89,7 +90,7 @@ func runDBCheck(cmd *cobra.Command, s server.Stopped, _ []string) error {
 }
 
 func runDBGet(cmd *cobra.Command, s server.Stopped, args []string) error {
-	kind := iam.KindNamed(strings.TrimSuffix(args[0], "s"))
+	kind := object.KindNamed(strings.TrimSuffix(args[0], "s"))
 	if kind == nil {
 		return api.Errorf(api.InvalidRequest, "%q is no kind of object, such as role or api-key", args[0])
 	}
@@ -108,7 +109,7 @@ func runDBGet(cmd *cobra.Command, s server.Stopped, args []string) error {
 	if id != "" {
 		return printJSON(cmd, objects[0])
 	}
-	return printJSON(cmd, map[string]any{kind.Member() + "s": objects})
+	return printJSON(cmd, map[string]any{kind.JSONName() + "s": objects})
 }
 
 func runDBNewRootKey(cmd *cobra.Command, s server.Stopped, _ []string) error {
@@ -164,7 +165,7 @@ func (o *dbRevokeTokensOptions) run(cmd *cobra.Command, s server.Stopped, args [
 	hasPrincipal := len(args) > 0
 	switch {
 	case hasPrincipal && !o.all:
-		return s.EndTokens(cmd.Context(), args[0])
+		return s.RevokeTokens(cmd.Context(), args[0])
 	case o.all && !hasPrincipal:
 		if err := s.Note("iam:ReplaceSigningKeys", ""); err != nil {
 			return err

@@ -7,8 +7,9 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -43,14 +44,14 @@ func exportCommand() *cobra.Command {
 func (o *exportOptions) run(cmd *cobra.Command, _ []string) error {
 	lists := map[string]any{}
 	warnings := warningSet{}
-	for _, kind := range iam.ManifestKinds() {
+	for _, kind := range object.ManifestKinds() {
 		objects, err := o.fetch(cmd, kind, warnings)
 		if err != nil {
 			return err
 		}
-		for i, object := range objects {
-			encoded, _ := strictjson.Marshal(object) // it was decoded from JSON
-			objects[i] = iam.Exported(encoded)
+		for i, obj := range objects {
+			encoded, _ := strictjson.Marshal(obj) // it was decoded from JSON
+			objects[i] = apply.Exported(encoded)
 		}
 		lists[kind.ListName()] = objects
 	}
@@ -68,9 +69,9 @@ func (o *exportOptions) run(cmd *cobra.Command, _ []string) error {
 	return nil
 }
 
-func (o *exportOptions) fetch(cmd *cobra.Command, kind *iam.Kind, warnings warningSet) ([]any, error) {
+func (o *exportOptions) fetch(cmd *cobra.Command, kind *object.Kind, warnings warningSet) ([]any, error) {
 	query := url.Values{"page_size": {strconv.Itoa(maxPageSize)}}
-	if kind == iam.Accounts {
+	if kind == object.Accounts {
 		return o.fetchAccounts(cmd, query, warnings)
 	}
 	if o.account != "" {
@@ -81,18 +82,18 @@ func (o *exportOptions) fetch(cmd *cobra.Command, kind *iam.Kind, warnings warni
 
 func (o *exportOptions) fetchAccounts(cmd *cobra.Command, query url.Values, warnings warningSet) ([]any, error) {
 	if o.account != "" {
-		account, err := getObject(cmd, iam.Accounts, o.account)
+		account, err := getObject(cmd, object.Accounts, o.account)
 		if err != nil {
 			return nil, err
 		}
 		return []any{account}, nil
 	}
-	accounts, err := listObjects(cmd, iam.Accounts, query, warnings)
+	accounts, err := listObjects(cmd, object.Accounts, query, warnings)
 	if err != nil {
 		return nil, err
 	}
 	// The list leaves out the account that has the system's guardrails.
-	system, err := getObject(cmd, iam.Accounts, sts.SystemAccount)
+	system, err := getObject(cmd, object.Accounts, sts.SystemAccount)
 	if api.CodeOf(err) == api.NotFound {
 		return accounts, nil
 	}

@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
@@ -53,7 +53,7 @@ func (f fieldFlag) define(cmd *cobra.Command) {
 }
 
 // setFields sets the fields of an object whose flags were given.
-func setFields(cmd *cobra.Command, kind *iam.Kind, object map[string]any) error {
+func setFields(cmd *cobra.Command, kind *object.Kind, obj map[string]any) error {
 	for _, f := range fieldFlags(kind) {
 		flag := cmd.Flag(f.flag)
 		if !flag.Changed {
@@ -63,7 +63,7 @@ func setFields(cmd *cobra.Command, kind *iam.Kind, object map[string]any) error 
 		if err != nil {
 			return fmt.Errorf("--%s: %w", f.flag, err)
 		}
-		object[f.field] = value
+		obj[f.field] = value
 	}
 	return nil
 }
@@ -131,19 +131,19 @@ func parseIdentities(pairs []string) []map[string]string {
 // parsePairs reads each key=value. In an update, key- becomes a null, which removes the key.
 func parsePairs(cmd *cobra.Command, pairs []string, parseValue func(string) any) (map[string]any, error) {
 	isUpdate := cmd.Name() == "update"
-	object := map[string]any{}
+	obj := map[string]any{}
 	for _, pair := range pairs {
 		key, text, hasValue := strings.Cut(pair, "=")
 		switch {
 		case hasValue && key != "":
-			object[key] = parseValue(text)
+			obj[key] = parseValue(text)
 		case isUpdate && strings.HasSuffix(key, "-"):
-			object[strings.TrimSuffix(key, "-")] = nil
+			obj[strings.TrimSuffix(key, "-")] = nil
 		default:
 			return nil, errors.New("write key=value, or in an update key- to remove one")
 		}
 	}
-	return object, nil
+	return obj, nil
 }
 
 func parseJSONOrText(text string) any {

@@ -3,7 +3,7 @@ package cli
 import (
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // This file lists the flags with which create and update set the fields of each kind of object.
@@ -57,8 +57,8 @@ var commonFlags = []fieldFlag{
 }
 
 // kindFlags has the other flags of each kind.
-var kindFlags = map[*iam.Kind][]fieldFlag{
-	iam.Principals: {
+var kindFlags = map[*object.Kind][]fieldFlag{
+	object.Principals: {
 		accountFlag, projectFlag, attributeFlag,
 		{
 			flag:      "type",
@@ -75,7 +75,7 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 		},
 		{flag: "enabled", field: "enabled", valueType: boolType, usage: "--enabled=false ends its sessions"},
 	},
-	iam.Roles: {
+	object.Roles: {
 		accountFlag, acceptRiskFlag,
 		{
 			flag:      "trust-policy",
@@ -108,7 +108,7 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 			usage:     "require a DPoP proof by the TEE's key with each request",
 		},
 	},
-	iam.Accounts: {
+	object.Accounts: {
 		{
 			flag:      "guardrails",
 			field:     "guardrails",
@@ -122,8 +122,8 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 			usage:     "do not count a measurement alone as a pin",
 		},
 	},
-	iam.ReferenceSets: {accountFlag},
-	iam.Bindings: {
+	object.ReferenceSets: {accountFlag},
+	object.Bindings: {
 		principalFlag, expiresFlag, enabledFlag,
 		{flag: "role", field: "role_id", valueType: textType, usage: "the `id` or name of the role"},
 		{
@@ -134,7 +134,7 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 		},
 		{flag: "when", field: "when", valueType: textType, usage: "an `expression` that must hold too"},
 	},
-	iam.APIKeys: {
+	object.APIKeys: {
 		accountFlag, principalFlag, expiresFlag, enabledFlag,
 		{
 			flag:      "scopes",
@@ -143,13 +143,13 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 			usage:     "the `actions` that its tokens may have (default iam)",
 		},
 	},
-	iam.Revocations: {
+	object.Revocations: {
 		accountFlag,
 		{flag: "claim", field: "claim", valueType: textType, usage: "a `path` in env, or jti, principal or role"},
 		{flag: "value", field: "value", valueType: textType, usage: "the claim's value"},
 		{flag: "reason", field: "reason", valueType: textType, usage: "why"},
 	},
-	iam.Resources: {
+	object.Resources: {
 		projectFlag, attributeFlag, acceptRiskFlag,
 		{
 			flag:      "account",
@@ -173,6 +173,6 @@ var kindFlags = map[*iam.Kind][]fieldFlag{
 	},
 }
 
-func fieldFlags(kind *iam.Kind) []fieldFlag {
+func fieldFlags(kind *object.Kind) []fieldFlag {
 	return slices.Concat(kindFlags[kind], commonFlags)
 }

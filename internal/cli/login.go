@@ -13,7 +13,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/durable"
@@ -51,7 +51,7 @@ func runLogin(cmd *cobra.Command, args []string) error {
 		Password: proof.Password,
 		TOTP:     proof.TOTP,
 		// No other token can be minted from this one, so it needs the scope of 'secret get' too.
-		TokenRequest: api.TokenRequest{Scopes: []string{api.IAM, iam.ActionGetSecret}, TTLSeconds: loginTTLSeconds},
+		TokenRequest: api.TokenRequest{Scopes: []string{api.IAM, object.ActionGetSecret}, TTLSeconds: loginTTLSeconds},
 	}
 	var answer api.TokenResponse
 	call := apiclient.Call{Method: http.MethodPost, Path: "/auth/login", Body: request, Into: &answer}

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -46,15 +46,15 @@ func ownAccount(cmd *cobra.Command) (string, error) {
 }
 
 // needsLookup is false for a name that can mean only one object.
-func needsLookup(kind *iam.Kind, name string) bool {
+func needsLookup(kind *object.Kind, name string) bool {
 	isBare := name != "" && !strings.Contains(name, "/")
-	isBuiltIn := kind == iam.Roles && slices.Contains(iam.BuiltInRoles(), name)
+	isBuiltIn := kind == object.Roles && slices.Contains(object.BuiltInRoles(), name)
 	return kind.HasQualifiedNames() && isBare && !isBuiltIn
 }
 
 // candidatesFor returns what a name may mean, in order: an object in --account, in
 // scopeAccount, or in the caller's own account; and last the object with that id.
-func candidatesFor(cmd *cobra.Command, kind *iam.Kind, name, scopeAccount string) ([]string, error) {
+func candidatesFor(cmd *cobra.Command, kind *object.Kind, name, scopeAccount string) ([]string, error) {
 	if !needsLookup(kind, name) {
 		return []string{name}, nil
 	}
@@ -74,14 +74,14 @@ func candidatesFor(cmd *cobra.Command, kind *iam.Kind, name, scopeAccount string
 
 // lookUp makes a request with each candidate for a name in turn, until the server finds one.
 // It needs no permission except that for the request itself.
-func lookUp(cmd *cobra.Command, kind *iam.Kind, name string, request func(id string) error) error {
+func lookUp(cmd *cobra.Command, kind *object.Kind, name string, request func(id string) error) error {
 	candidates, err := candidatesFor(cmd, kind, name, "")
 	if err != nil {
 		return err
 	}
 	for _, candidate := range candidates {
 		err = request(candidate)
-		if !iam.IsNotFound(err, kind, candidate) {
+		if !object.IsNotFound(err, kind, candidate) {
 			break
 		}
 	}
@@ -89,7 +89,7 @@ func lookUp(cmd *cobra.Command, kind *iam.Kind, name string, request func(id str
 }
 
 // lookUpToChange is [lookUp] for a request that changes the object. Given --account, it touches no other account's.
-func lookUpToChange(cmd *cobra.Command, kind *iam.Kind, name string, request func(id string) error) error {
+func lookUpToChange(cmd *cobra.Command, kind *object.Kind, name string, request func(id string) error) error {
 	account := flagText(cmd, "account")
 	if account != "" && needsLookup(kind, name) {
 		return request(account + "/" + name)
@@ -98,12 +98,12 @@ func lookUpToChange(cmd *cobra.Command, kind *iam.Kind, name string, request fun
 }
 
 // referenceFields says which fields of a request's body name other objects, and of which kinds.
-type referenceFields map[string]*iam.Kind
+type referenceFields map[string]*object.Kind
 
 // A reference is one such field while it is being looked up.
 type reference struct {
 	field string
-	kind  *iam.Kind
+	kind  *object.Kind
 	// candidates has the one being tried, and then those that remain.
 	candidates []string
 }
@@ -116,7 +116,7 @@ func lookUpFields(
 ) error {
 	var references []*reference
 	for _, field := range slices.Sorted(maps.Keys(fields)) {
-		candidates, err := candidatesFor(cmd, fields[field], stringField(body, field), iam.ScopeAccount(scope))
+		candidates, err := candidatesFor(cmd, fields[field], stringField(body, field), object.ScopeAccount(scope))
 		if err != nil {
 			return err
 		}
@@ -138,7 +138,7 @@ func lookUpFields(
 // referenceToRetry returns the reference that err says was not found, if it has another candidate.
 func referenceToRetry(references []*reference, err error) *reference {
 	for _, r := range references {
-		if len(r.candidates) > 1 && iam.IsNotFound(err, r.kind, r.candidates[0]) {
+		if len(r.candidates) > 1 && object.IsNotFound(err, r.kind, r.candidates[0]) {
 			return r
 		}
 	}
@@ -147,16 +147,16 @@ func referenceToRetry(references []*reference, err error) *reference {
 
 // referencesInFlags returns the fields of an object that name others, and that were given as flags.
 // A file is sent as it is, so that an id in an exported one never comes to mean a name.
-func referencesInFlags(cmd *cobra.Command, kind *iam.Kind, body map[string]any) referenceFields {
-	if kind == iam.Revocations && cmd.Flags().Changed("value") {
+func referencesInFlags(cmd *cobra.Command, kind *object.Kind, body map[string]any) referenceFields {
+	if kind == object.Revocations && cmd.Flags().Changed("value") {
 		return referencesInRevocation(body)
 	}
 	fields := referenceFields{}
 	if cmd.Flags().Changed("principal") {
-		fields["principal_id"] = iam.Principals
+		fields["principal_id"] = object.Principals
 	}
 	if cmd.Flags().Changed("role") {
-		fields["role_id"] = iam.Roles
+		fields["role_id"] = object.Roles
 	}
 	return fields
 }
@@ -165,21 +165,21 @@ func referencesInFlags(cmd *cobra.Command, kind *iam.Kind, body map[string]any) 
 func referencesInRevocation(revocation map[string]any) referenceFields {
 	switch revocation["claim"] {
 	case sts.ClaimPrincipal:
-		return referenceFields{"value": iam.Principals}
+		return referenceFields{"value": object.Principals}
 	case sts.ClaimRole:
-		return referenceFields{"value": iam.Roles}
+		return referenceFields{"value": object.Roles}
 	default:
 		return nil
 	}
 }
 
 // getIfReadable returns an object, or nil if there is none that the caller may read.
-func getIfReadable(cmd *cobra.Command, kind *iam.Kind, id string) (map[string]any, error) {
-	object, err := getObject(cmd, kind, id)
+func getIfReadable(cmd *cobra.Command, kind *object.Kind, id string) (map[string]any, error) {
+	obj, err := getObject(cmd, kind, id)
 	if isNotFoundOrForbidden(err) {
 		return nil, nil
 	}
-	return object, err
+	return obj, err
 }
 
 func isNotFoundOrForbidden(err error) bool {
@@ -189,18 +189,18 @@ func isNotFoundOrForbidden(err error) bool {
 
 // findID looks a name up for a filter, where a wrong candidate would give an empty list instead of an error.
 // It returns the id of the first candidate that the caller can read, or else the name.
-func findID(cmd *cobra.Command, kind *iam.Kind, name string) (string, error) {
+func findID(cmd *cobra.Command, kind *object.Kind, name string) (string, error) {
 	candidates, err := candidatesFor(cmd, kind, name, "")
 	if err != nil {
 		return "", err
 	}
 	// The last candidate is the name itself.
 	for _, qualified := range candidates[:len(candidates)-1] {
-		object, err := getIfReadable(cmd, kind, qualified)
+		obj, err := getIfReadable(cmd, kind, qualified)
 		if err != nil {
 			return "", err
 		}
-		if id, found := object["id"].(string); found {
+		if id, found := obj["id"].(string); found {
 			return id, nil
 		}
 	}
@@ -224,10 +224,10 @@ func lookUpGroups(cmd *cobra.Command, principal map[string]any, existingID strin
 	}
 	groups = slices.Clone(groups)
 	for i, name := range groups {
-		if !needsLookup(iam.Principals, name) {
+		if !needsLookup(object.Principals, name) {
 			continue
 		}
-		group, err := getIfReadable(cmd, iam.Principals, account+"/"+name)
+		group, err := getIfReadable(cmd, object.Principals, account+"/"+name)
 		if err != nil {
 			return err
 		}
@@ -241,8 +241,8 @@ func lookUpGroups(cmd *cobra.Command, principal map[string]any, existingID strin
 
 // accountOf returns the account that an object gives, or else that of a principal.
 // It is "" if the caller cannot learn it.
-func accountOf(cmd *cobra.Command, object map[string]any, principalID string) (string, error) {
-	if given := stringField(object, "account_id"); given != "" {
+func accountOf(cmd *cobra.Command, obj map[string]any, principalID string) (string, error) {
+	if given := stringField(obj, "account_id"); given != "" {
 		return given, nil
 	}
 	if principalID == "" {
@@ -251,6 +251,6 @@ func accountOf(cmd *cobra.Command, object map[string]any, principalID string) (s
 	if account, _, isQualified := strings.Cut(principalID, "/"); isQualified {
 		return account, nil
 	}
-	principal, err := getIfReadable(cmd, iam.Principals, principalID)
+	principal, err := getIfReadable(cmd, object.Principals, principalID)
 	return stringField(principal, "account_id"), err
 }

@@ -9,30 +9,31 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // This file has the commands that read and delete objects of any kind, and what all object commands share.
 
-func objectCommand(kind *iam.Kind) *cobra.Command {
+func objectCommand(kind *object.Kind) *cobra.Command {
 	cmd := commandGroup(kind.Name, "Manage "+strings.ReplaceAll(kind.Name, "-", " ")+"s",
 		createCommand(kind), getCommand(kind), listCommand(kind), updateCommand(kind), deleteCommand(kind))
 	switch kind {
-	case iam.ReferenceSets:
+	case object.ReferenceSets:
 		cmd.AddCommand(addReleaseCommand(), retireReleaseCommand())
-	case iam.Principals:
+	case object.Principals:
 		cmd.AddCommand(setPasswordCommand())
-	case iam.APIKeys:
+	case object.APIKeys:
 		cmd.AddCommand(rotateAPIKeyCommand())
 	}
 	return cmd
 }
 
 type getOptions struct {
-	kind   *iam.Kind
+	kind   *object.Kind
 	asJSON bool
 }
 
-func getCommand(kind *iam.Kind) *cobra.Command {
+func getCommand(kind *object.Kind) *cobra.Command {
 	o := &getOptions{kind: kind}
 	cmd := &cobra.Command{Use: "get " + idLabel(kind), Short: "Show one", Args: exactArgs(1), RunE: o.run}
 	if kind.HasQualifiedNames() {
@@ -43,30 +44,30 @@ func getCommand(kind *iam.Kind) *cobra.Command {
 }
 
 func (o *getOptions) run(cmd *cobra.Command, args []string) error {
-	var object map[string]any
+	var obj map[string]any
 	err := lookUp(cmd, o.kind, args[0], func(id string) (err error) {
-		object, err = getObject(cmd, o.kind, id)
+		obj, err = getObject(cmd, o.kind, id)
 		return err
 	})
 	if err != nil {
 		return err
 	}
-	return printObject(cmd, object, o.asJSON)
+	return printObject(cmd, obj, o.asJSON)
 }
 
 type listOptions struct {
-	kind    *iam.Kind
+	kind    *object.Kind
 	filters []string
 	account string
 	asJSON  bool
 }
 
-func listCommand(kind *iam.Kind) *cobra.Command {
+func listCommand(kind *object.Kind) *cobra.Command {
 	o := &listOptions{kind: kind}
 	cmd := &cobra.Command{Use: "list", Short: "List all that match", Args: noArgs, RunE: o.run}
 	cmd.Flags().StringArrayVar(&o.filters, "filter", nil,
 		"keep those with `field=value`, or label=key=value (may repeat)")
-	if kind != iam.Accounts {
+	if kind != object.Accounts {
 		cmd.Flags().StringVar(&o.account, "account", "", "keep those in the account with this `id`")
 	}
 	addJSONFlag(cmd, &o.asJSON)
@@ -83,7 +84,7 @@ func (o *listOptions) run(cmd *cobra.Command, _ []string) error {
 		return err
 	}
 	if o.asJSON {
-		return printJSON(cmd, map[string]any{o.kind.Member() + "s": objects})
+		return printJSON(cmd, map[string]any{o.kind.JSONName() + "s": objects})
 	}
 	return printTable(cmd, objectRows(o.kind, objects))
 }
@@ -109,17 +110,17 @@ func (o *listOptions) query(cmd *cobra.Command) (url.Values, error) {
 }
 
 // objectRows returns a header, and a row for each object.
-func objectRows(kind *iam.Kind, objects []any) [][]string {
+func objectRows(kind *object.Kind, objects []any) [][]string {
 	header := []string{idLabel(kind)}
 	for _, field := range kind.Fields {
 		header = append(header, strings.ToUpper(field))
 	}
 	rows := [][]string{header}
 	for _, listed := range objects {
-		object, _ := listed.(map[string]any)
-		row := []string{formatValue(object["id"])}
+		obj, _ := listed.(map[string]any)
+		row := []string{formatValue(obj["id"])}
 		for _, field := range kind.Fields {
-			row = append(row, formatValue(object[field]))
+			row = append(row, formatValue(obj[field]))
 		}
 		rows = append(rows, row)
 	}
@@ -127,11 +128,11 @@ func objectRows(kind *iam.Kind, objects []any) [][]string {
 }
 
 type deleteOptions struct {
-	kind   *iam.Kind
+	kind   *object.Kind
 	asJSON bool
 }
 
-func deleteCommand(kind *iam.Kind) *cobra.Command {
+func deleteCommand(kind *object.Kind) *cobra.Command {
 	o := &deleteOptions{kind: kind}
 	cmd := &cobra.Command{
 		Use:   "delete " + idLabel(kind),
@@ -160,27 +161,27 @@ func (o *deleteOptions) run(cmd *cobra.Command, args []string) error {
 }
 
 // idLabel returns what the help and the tables call the id of a kind.
-func idLabel(kind *iam.Kind) string {
-	if kind == iam.Resources {
+func idLabel(kind *object.Kind) string {
+	if kind == object.Resources {
 		return "ARN"
 	}
 	return "ID"
 }
 
-func collectionPath(kind *iam.Kind) string {
+func collectionPath(kind *object.Kind) string {
 	return "/" + kind.Name + "s"
 }
 
-func objectPath(kind *iam.Kind, id string) string {
+func objectPath(kind *object.Kind, id string) string {
 	return collectionPath(kind) + "/" + url.PathEscape(id)
 }
 
-func getObject(cmd *cobra.Command, kind *iam.Kind, id string) (map[string]any, error) {
+func getObject(cmd *cobra.Command, kind *object.Kind, id string) (map[string]any, error) {
 	return getJSON[map[string]any](cmd, objectPath(kind, id), nil)
 }
 
 // listObjects returns the objects on all pages of a list, and prints what the server says it has left out.
-func listObjects(cmd *cobra.Command, kind *iam.Kind, query url.Values, warnings warningSet) ([]any, error) {
+func listObjects(cmd *cobra.Command, kind *object.Kind, query url.Values, warnings warningSet) ([]any, error) {
 	var objects []any
 	for {
 		page, err := getJSON[map[string]any](cmd, collectionPath(kind), query)
@@ -199,8 +200,8 @@ func listObjects(cmd *cobra.Command, kind *iam.Kind, query url.Values, warnings 
 }
 
 // stringField returns "" for a field that is missing or not a string.
-func stringField(object map[string]any, field string) string {
-	text, _ := object[field].(string)
+func stringField(obj map[string]any, field string) string {
+	text, _ := obj[field].(string)
 	return text
 }
 
@@ -210,20 +211,20 @@ func warningsOf(answer map[string]any) []string {
 }
 
 // printObject prints an answer that is one object, with its warnings among its fields.
-func printObject(cmd *cobra.Command, object map[string]any, asJSON bool) error {
+func printObject(cmd *cobra.Command, obj map[string]any, asJSON bool) error {
 	if asJSON {
-		return printJSON(cmd, object)
+		return printJSON(cmd, obj)
 	}
-	printWarnings(cmd, warningsOf(object)...)
-	return printFields(cmd, object)
+	printWarnings(cmd, warningsOf(obj)...)
+	return printFields(cmd, obj)
 }
 
 // printFields prints an object with a field on each line, the id first, and without its warnings.
-func printFields(cmd *cobra.Command, object map[string]any) error {
-	rows := [][]string{{"id", formatValue(object["id"])}}
-	for _, name := range slices.Sorted(maps.Keys(object)) {
+func printFields(cmd *cobra.Command, obj map[string]any) error {
+	rows := [][]string{{"id", formatValue(obj["id"])}}
+	for _, name := range slices.Sorted(maps.Keys(obj)) {
 		if name != "id" && name != "warnings" {
-			rows = append(rows, []string{name, formatValue(object[name])})
+			rows = append(rows, []string{name, formatValue(obj[name])})
 		}
 	}
 	return printTable(cmd, rows)

@@ -11,7 +11,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -22,38 +22,38 @@ import (
 
 // bodyFlags describe an object: a file, and the flags of its fields, which override the file.
 type bodyFlags struct {
-	kind *iam.Kind
+	kind *object.Kind
 	file string
 }
 
-func (b *bodyFlags) define(cmd *cobra.Command, kind *iam.Kind, fileUsage string) {
+func (b *bodyFlags) define(cmd *cobra.Command, kind *object.Kind, fileUsage string) {
 	b.kind = kind
 	cmd.Flags().StringVarP(&b.file, "file", "f", "", fileUsage)
 	for _, f := range fieldFlags(kind) {
 		f.define(cmd)
 	}
 	// A binding has no account field, so its --account says only where to look names up.
-	if kind == iam.Bindings {
+	if kind == object.Bindings {
 		addLookupFlag(cmd)
 	}
 }
 
 func (b *bodyFlags) object(cmd *cobra.Command) (map[string]any, error) {
-	object := map[string]any{}
+	obj := map[string]any{}
 	if b.file != "" {
 		document, err := readDocument(cmd, b.file)
 		if err != nil {
 			return nil, err
 		}
-		err = strictjson.Unmarshal(document, &object)
-		if err != nil || object == nil {
+		err = strictjson.Unmarshal(document, &obj)
+		if err != nil || obj == nil {
 			return nil, fmt.Errorf("%s must hold one object", b.file)
 		}
 	}
-	if err := setFields(cmd, b.kind, object); err != nil {
+	if err := setFields(cmd, b.kind, obj); err != nil {
 		return nil, err
 	}
-	return object, nil
+	return obj, nil
 }
 
 type createOptions struct {
@@ -61,7 +61,7 @@ type createOptions struct {
 	asJSON bool
 }
 
-func createCommand(kind *iam.Kind) *cobra.Command {
+func createCommand(kind *object.Kind) *cobra.Command {
 	o := new(createOptions)
 	cmd := &cobra.Command{
 		Use:   "create [" + idLabel(kind) + "]",
@@ -75,48 +75,48 @@ func createCommand(kind *iam.Kind) *cobra.Command {
 }
 
 func (o *createOptions) run(cmd *cobra.Command, args []string) error {
-	object, err := o.object(cmd)
+	obj, err := o.object(cmd)
 	if err != nil {
 		return err
 	}
 	idMayBeName := false
 	if len(args) > 0 {
-		object["id"] = args[0]
+		obj["id"] = args[0]
 		idMayBeName = needsLookup(o.kind, args[0])
 	}
-	if err := lookUpGroups(cmd, object, ""); err != nil {
+	if err := lookUpGroups(cmd, obj, ""); err != nil {
 		return err
 	}
-	references := referencesInFlags(cmd, o.kind, object)
-	return lookUpFields(cmd, object, references, stringField(object, "scope"), func() error {
-		return o.create(cmd, object, idMayBeName)
+	references := referencesInFlags(cmd, o.kind, obj)
+	return lookUpFields(cmd, obj, references, stringField(obj, "scope"), func() error {
+		return o.create(cmd, obj, idMayBeName)
 	})
 }
 
-func (o *createOptions) create(cmd *cobra.Command, object map[string]any, idMayBeName bool) error {
-	err := postObject(cmd, o.kind, collectionPath(o.kind), object, o.asJSON)
+func (o *createOptions) create(cmd *cobra.Command, obj map[string]any, idMayBeName bool) error {
+	err := postObject(cmd, o.kind, collectionPath(o.kind), obj, o.asJSON)
 	if idMayBeName && api.CodeOf(err) == api.AlreadyExists {
-		return o.createWithIDAsName(cmd, object)
+		return o.createWithIDAsName(cmd, obj)
 	}
-	return addAccountHint(cmd, o.kind, object, err)
+	return addAccountHint(cmd, o.kind, obj, err)
 }
 
 // createWithIDAsName creates an object whose id is taken. Given <account>/<name>, the
 // server chooses another id, unless the account already has an object of that name.
-func (o *createOptions) createWithIDAsName(cmd *cobra.Command, object map[string]any) error {
-	account, err := accountOf(cmd, object, stringField(object, "principal_id"))
+func (o *createOptions) createWithIDAsName(cmd *cobra.Command, obj map[string]any) error {
+	account, err := accountOf(cmd, obj, stringField(obj, "principal_id"))
 	if err != nil {
 		return err
 	}
-	named := maps.Clone(object)
-	named["id"] = cmp.Or(account, sts.SystemAccount) + "/" + stringField(object, "id")
+	named := maps.Clone(obj)
+	named["id"] = cmp.Or(account, sts.SystemAccount) + "/" + stringField(obj, "id")
 	return postObject(cmd, o.kind, collectionPath(o.kind), named, o.asJSON)
 }
 
 // addAccountHint adds a hint to the refusal of a tenant's object that names no account, and so would be the system's.
-func addAccountHint(cmd *cobra.Command, kind *iam.Kind, object map[string]any, err error) error {
+func addAccountHint(cmd *cobra.Command, kind *object.Kind, obj map[string]any, err error) error {
 	hasAccountFlag := slices.Contains(fieldFlags(kind), accountFlag)
-	namesAccount := stringField(object, "account_id") != "" || strings.Contains(stringField(object, "id"), "/")
+	namesAccount := stringField(obj, "account_id") != "" || strings.Contains(stringField(obj, "id"), "/")
 	if api.CodeOf(err) != api.Forbidden || !hasAccountFlag || namesAccount {
 		return err
 	}
@@ -129,7 +129,7 @@ func addAccountHint(cmd *cobra.Command, kind *iam.Kind, object map[string]any, e
 }
 
 // postObject posts a body, and prints the object in the answer, with its secret if it has a new one.
-func postObject(cmd *cobra.Command, kind *iam.Kind, path string, body any, asJSON bool) error {
+func postObject(cmd *cobra.Command, kind *object.Kind, path string, body any, asJSON bool) error {
 	var answer map[string]any
 	if err := postJSON(cmd, path, body, &answer); err != nil {
 		return err
@@ -138,12 +138,12 @@ func postObject(cmd *cobra.Command, kind *iam.Kind, path string, body any, asJSO
 		return printJSON(cmd, answer)
 	}
 	printWarnings(cmd, warningsOf(answer)...)
-	object, _ := answer[kind.Member()].(map[string]any)
-	if object == nil || answer["secret"] == nil {
-		return printFields(cmd, object)
+	obj, _ := answer[kind.JSONName()].(map[string]any)
+	if obj == nil || answer["secret"] == nil {
+		return printFields(cmd, obj)
 	}
-	object["secret"] = answer["secret"]
-	err := printFields(cmd, object)
+	obj["secret"] = answer["secret"]
+	err := printFields(cmd, obj)
 	fmt.Fprintln(cmd.ErrOrStderr(), "the secret is shown only this once")
 	return err
 }
@@ -153,7 +153,7 @@ type updateOptions struct {
 	asJSON bool
 }
 
-func updateCommand(kind *iam.Kind) *cobra.Command {
+func updateCommand(kind *object.Kind) *cobra.Command {
 	o := new(updateOptions)
 	cmd := &cobra.Command{
 		Use:   "update " + idLabel(kind),
@@ -168,16 +168,16 @@ func updateCommand(kind *iam.Kind) *cobra.Command {
 
 func (o *updateOptions) run(cmd *cobra.Command, args []string) error {
 	name := args[0]
-	object, err := o.object(cmd)
+	obj, err := o.object(cmd)
 	if err != nil {
 		return err
 	}
-	if len(object) == 0 && !cmd.Flags().Changed("file") {
+	if len(obj) == 0 && !cmd.Flags().Changed("file") {
 		return usageError(cmd, errors.New("nothing to change: give a field's flag, or --file"))
 	}
 	var updated map[string]any
 	err = lookUpToChange(cmd, o.kind, name, func(id string) (err error) {
-		body := maps.Clone(object)
+		body := maps.Clone(obj)
 		// The id in a file must agree with the one in the path.
 		if body["id"] == name {
 			body["id"] = id
@@ -199,7 +199,7 @@ func (o *updateOptions) update(cmd *cobra.Command, id string, body map[string]an
 	references := referencesInFlags(cmd, o.kind, body)
 	scope := stringField(body, "scope")
 	// A binding's names are also looked up in the account of its scope, which a patch need not give.
-	if o.kind == iam.Bindings && scope == "" && len(references) > 0 {
+	if o.kind == object.Bindings && scope == "" && len(references) > 0 {
 		binding, err := getIfReadable(cmd, o.kind, id)
 		if err != nil {
 			return nil, err

@@ -8,6 +8,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 )
 
@@ -186,7 +187,7 @@ func readReferenceSets(cmd *cobra.Command, paths []string) (*referenceSets, erro
 		if err != nil {
 			return nil, err
 		}
-		set, name, err := iam.ParseReferenceSet(document)
+		set, name, err := object.ParseReferenceSet(document)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", path, err)
 		}

@@ -12,7 +12,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -93,7 +93,7 @@ func editReferenceSet(cmd *cobra.Command, name string, edit func(*releaseList) e
 		return nil, err
 	}
 	for retries := 0; ; retries++ {
-		set, err := tryEdit(cmd, objectPath(iam.ReferenceSets, id), edit)
+		set, err := tryEdit(cmd, objectPath(object.ReferenceSets, id), edit)
 		if api.CodeOf(err) != api.PreconditionFailed || retries == maxEditRetries {
 			return set, err
 		}
@@ -127,8 +127,8 @@ func tryEdit(cmd *cobra.Command, path string, edit func(*releaseList) error) (*r
 // findReferenceSet returns the id of the set that a name means or, failing that, of the only one so named anywhere.
 func findReferenceSet(cmd *cobra.Command, name string) (string, error) {
 	var set map[string]any
-	lookUpErr := lookUpToChange(cmd, iam.ReferenceSets, name, func(id string) (err error) {
-		set, err = getObject(cmd, iam.ReferenceSets, id)
+	lookUpErr := lookUpToChange(cmd, object.ReferenceSets, name, func(id string) (err error) {
+		set, err = getObject(cmd, object.ReferenceSets, id)
 		return err
 	})
 	if lookUpErr == nil {
@@ -139,7 +139,7 @@ func findReferenceSet(cmd *cobra.Command, name string) (string, error) {
 		return "", lookUpErr
 	}
 	// If this fails too, the first error says more.
-	named, _ := listObjects(cmd, iam.ReferenceSets, url.Values{"name": {name}}, warningSet{})
+	named, _ := listObjects(cmd, object.ReferenceSets, url.Values{"name": {name}}, warningSet{})
 	switch len(named) {
 	case 0:
 		return "", lookUpErr

@@ -7,15 +7,15 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 )
 
 // A draftTarget is a flag that says which field of an object a draft of one policy would replace.
 type draftTarget struct {
 	flag  string
-	kind  *iam.Kind
+	kind  *object.Kind
 	field string
 	usage string
 }
@@ -23,25 +23,25 @@ type draftTarget struct {
 var draftTargets = []draftTarget{
 	{
 		flag:  "trust",
-		kind:  iam.Roles,
+		kind:  object.Roles,
 		field: "trust_policy",
 		usage: "PATH is a trust policy for the role with this `id`",
 	},
 	{
 		flag:  "access",
-		kind:  iam.Roles,
+		kind:  object.Roles,
 		field: "access_policy",
 		usage: "PATH is an access policy for the role with this `id`",
 	},
 	{
 		flag:  "resource",
-		kind:  iam.Resources,
+		kind:  object.Resources,
 		field: "policy",
 		usage: "PATH is a policy for the resource with this `ARN`",
 	},
 	{
 		flag:  "guardrails",
-		kind:  iam.Accounts,
+		kind:  object.Accounts,
 		field: "guardrails",
 		usage: "PATH has guardrails for the account with this `id`",
 	},
@@ -136,16 +136,16 @@ func (t draftTarget) manifestWithPolicy(cmd *cobra.Command, name, path string) (
 	if err != nil {
 		return nil, err
 	}
-	var object map[string]json.RawMessage
+	var obj map[string]json.RawMessage
 	err = lookUp(cmd, t.kind, name, func(id string) (err error) {
-		object, err = getJSON[map[string]json.RawMessage](cmd, objectPath(t.kind, id), nil)
+		obj, err = getJSON[map[string]json.RawMessage](cmd, objectPath(t.kind, id), nil)
 		return err
 	})
 	if err != nil {
 		return nil, err
 	}
-	object[t.field] = policy
-	encoded, err := strictjson.Marshal(object)
+	obj[t.field] = policy
+	encoded, err := strictjson.Marshal(obj)
 	if err != nil {
 		return nil, err
 	}

@@ -8,7 +8,7 @@ import (
 	"github.com/spf13/cobra"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -56,9 +56,9 @@ func (o *revokeOptions) run(cmd *cobra.Command, args []string) error {
 		if o.dryRun {
 			return o.preview(cmd, revocation)
 		}
-		return postObject(cmd, iam.Revocations, "/revocations", revocation, o.asJSON)
+		return postObject(cmd, object.Revocations, "/revocations", revocation, o.asJSON)
 	})
-	return addAccountHint(cmd, iam.Revocations, revocation, err)
+	return addAccountHint(cmd, object.Revocations, revocation, err)
 }
 
 // preview prints the sessions that a revocation would revoke.

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -102,7 +102,7 @@ func getSecretAsUser(cmd *cobra.Command, resource string) ([]byte, error) {
 	if client.canMint {
 		token, err := client.Mint(cmd.Context(), api.TokenRequest{
 			Audience:   api.IAM,
-			Scopes:     []string{iam.ActionGetSecret},
+			Scopes:     []string{object.ActionGetSecret},
 			TTLSeconds: secretTokenTTLSeconds,
 		})
 		if err != nil {

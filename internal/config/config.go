@@ -11,7 +11,7 @@ import (
 	"net/netip"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/serving"
 	"github.com/vouchsafe-sts/vouchsafe/internal/transport/gateway"
@@ -54,12 +54,12 @@ type Config struct {
 		Sync      string   `toml:"sync"`
 		Retention Duration `toml:"retention"`
 	} `toml:"audit"`
-	Quotas             Quotas             `toml:"quotas"`
-	Attestation        Attestation        `toml:"attestation"`
-	Issuers            []Issuer           `toml:"issuers"`
-	IdentityProviders  []IdentityProvider `toml:"identity_providers"`
-	ReservedIdentities iam.Reservations   `toml:"reserved_identities"`
-	Forward            gateway.Config     `toml:"forward"`
+	Quotas             Quotas              `toml:"quotas"`
+	Attestation        Attestation         `toml:"attestation"`
+	Issuers            []Issuer            `toml:"issuers"`
+	IdentityProviders  []IdentityProvider  `toml:"identity_providers"`
+	ReservedIdentities object.Reservations `toml:"reserved_identities"`
+	Forward            gateway.Config      `toml:"forward"`
 }
 
 // Default returns the settings of a server that was given none.

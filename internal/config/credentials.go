@@ -9,7 +9,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/rules"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
@@ -91,26 +92,26 @@ func ReadPassphrase(path string) (string, error) {
 }
 
 // IdentityRules returns the issuers by which a principal can sign in, and the identities that are reserved.
-func (c *Config) IdentityRules() iam.IdentityRules {
-	rules := iam.IdentityRules{Reserved: c.ReservedIdentities}
+func (c *Config) IdentityRules() rules.IdentityRules {
+	identityRules := rules.IdentityRules{Reserved: c.ReservedIdentities}
 	for _, provider := range c.IdentityProviders {
-		rules.Issuers = append(rules.Issuers, provider.Issuer)
+		identityRules.Issuers = append(identityRules.Issuers, provider.Issuer)
 	}
 	if c.Server.ClientCAFile != "" {
-		rules.Issuers = append(rules.Issuers, iam.CertificateIssuer)
+		identityRules.Issuers = append(identityRules.Issuers, object.CertificateIssuer)
 	}
-	return rules
+	return identityRules
 }
 
 // checkReservations also refuses an unknown issuer, since a misspelt one would reserve nothing.
 func (c *Config) checkReservations() error {
 	faults := []error{c.ReservedIdentities.Check()}
-	known := slices.Concat(c.IdentityRules().Issuers, []string{iam.CertificateIssuer})
+	known := slices.Concat(c.IdentityRules().Issuers, []string{object.CertificateIssuer})
 	for i, reservation := range c.ReservedIdentities {
 		if !slices.Contains(known, reservation.Issuer) {
 			faults = append(faults, fmt.Errorf(
 				"reserved_identities[%d]: the issuer %q is not %q or among the identity_providers%s",
-				i, reservation.Issuer, iam.CertificateIssuer, suggest.Hint(reservation.Issuer, known)))
+				i, reservation.Issuer, object.CertificateIssuer, suggest.Hint(reservation.Issuer, known)))
 		}
 	}
 	return errors.Join(faults...)

@@ -7,7 +7,7 @@ import (
 	"reflect"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/suggest"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -75,7 +75,7 @@ func (q Quotas) Check() error {
 		if account == sts.SystemAccount {
 			faults = append(faults, fmt.Errorf("%s: the system has no quotas", table))
 		}
-		if err := iam.CheckAccountID(account); err != nil {
+		if err := object.CheckAccountID(account); err != nil {
 			faults = append(faults, fmt.Errorf("quotas.accounts.%.140q: %w", account, err))
 		}
 		faults = append(faults, checkQuotaTable(table, q.Accounts[account], known)...)

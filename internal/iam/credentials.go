@@ -43,9 +43,9 @@ type CredentialChange struct {
 	// Action is for the audit log.
 	Action string
 	Edit   func(*object.Credentials) error
-	// EndsTokens revokes all the principal's tokens, except the one with the id in Spares.
-	EndsTokens bool
-	Spares     string
+	// RevokesTokens revokes all the principal's tokens, except the one with the id in SparedTokenID.
+	RevokesTokens bool
+	SparedTokenID string
 }
 
 // ChangeOwnCredentials is for a principal whom the caller has authenticated.
@@ -86,8 +86,8 @@ func changeCredentials(t *rules.Transaction, by txn.Author, person *object.Store
 	if _, err := t.Amend(by, person, change.Action, edit); err != nil {
 		return err
 	}
-	if !change.EndsTokens {
+	if !change.RevokesTokens {
 		return nil
 	}
-	return t.RevokeAllTokens(by, person.ID(), change.Spares, "its credentials were changed")
+	return t.RevokeAllTokens(by, person.ID(), change.SparedTokenID, "its credentials were changed")
 }

@@ -125,8 +125,8 @@ func (r Recovery) ChangeCredentials(ctx context.Context, id string, change Crede
 	})
 }
 
-// EndTokens revokes all that a principal has been issued.
-func (r Recovery) EndTokens(ctx context.Context, id string) error {
+// RevokeTokens revokes all that a principal has been issued.
+func (r Recovery) RevokeTokens(ctx context.Context, id string) error {
 	return r.engine.Transact(ctx, func(t *rules.Transaction) error {
 		s, err := findAsOperator(t, object.Principals, id)
 		if err != nil {

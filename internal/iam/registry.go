@@ -110,7 +110,7 @@ func (r *Registry) RetireDeletedIDs(ctx context.Context) error {
 	return upgrade.RetireDeletedIDs(ctx, r.store)
 }
 
-// MarkUnclaimedIDs is [upgrade.MarkFreeIDs] for the registry's store.
-func (r *Registry) MarkUnclaimedIDs(ctx context.Context) error {
+// MarkFreeIDs is [upgrade.MarkFreeIDs] for the registry's store.
+func (r *Registry) MarkFreeIDs(ctx context.Context) error {
 	return upgrade.MarkFreeIDs(ctx, r.store, r.directory)
 }

@@ -26,7 +26,7 @@ func (s *Server) bootstrap(ctx context.Context) error {
 	if err := s.registry.RetireDeletedIDs(ctx); err != nil {
 		return fmt.Errorf("noting the ids that were deleted: %w", err)
 	}
-	if err := s.registry.MarkUnclaimedIDs(ctx); err != nil {
+	if err := s.registry.MarkFreeIDs(ctx); err != nil {
 		return fmt.Errorf("noting the free ids in policies: %w", err)
 	}
 	return s.publishRootKey(candidateFile)

@@ -10,7 +10,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/upgrade"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 )
 
@@ -27,7 +27,7 @@ type Finding struct {
 	Level   string `json:"level"`
 	Finding string `json:"finding"`
 	// Object is set if the finding is about a stored object.
-	Object *iam.Location `json:"object,omitzero"`
+	Object *upgrade.Location `json:"object,omitzero"`
 }
 
 // RunningServer asks the server that has locked the database for what the doctor would have read there.
@@ -57,7 +57,7 @@ type doctor struct {
 	runningKeys       []keyring.Key
 	runningCollateral []attestation.Collateral
 	// survey has the stored objects, once they have all been read.
-	survey *iam.Survey
+	survey *upgrade.Survey
 }
 
 // Doctor checks an installation. It changes nothing, and calls nobody but the store and the running server.

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/directory"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
@@ -162,7 +162,7 @@ func (d *doctor) checkClock(ctx context.Context) {
 			d.now().UTC().Format(time.RFC3339))
 		return
 	}
-	lastChange, err := iam.LastChange(ctx, d.store)
+	lastChange, err := directory.LastChange(ctx, d.store)
 	switch {
 	case err != nil:
 		d.fault(err)

@@ -4,7 +4,7 @@ import (
 	"context"
 	"io"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/upgrade"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator/backup"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 )
@@ -24,16 +24,16 @@ func (d *doctor) checkUpgrade(ctx context.Context) {
 	}
 	if len(corrections) > 0 {
 		d.warnf("to silence a warning above, make its edit, or accept the change with "+
-			"'vouchsafe KIND update ID --label %s'; then run doctor again", iam.ReviewedLabel)
+			"'vouchsafe KIND update ID --label %s'; then run doctor again", upgrade.ReviewedLabel)
 	}
 	if reviewed > 0 {
-		d.okf("objects that are left out for their label %s: %d", iam.ReviewedLabel, reviewed)
+		d.okf("objects that are left out for their label %s: %d", upgrade.ReviewedLabel, reviewed)
 	}
 }
 
 // surveyObjects reads all stored objects. If it cannot, it reports why and returns nil.
-func (d *doctor) surveyObjects(ctx context.Context) *iam.Survey {
-	survey := iam.NewSurvey(d.now())
+func (d *doctor) surveyObjects(ctx context.Context) *upgrade.Survey {
+	survey := upgrade.NewSurvey(d.now())
 	survey.HasIssuers = len(d.config.Issuers) > 0
 	if d.locked {
 		if err := d.surveyRunningServer(survey); err != nil {
@@ -55,7 +55,7 @@ func (d *doctor) surveyObjects(ctx context.Context) *iam.Survey {
 }
 
 // surveyRunningServer reads a backup as it arrives, so that no copy of it is left anywhere.
-func (d *doctor) surveyRunningServer(survey *iam.Survey) error {
+func (d *doctor) surveyRunningServer(survey *upgrade.Survey) error {
 	reader, writer := io.Pipe()
 	downloaded := make(chan error, 1)
 	go func() {

@@ -42,9 +42,9 @@ const (
 	idlePeriod = 30 * time.Second
 )
 
-// TuneGarbageCollector makes this process collect garbage seldom on a small heap, and on a large one when it has grown by
-// half, or sooner near a memory limit. Until ctx ends, it also returns garbage to the operating system whenever
-// the process becomes idle. It does nothing if GOGC is set.
+// TuneGarbageCollector makes this process collect garbage seldom on a small heap, and on a large one when it has
+// grown by half, or sooner near a memory limit. Until ctx ends, it also returns garbage to the operating system
+// whenever the process becomes idle. It does nothing if GOGC is set.
 func TuneGarbageCollector(ctx context.Context) {
 	if os.Getenv("GOGC") != "" {
 		return

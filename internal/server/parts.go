@@ -12,6 +12,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/directory"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/rules"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/fetch"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/origin"
@@ -40,13 +42,13 @@ func (s *Server) listen(ctx context.Context) error {
 
 // openDirectory loads the objects that decisions read.
 func (s *Server) openDirectory(ctx context.Context) error {
-	directory, err := iam.OpenDirectory(ctx, s.store, s.keys.APIKeyHash, s.log)
+	dir, err := directory.Open(ctx, s.store, s.keys.APIKeyHash, s.log)
 	if err != nil {
 		return err
 	}
-	s.directory = directory
+	s.directory = dir
 	s.onStop(func() error {
-		directory.Close()
+		dir.Close()
 		return nil
 	})
 	return nil
@@ -139,7 +141,7 @@ func (s *Server) openRegistry(auditor sts.Auditor) {
 		Audit:         auditor,
 		DataKey:       s.keys.Data,
 		Now:           s.now,
-		IdentityRules: func() iam.IdentityRules { return *s.identityRules.Load() },
+		IdentityRules: func() rules.IdentityRules { return *s.identityRules.Load() },
 	})
 	s.registry.SetQuotas(s.config.Quotas.For)
 }

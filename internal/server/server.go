@@ -20,6 +20,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/directory"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/rules"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/keyring"
@@ -62,7 +64,7 @@ type Server struct {
 	keys       *keyring.Keyring
 	listener   *serving.Listener
 	metrics    *metrics.Metrics
-	directory  *iam.Directory
+	directory  *directory.Directory
 	audit      *audit.Log
 	verifier   *attestation.Verifier
 	service    *sts.Service
@@ -74,7 +76,7 @@ type Server struct {
 	cluster *cluster.Cluster
 
 	// identityRules are replaced by [Server.Reload] while the registry reads them.
-	identityRules atomic.Pointer[iam.IdentityRules]
+	identityRules atomic.Pointer[rules.IdentityRules]
 }
 
 // Options are what a server takes besides its settings.

@@ -8,6 +8,8 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -53,13 +55,13 @@ type comparison struct {
 	// action is the one by which the reader sees records.
 	action  string
 	now     time.Time
-	changes map[objectKey]iam.Change
+	changes map[objectKey]apply.Change
 	inputs  policyInputs
 }
 
 type objectKey struct{ kind, id string }
 
-func keyOf(kind *iam.Kind, id string) objectKey { return objectKey{kind: kind.Name, id: id} }
+func keyOf(kind *object.Kind, id string) objectKey { return objectKey{kind: kind.Name, id: id} }
 
 func newComparison(draft *iam.Draft, authority *sts.Authority, action string, now time.Time) *comparison {
 	c := &comparison{
@@ -67,7 +69,7 @@ func newComparison(draft *iam.Draft, authority *sts.Authority, action string, no
 		authority: authority,
 		action:    action,
 		now:       now,
-		changes:   map[objectKey]iam.Change{},
+		changes:   map[objectKey]apply.Change{},
 		inputs:    policyInputs{},
 	}
 	for _, change := range draft.Changes {
@@ -76,7 +78,7 @@ func newComparison(draft *iam.Draft, authority *sts.Authority, action string, no
 	return c
 }
 
-func (c *comparison) isChanged(kind *iam.Kind, id string) bool {
+func (c *comparison) isChanged(kind *object.Kind, id string) bool {
 	_, changed := c.changes[keyOf(kind, id)]
 	return changed
 }
@@ -124,10 +126,10 @@ func (c *comparison) changedTarget(r *sts.Record) (before, after *sts.Resource, 
 	name, _ := arn.Parse(r.Resource) // the server has built it
 	key := objectKey{kind: strings.TrimPrefix(name.Type, "iam/"), id: name.Name}
 	if strings.HasPrefix(name.Type, "iam/resource/") {
-		key = keyOf(iam.Resources, r.About)
+		key = keyOf(object.Resources, r.About)
 	}
 	change := c.changes[key]
-	if change.Verb != "update" || key.kind == iam.Bindings.Name { // a binding's facts are its scope's
+	if change.Verb != "update" || key.kind == object.Bindings.Name { // a binding's facts are its scope's
 		return nil, nil, false
 	}
 	return factsOf(change.Before, r.Facts.CreatedBy), factsOf(change.After, r.Facts.CreatedBy), true
@@ -175,10 +177,10 @@ func (c *comparison) compare(recorded *sts.Record) outcome {
 
 // affects reports whether the draft changes any object that deciding a request reads.
 func (c *comparison) affects(r *sts.Record, current, drafted sts.Objects) bool {
-	if c.isChanged(iam.Principals, r.Principal) || c.isChanged(iam.Roles, r.Role) {
+	if c.isChanged(object.Principals, r.Principal) || c.isChanged(object.Roles, r.Role) {
 		return true
 	}
-	if c.isChanged(iam.Resources, r.Resource) || len(current.Bindings) != len(drafted.Bindings) {
+	if c.isChanged(object.Resources, r.Resource) || len(current.Bindings) != len(drafted.Bindings) {
 		return true
 	}
 	return c.changesAnyOf(current) || c.changesAnyOf(drafted)
@@ -187,17 +189,17 @@ func (c *comparison) affects(r *sts.Record, current, drafted sts.Objects) bool {
 // changesAnyOf reports whether the draft changes an account, a binding, a bound role or a reference set among objects.
 func (c *comparison) changesAnyOf(objects sts.Objects) bool {
 	for _, account := range accountsOf(objects) {
-		if account != nil && c.isChanged(iam.Accounts, account.ID) {
+		if account != nil && c.isChanged(object.Accounts, account.ID) {
 			return true
 		}
 	}
 	for _, b := range objects.Bindings {
-		if c.isChanged(iam.Bindings, b.ID) || c.isChanged(iam.Roles, b.Role.ID) {
+		if c.isChanged(object.Bindings, b.ID) || c.isChanged(object.Roles, b.Role.ID) {
 			return true
 		}
 	}
 	for _, p := range policiesOf(objects) {
-		if slices.ContainsFunc(p.Sets(), func(id string) bool { return c.isChanged(iam.ReferenceSets, id) }) {
+		if slices.ContainsFunc(p.Sets(), func(id string) bool { return c.isChanged(object.ReferenceSets, id) }) {
 			return true
 		}
 	}
@@ -214,7 +216,7 @@ func (c *comparison) mayRemoveRefusal(r *sts.Record, current, drafted sts.Object
 	case api.ProofRequired, api.InvalidProof:
 		return current.Role != nil && drafted.Role != nil && current.Role.RequireProof != drafted.Role.RequireProof
 	case api.Unauthenticated, api.InvalidToken, api.AccessDenied:
-		return c.isChanged(iam.Principals, r.Principal)
+		return c.isChanged(object.Principals, r.Principal)
 	case api.LimitExceeded:
 		return c.affects(r, current, drafted)
 	default:
@@ -224,7 +226,7 @@ func (c *comparison) mayRemoveRefusal(r *sts.Record, current, drafted sts.Object
 
 // changesSignIn reports whether the record is of a login, and the draft changes what a credential is checked against.
 func (c *comparison) changesSignIn(r *sts.Record) bool {
-	change := c.changes[keyOf(iam.Principals, r.Principal)]
+	change := c.changes[keyOf(object.Principals, r.Principal)]
 	differs := func(field string) bool { return !reflect.DeepEqual(change.Before[field], change.After[field]) }
 	return r.Kind == "login" && (differs("identities") || differs("principal_type"))
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -30,7 +30,7 @@ type ownedPolicy struct {
 func (p ownedPolicy) belongsToTenant() bool { return p.owner != "" && p.owner != sts.SystemAccount }
 
 func policyOfRole(role *sts.Role, policy *policyengine.Policy) ownedPolicy {
-	return ownedPolicy{Policy: policy, owner: role.Account, object: keyOf(iam.Roles, role.ID)}
+	return ownedPolicy{Policy: policy, owner: role.Account, object: keyOf(object.Roles, role.ID)}
 }
 
 // accountsOf returns the accounts whose guardrails apply. Each may be nil.
@@ -46,7 +46,7 @@ func policiesOf(objects sts.Objects) []ownedPolicy {
 		all = append(all, policyOfRole(role, role.Trust), policyOfRole(role, role.Access))
 	}
 	for _, b := range objects.Bindings {
-		all = append(all, ownedPolicy{Policy: b.When, owner: b.Scope.Account, object: keyOf(iam.Bindings, b.ID)})
+		all = append(all, ownedPolicy{Policy: b.When, owner: b.Scope.Account, object: keyOf(object.Bindings, b.ID)})
 		all = append(all, policyOfRole(b.Role, b.Role.Access))
 	}
 	if objects.Resource != nil && objects.ResourceAccount != nil {
@@ -54,7 +54,7 @@ func policiesOf(objects sts.Objects) []ownedPolicy {
 	}
 	for _, account := range accountsOf(objects) {
 		if account != nil {
-			key := keyOf(iam.Accounts, account.ID)
+			key := keyOf(object.Accounts, account.ID)
 			all = append(all, ownedPolicy{Policy: account.Guardrails, owner: account.ID, object: key})
 		}
 	}
@@ -144,9 +144,9 @@ func hasRedacted(value any) bool {
 }
 
 // recordedFacts returns what policies see of an object, given as a change's record has it.
-func recordedFacts(object json.RawMessage) *sts.Resource {
+func recordedFacts(obj json.RawMessage) *sts.Resource {
 	facts := new(sts.Resource)
-	_ = strictjson.UnmarshalOwn(object, facts) // without facts, the replay finds a gap
+	_ = strictjson.UnmarshalOwn(obj, facts) // without facts, the replay finds a gap
 	facts.Attributes = policyengine.Attributes(facts.Attributes)
 	return facts
 }

@@ -7,7 +7,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -20,8 +20,8 @@ const maxFlips = 1000
 
 // A ReplayRequest asks what a manifest would have done to recorded decisions.
 type ReplayRequest struct {
-	Manifest iam.Manifest `json:"manifest"`
-	Prune    bool         `json:"prune,omitzero"`
+	Manifest apply.Manifest `json:"manifest"`
+	Prune    bool           `json:"prune,omitzero"`
 	// Since is a time or how long ago; by default 24h.
 	Since     string `json:"since,omitzero"`
 	PageToken string `json:"page_token,omitzero"`
@@ -30,8 +30,8 @@ type ReplayRequest struct {
 // A Replay counts the decisions that the draft would take differently from the objects as they are now.
 // Such a decision is said to flip.
 type Replay struct {
-	Changes  []iam.Change `json:"changes"`
-	Replayed int          `json:"replayed"`
+	Changes  []apply.Change `json:"changes"`
+	Replayed int            `json:"replayed"`
 	// LockedOut counts the allows that would be denials, and LetIn the reverse.
 	LockedOut int `json:"locked_out"`
 	LetIn     int `json:"let_in"`
@@ -148,7 +148,7 @@ func (s *Service) Replay(ctx context.Context, caller sts.Caller, req ReplayReque
 	if err != nil {
 		return nil, err
 	}
-	draft, err := s.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest, Prune: req.Prune})
+	draft, err := s.Registry.Draft(ctx, caller, apply.Request{Manifest: req.Manifest, Prune: req.Prune})
 	if err != nil {
 		return nil, err
 	}

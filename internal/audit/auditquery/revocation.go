@@ -7,6 +7,7 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -45,7 +46,7 @@ func (s *Service) PreviewRevocation(ctx context.Context, caller sts.Caller, body
 		return nil, err
 	}
 	now := s.Now().UTC()
-	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-iam.LongestSession), Warnings: draft.Warnings}
+	impact := &Impact{Sessions: []HitSession{}, Since: now.Add(-object.LongestSession), Warnings: draft.Warnings}
 	filter := audit.Filter{Since: impact.Since, Account: draft.Account, Allowed: new(true)}
 	walk, err := s.Trail.Walk(ctx, audit.Scan{Filter: filter, Limit: maxPageSize, Budget: previewBudget})
 	if err != nil {

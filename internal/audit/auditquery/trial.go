@@ -3,15 +3,15 @@ package auditquery
 import (
 	"context"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // A TrialRequest asks how one recorded request would go if a manifest were applied.
 type TrialRequest struct {
-	Manifest   iam.Manifest `json:"manifest"`
-	DecisionID string       `json:"decision_id"`
+	Manifest   apply.Manifest `json:"manifest"`
+	DecisionID string         `json:"decision_id"`
 }
 
 // Trial explains how the request would be decided. The caller needs
@@ -24,7 +24,7 @@ func (s *Service) Trial(ctx context.Context, caller sts.Caller, req TrialRequest
 	if !authority.View(sts.ActionExplain, record).Judged() {
 		return nil, invalidRequest("no policy decided that request, so no draft could change it")
 	}
-	draft, err := s.Registry.Draft(ctx, caller, iam.ApplyRequest{Manifest: req.Manifest})
+	draft, err := s.Registry.Draft(ctx, caller, apply.Request{Manifest: req.Manifest})
 	if err != nil {
 		return nil, err
 	}

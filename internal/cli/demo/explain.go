@@ -8,7 +8,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/envelope"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/internal/network/apiclient"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -50,7 +50,7 @@ func (d *demo) replayDraft(ctx context.Context, set object) (*auditquery.Replay,
 	if err != nil {
 		return nil, err
 	}
-	request := auditquery.ReplayRequest{Manifest: iam.Manifest{"reference_sets": []json.RawMessage{draft}}}
+	request := auditquery.ReplayRequest{Manifest: apply.Manifest{"reference_sets": []json.RawMessage{draft}}}
 	var replay auditquery.Replay
 	err = d.admin.Do(ctx, apiclient.Call{Method: http.MethodPost, Path: "/replay", Body: request, Into: &replay})
 	return &replay, err

@@ -5,13 +5,13 @@ import (
 	"maps"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 )
 
 var verbSigns = map[string]string{"create": "+", "update": "~", "delete": "-"}
 
 // Changes writes each change of a plan as a diff of its fields.
-func (p Page) Changes(changes []iam.Change) {
+func (p Page) Changes(changes []apply.Change) {
 	fields := p.Indented().Indented()
 	for _, c := range changes {
 		p.Linef("%s %s %s", verbSigns[c.Verb], c.Kind, c.ID)

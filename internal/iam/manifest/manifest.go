@@ -10,13 +10,14 @@ import (
 	"fmt"
 	"regexp"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
 
 // Files are what one file, or a folder of them, declares.
 type Files struct {
-	Manifest iam.Manifest
+	Manifest apply.Manifest
 	Cases    []Case
 
 	// sources says where each object came from, by its reference in the manifest, such as "roles[2]".
@@ -32,20 +33,20 @@ type source struct {
 }
 
 func newFiles() *Files {
-	return &Files{Manifest: iam.Manifest{}, sources: map[string]source{}}
+	return &Files{Manifest: apply.Manifest{}, sources: map[string]source{}}
 }
 
 // Of returns one object as if the file at path had declared it.
-func Of(k *iam.Kind, object json.RawMessage, path string) *Files {
+func Of(k *object.Kind, obj json.RawMessage, path string) *Files {
 	f := newFiles()
-	f.addObject(k.ListName(), object, source{location: path})
+	f.addObject(k.ListName(), obj, source{location: path})
 	return f
 }
 
-func (f *Files) addObject(listName string, object json.RawMessage, from source) {
+func (f *Files) addObject(listName string, obj json.RawMessage, from source) {
 	reference := fmt.Sprintf("%s[%d]", listName, len(f.Manifest[listName]))
 	f.sources[reference] = from
-	f.Manifest[listName] = append(f.Manifest[listName], object)
+	f.Manifest[listName] = append(f.Manifest[listName], obj)
 }
 
 // objectReference matches a reference such as "roles[2]" at the start or the end of a message.

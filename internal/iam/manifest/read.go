@@ -11,7 +11,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 )
@@ -134,7 +134,7 @@ func (f *Files) addDocument(d document) error {
 
 func (f *Files) addList(d document, name string, list json.RawMessage) error {
 	if name != casesList {
-		if err := iam.CheckListName(name); err != nil {
+		if err := apply.CheckListName(name); err != nil {
 			return fmt.Errorf("%s: %w", d.location(name, wholeList), err)
 		}
 	}

@@ -11,6 +11,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/directory"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store/bolt"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -49,15 +50,15 @@ func (f *Files) Test(
 		return nil, nil, err
 	}
 	defer db.Close()
-	directory, err := iam.OpenDirectory(ctx, db, nil, slog.Default())
+	objects, err := directory.Open(ctx, db, nil, slog.Default())
 	if err != nil {
 		return nil, nil, err
 	}
-	defer directory.Close()
+	defer objects.Close()
 
 	registry := iam.NewRegistry(iam.Config{
 		Store:     db,
-		Directory: directory,
+		Directory: objects,
 		Audit:     discardAudit{},
 		DataKey:   make([]byte, dataKeySize), // a manifest has no secrets to seal
 		Now:       clock,
@@ -66,7 +67,7 @@ func (f *Files) Test(
 	if err != nil {
 		return nil, nil, err
 	}
-	outcomes, err = f.runCases(directory, now, verify)
+	outcomes, err = f.runCases(objects, now, verify)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -89,10 +90,10 @@ func (f *Files) applyTo(ctx context.Context, registry *iam.Registry) (warnings [
 	return warnings, nil
 }
 
-func (f *Files) runCases(directory sts.Directory, now time.Time, verify VerifyFunc) ([]Outcome, error) {
+func (f *Files) runCases(objects sts.Directory, now time.Time, verify VerifyFunc) ([]Outcome, error) {
 	var outcomes []Outcome
 	for _, c := range f.Cases {
-		decision, err := c.decide(directory, cmp.Or(c.Time, now), verify)
+		decision, err := c.decide(objects, cmp.Or(c.Time, now), verify)
 		if err != nil {
 			return nil, fmt.Errorf("%s: %w", c.location, err)
 		}

@@ -46,11 +46,11 @@ func (k *Kind) New() Object { return k.newObject() }
 // Sample returns an empty object of the kind, whose type says what its JSON has.
 func (k *Kind) Sample() any { return k.New() }
 
-// Member returns the singular as a JSON field name, such as "reference_set".
-func (k *Kind) Member() string { return strings.ReplaceAll(k.Name, "-", "_") }
+// JSONName returns the singular as a JSON field name, such as "reference_set".
+func (k *Kind) JSONName() string { return strings.ReplaceAll(k.Name, "-", "_") }
 
 // ListName returns the plural as a JSON field name.
-func (k *Kind) ListName() string { return k.Member() + "s" }
+func (k *Kind) ListName() string { return k.JSONName() + "s" }
 
 // Action returns the name of a verb on the kind, such as "iam:CreateRole" or "iam:ListRoles".
 func (k *Kind) Action(verb string) string {

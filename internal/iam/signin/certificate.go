@@ -5,7 +5,7 @@ import (
 	"crypto/x509"
 	"slices"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -14,13 +14,13 @@ import (
 func (s *Service) identifyByCertificate(ctx context.Context, certificate *x509.Certificate) (sts.SignIn, error) {
 	credential := sts.SignIn{Method: sts.MethodCertificate, NotAfter: certificate.NotAfter}
 	names := certificateNames(certificate)
-	id, err := s.Registry.Identify(ctx, iam.CertificateIssuer, names...)
+	id, err := s.Registry.Identify(ctx, object.CertificateIssuer, names...)
 	if err != nil {
 		return credential, err
 	}
 	if id == "" {
 		return credential, unauthenticated(
-			"no principal has the identity %.200q of %q", names[0], iam.CertificateIssuer)
+			"no principal has the identity %.200q of %q", names[0], object.CertificateIssuer)
 	}
 	credential.Principal = id
 	// TLS checks the expiry only in the handshake, and a connection can outlast its certificate.

@@ -7,7 +7,7 @@ import (
 	"testing"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/servertest"
 	. "github.com/vouchsafe-sts/vouchsafe/internal/testsupport/testkit"
 )
@@ -41,7 +41,7 @@ func startTwoTenants(t *testing.T) *twoTenants {
 	return s
 }
 
-func (s *twoTenants) reserve(reservations ...iam.Reservation) {
+func (s *twoTenants) reserve(reservations ...object.Reservation) {
 	next := *s.Config
 	next.ReservedIdentities = reservations
 	NoError(s.t, s.Reload(&next))
@@ -128,8 +128,8 @@ func TestOnlyItsAccountMayUseAReservedIdentity(t *testing.T) {
 	s.wantPrincipal(s.byProvider("bob"), s.other.ID)
 
 	s.reserve(
-		iam.Reservation{Issuer: providerURL, SubjectPrefix: "guest-", Account: "other"},
-		iam.Reservation{Issuer: providerURL, Account: "acme"},
+		object.Reservation{Issuer: providerURL, SubjectPrefix: "guest-", Account: "other"},
+		object.Reservation{Issuer: providerURL, Account: "acme"},
 	)
 	s.byProvider("bob").Want(401, "no principal has")
 	s.other.Do("PATCH /principals/other-admin", Object{"description": "edited"}).Want(200, reserved)
@@ -153,7 +153,7 @@ func TestOnlyItsAccountMayUseAReservedIdentity(t *testing.T) {
 func TestAnAccountReclaimsAReservedIdentity(t *testing.T) {
 	s := startTwoTenants(t)
 	register(s.other, providerURL, "acme|bob", "other|eve").Want(200)
-	s.reserve(iam.Reservation{Issuer: providerURL, SubjectPrefix: "acme|", Account: "acme"})
+	s.reserve(object.Reservation{Issuer: providerURL, SubjectPrefix: "acme|", Account: "acme"})
 	register(s.acme, providerURL, "acme|bob").Want(200)
 	s.wantPrincipal(s.byProvider("acme|bob"), s.acme.ID)
 	s.wantPrincipal(s.byProvider("other|eve"), s.other.ID)
@@ -175,7 +175,7 @@ func TestAnAccountReclaimsAReservedIdentity(t *testing.T) {
 func TestOneReservedNameReservesTheCertificate(t *testing.T) {
 	s := startTwoTenants(t)
 	register(s.other, "x509", appDNS).Want(200)
-	acmes := iam.Reservation{Issuer: "x509", SubjectPrefix: "spiffe://acme/", Account: "acme"}
+	acmes := object.Reservation{Issuer: "x509", SubjectPrefix: "spiffe://acme/", Account: "acme"}
 	s.reserve(acmes)
 	s.byCertificate().Want(401, "no principal has")
 	register(s.acme, "x509", appURI).Want(200)
@@ -183,8 +183,8 @@ func TestOneReservedNameReservesTheCertificate(t *testing.T) {
 
 	// With a name for each of two accounts, each may still use only its own.
 	s.reserve(
-		iam.Reservation{Issuer: "x509", SubjectPrefix: appDNS, Account: "acme"},
-		iam.Reservation{Issuer: "x509", SubjectPrefix: appURI, Account: "other"},
+		object.Reservation{Issuer: "x509", SubjectPrefix: appDNS, Account: "acme"},
+		object.Reservation{Issuer: "x509", SubjectPrefix: appURI, Account: "other"},
 	)
 	s.byCertificate().Want(401, "no principal has")
 }
@@ -192,15 +192,15 @@ func TestOneReservedNameReservesTheCertificate(t *testing.T) {
 func TestAReservedIdentityDoesNotCountForTheLastAdministrator(t *testing.T) {
 	s := startTwoTenants(t)
 	s.Patch("/principals/root", Object{"identities": identities(providerURL, "root")})
-	s.reserve(iam.Reservation{Issuer: providerURL, Account: "acme"})
+	s.reserve(object.Reservation{Issuer: providerURL, Account: "acme"})
 	s.Admin("DELETE", "/api-keys/key-root", nil).Want(409, "the only administrator")
 	s.reserve()
 	s.Admin("DELETE", "/api-keys/key-root", nil).Want(204)
 }
 
 func TestFaultyReservationsAreRefused(t *testing.T) {
-	good := iam.Reservation{Issuer: "x509", Account: "acme"}
-	for wantErr, bad := range map[string]iam.Reservation{
+	good := object.Reservation{Issuer: "x509", Account: "acme"}
+	for wantErr, bad := range map[string]object.Reservation{
 		"the same issuer and subject_prefix": good,
 		"account must be":                    {Issuer: providerURL},
 		"leave the star out":                 {Issuer: "x509", SubjectPrefix: "spiffe://acme/*", Account: "acme"},
@@ -209,7 +209,7 @@ func TestFaultyReservationsAreRefused(t *testing.T) {
 	} {
 		c := config.Default()
 		c.IdentityProviders = []config.IdentityProvider{{Issuer: providerURL, Audience: "vouchsafe"}}
-		c.ReservedIdentities = iam.Reservations{good, bad}
+		c.ReservedIdentities = object.Reservations{good, bad}
 		WantError(t, c.CheckServing(), "reserved_identities[1]", wantErr)
 	}
 }

@@ -5,6 +5,7 @@ import (
 	"context"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -40,30 +41,30 @@ func (s *Service) Login(ctx context.Context, caller sts.Caller, req api.LoginReq
 
 // verifyProof checks a password and, if the person has enrolled, a one-time code.
 // It returns the credentials that they matched.
-func (s *Service) verifyProof(ctx context.Context, id string, proof Proof) (iam.Credentials, error) {
+func (s *Service) verifyProof(ctx context.Context, id string, proof Proof) (object.Credentials, error) {
 	if err := s.hashLimiter.acquire(ctx); err != nil {
-		return iam.Credentials{}, err
+		return object.Credentials{}, err
 	}
 	defer s.hashLimiter.release()
 
 	if err := s.countAttempt(ctx, id); err != nil {
-		return iam.Credentials{}, err
+		return object.Credentials{}, err
 	}
 	credentials, err := s.Registry.Credentials(ctx, id)
 	if err != nil {
-		return iam.Credentials{}, err
+		return object.Credentials{}, err
 	}
 	// The password comes first, so that someone without it cannot use up a code.
 	if !passwordMatches(proof.Password, credentials.Password) {
-		return iam.Credentials{}, errWrongCredentials
+		return object.Credentials{}, errWrongCredentials
 	}
 	if credentials.TOTP != nil {
 		if err := s.spendCode(ctx, id, credentials.TOTP, proof.TOTP); err != nil {
-			return iam.Credentials{}, err
+			return object.Credentials{}, err
 		}
 	}
 	if err := Unlock(ctx, s.Store, s.DataKey, id); err != nil {
-		return iam.Credentials{}, err
+		return object.Credentials{}, err
 	}
 	return credentials, nil
 }
@@ -99,10 +100,10 @@ func (s *Service) ChangePassword(ctx context.Context, caller sts.Caller, req Pas
 		return err
 	}
 	return s.changeOwnCredentials(ctx, caller, user, iam.CredentialChange{
-		Action:     "iam:ChangePassword",
-		EndsTokens: true,
-		Spares:     user.tokenID,
-		Edit: func(c *iam.Credentials) error {
+		Action:        "iam:ChangePassword",
+		RevokesTokens: true,
+		SparedTokenID: user.tokenID,
+		Edit: func(c *object.Credentials) error {
 			c.Password = hashed
 			return nil
 		},
@@ -117,7 +118,7 @@ type Reset struct {
 
 // Change returns the reset as the registry takes it. hashed is the new password's hash, or "" to keep the old one.
 func (r Reset) Change(hashed string) iam.CredentialChange {
-	edit := func(c *iam.Credentials) error {
+	edit := func(c *object.Credentials) error {
 		if hashed != "" {
 			c.Password = hashed
 		}
@@ -126,14 +127,14 @@ func (r Reset) Change(hashed string) iam.CredentialChange {
 		}
 		return nil
 	}
-	return iam.CredentialChange{Action: iam.ActionResetPassword, EndsTokens: true, Edit: edit}
+	return iam.CredentialChange{Action: object.ActionResetPassword, RevokesTokens: true, Edit: edit}
 }
 
 // Reset resets a person's credentials, revokes their tokens, and lifts any lock-out.
 func (s *Service) Reset(ctx context.Context, caller sts.Caller, id string, req Reset) error {
 	// A caller who may reset nobody must not be able to make the server hash.
 	// ResetCredentials checks the permission for this person.
-	_, err := s.STS.AuthorizeAnywhere(ctx, caller, iam.ActionResetPassword)
+	_, err := s.STS.AuthorizeAnywhere(ctx, caller, object.ActionResetPassword)
 	if err != nil {
 		return err
 	}

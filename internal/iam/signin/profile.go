@@ -5,6 +5,7 @@ import (
 	"errors"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -87,7 +88,7 @@ func (s *Service) changeOwnCredentials(
 	ctx context.Context, caller sts.Caller, user verifiedUser, change iam.CredentialChange,
 ) error {
 	edit := change.Edit
-	change.Edit = func(current *iam.Credentials) error {
+	change.Edit = func(current *object.Credentials) error {
 		if current.Password != user.passwordHash {
 			return api.Errorf(api.PreconditionFailed, "the password has just been changed")
 		}

@@ -12,6 +12,7 @@ import (
 	"github.com/pquerna/otp/totp"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/store"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -82,7 +83,7 @@ func (s *Service) EnrolTOTP(ctx context.Context, caller sts.Caller, proof Proof)
 	}
 	err = s.changeOwnCredentials(ctx, caller, user, iam.CredentialChange{
 		Action: "iam:EnrolTOTP",
-		Edit: func(c *iam.Credentials) error {
+		Edit: func(c *object.Credentials) error {
 			c.NextTOTP = s.sealer.Seal([]byte(key.Secret()), totpSealContext(user.id))
 			return nil
 		},
@@ -123,7 +124,7 @@ func (s *Service) ConfirmTOTP(ctx context.Context, caller sts.Caller, proof Proo
 	}
 	return s.Registry.ChangeOwnCredentials(ctx, caller, user.id, iam.CredentialChange{
 		Action: "iam:ConfirmTOTP",
-		Edit: func(c *iam.Credentials) error {
+		Edit: func(c *object.Credentials) error {
 			c.TOTP = pending
 			c.NextTOTP = nil
 			return nil
@@ -141,7 +142,7 @@ func (s *Service) RemoveTOTP(ctx context.Context, caller sts.Caller, proof Proof
 }
 
 // clearTOTP is the edit that removes the second factor, and any enrolment that is not yet confirmed.
-func clearTOTP(c *iam.Credentials) error {
+func clearTOTP(c *object.Credentials) error {
 	c.TOTP = nil
 	c.NextTOTP = nil
 	return nil

@@ -2,6 +2,7 @@ package console
 
 import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -97,7 +98,7 @@ func (r *request) actOnObject() error {
 	}
 }
 
-func (r *request) deleteObject(kind *iam.Kind, id string) error {
+func (r *request) deleteObject(kind *object.Kind, id string) error {
 	target := iam.Target{Kind: kind, ID: id, IfMatch: r.param("etag")}
 	if err := r.Registry.Delete(r.ctx, r.caller, target); err != nil {
 		return r.renderObject(r.formWithError("", err))
@@ -105,7 +106,7 @@ func (r *request) deleteObject(kind *iam.Kind, id string) error {
 	return r.redirect(link("list", "view", kind.Name), "The "+kindNoun(kind)+" "+id+" is deleted.")
 }
 
-func (r *request) rotateAPIKey(kind *iam.Kind, id string) error {
+func (r *request) rotateAPIKey(kind *object.Kind, id string) error {
 	rotated, err := r.Registry.RotateKey(r.ctx, r.caller, id, iam.Rotation{})
 	if err != nil {
 		return r.renderObject(r.formWithError("", err))

@@ -9,7 +9,7 @@ import (
 	"time"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -116,7 +116,7 @@ func (r *request) searchByToken(tokenID, kinds string, limit int) (*auditquery.R
 	}
 	// A token's id contains its expiry, so only a part of the log needs to be searched.
 	if expiry, known := sts.TokenExpiry(tokenID); known {
-		query.Set("since", expiry.Add(-iam.LongestSession).Format(time.RFC3339))
+		query.Set("since", expiry.Add(-object.LongestSession).Format(time.RFC3339))
 		query.Set("until", expiry.Add(time.Hour).Format(time.RFC3339))
 	}
 	return r.AuditQuery.Search(r.ctx, r.caller, query)

@@ -7,7 +7,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // A cell is one value of an object, as a table or a page shows it.
@@ -69,9 +69,9 @@ func newCell(fieldName string, value any) cell {
 }
 
 // referencedKind returns the kind of object that a field such as "role_id" or "owner_account_id" names, or nil.
-func referencedKind(fieldName string) *iam.Kind {
+func referencedKind(fieldName string) *object.Kind {
 	name := strings.TrimPrefix(fieldName, "owner_")
-	return iam.KindNamed(strings.TrimSuffix(name, "_id"))
+	return object.KindNamed(strings.TrimSuffix(name, "_id"))
 }
 
 // formatTimestamp rewrites an RFC 3339 time in UTC for reading. It returns any other text as it is.
@@ -94,8 +94,8 @@ func yesOrNo(value bool) string {
 func listTags(list []any) []string {
 	var tags []string
 	for _, element := range list {
-		if object, isObject := element.(map[string]any); isObject {
-			element = cmp.Or(object["name"], object["subject"])
+		if obj, isObject := element.(map[string]any); isObject {
+			element = cmp.Or(obj["name"], obj["subject"])
 		}
 		tags = append(tags, formatValue(element))
 	}

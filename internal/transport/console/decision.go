@@ -3,7 +3,8 @@ package console
 import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 type decisionPage struct {
@@ -24,13 +25,13 @@ func (r *request) decision() error {
 	if err != nil {
 		return err
 	}
-	page := decisionPage{Decision: d, Changes: report.Diff(iam.Declared(d.Before), iam.Declared(d.After))}
-	if r.may(iam.ReferenceSets.Action("Update")) && d.Claims() != nil {
+	page := decisionPage{Decision: d, Changes: report.Diff(apply.Declared(d.Before), apply.Declared(d.After))}
+	if r.may(object.ReferenceSets.Action("Update")) && d.Claims() != nil {
 		page.Set = d.Explanation.MissingReleaseOf()
 	}
 	step := d.Explanation.Decisive()
 	deniedByVisibleObject := !d.Allowed && step.Kind != "" && !step.Hidden
-	if deniedByVisibleObject && r.may(iam.KindNamed(step.Kind).Action("Update")) {
+	if deniedByVisibleObject && r.may(object.KindNamed(step.Kind).Action("Update")) {
 		page.Fix = link("edit", "kind", step.Kind, "of", step.ID, "decision", d.ID)
 		page.FixLabel = "Edit the " + step.Kind
 	}

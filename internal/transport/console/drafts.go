@@ -11,6 +11,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -23,18 +25,18 @@ import (
 // maxReplayPages bounds how long a page waits for a replay.
 const maxReplayPages = 10
 
-func draftManifest(kind *iam.Kind, draft json.RawMessage) iam.Manifest {
-	return iam.Manifest{kind.ListName(): {draft}}
+func draftManifest(kind *object.Kind, draft json.RawMessage) apply.Manifest {
+	return apply.Manifest{kind.ListName(): {draft}}
 }
 
 // trimManifestPosition removes a start such as "roles[0]: " from a message about a [draftManifest],
 // since the user has never seen that manifest.
-func trimManifestPosition(kind *iam.Kind, message string) string {
+func trimManifestPosition(kind *object.Kind, message string) string {
 	return strings.TrimPrefix(message, kind.ListName()+"[0]: ")
 }
 
 // replay makes the last day's decisions again with the draft, or as many as fit in [maxReplayPages].
-func (r *request) replay(kind *iam.Kind, draft json.RawMessage) (*auditquery.Replay, error) {
+func (r *request) replay(kind *object.Kind, draft json.RawMessage) (*auditquery.Replay, error) {
 	query := auditquery.ReplayRequest{Manifest: draftManifest(kind, draft)}
 	total := new(auditquery.Replay)
 	for range maxReplayPages {
@@ -55,7 +57,7 @@ func (r *request) replay(kind *iam.Kind, draft json.RawMessage) (*auditquery.Rep
 }
 
 // tryDraft decides a recorded request with the draft, or else runs one of its policies on a pasted input.
-func (r *request) tryDraft(kind *iam.Kind, draft json.RawMessage) (_ *sts.Explanation, badField string, _ error) {
+func (r *request) tryDraft(kind *object.Kind, draft json.RawMessage) (_ *sts.Explanation, badField string, _ error) {
 	if r.param("input") != "" {
 		return r.tryPolicyOnInput(r.param("member"))
 	}

@@ -10,6 +10,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -18,7 +20,7 @@ import (
 
 type editPage struct {
 	form
-	Kind *iam.Kind
+	Kind *object.Kind
 	// Of is the id of the object that is being changed, or "" for a new one.
 	Of string
 	// ETag is the object's version when the form was opened.
@@ -58,7 +60,7 @@ func (r *request) editForm() error {
 		return err
 	}
 	page.ETag = entry.ETag
-	page.Values = objectToForm(kind, iam.Declared(entry.JSON))
+	page.Values = objectToForm(kind, apply.Declared(entry.JSON))
 	page.Values.Set("decision", r.param("decision"))
 	return r.renderEditor(page)
 }
@@ -101,14 +103,16 @@ func (r *request) edit() error {
 
 // formToObject returns the object in the form. stored is nil for a new object. A field that the user has not
 // touched keeps its stored value exactly, even if the form cannot show that value faithfully.
-func (r *request) formToObject(kind *iam.Kind, stored *iam.Entry) (draft json.RawMessage, badField string, err error) {
-	object := map[string]any{}
+func (r *request) formToObject(
+	kind *object.Kind, stored *iam.Entry,
+) (draft json.RawMessage, badField string, err error) {
+	obj := map[string]any{}
 	if stored != nil {
-		object = iam.Declared(stored.JSON)
+		obj = apply.Declared(stored.JSON)
 	}
 	for _, f := range fieldsOf(kind) {
 		typed := r.form[f.name]
-		if stored != nil && f.isUnchanged(object[f.name], typed) {
+		if stored != nil && f.isUnchanged(obj[f.name], typed) {
 			continue
 		}
 		value, err := f.parse(typed)
@@ -116,12 +120,12 @@ func (r *request) formToObject(kind *iam.Kind, stored *iam.Entry) (draft json.Ra
 			return nil, f.name, invalidRequest(err)
 		}
 		if value == nil {
-			delete(object, f.name)
+			delete(obj, f.name)
 			continue
 		}
-		object[f.name] = value
+		obj[f.name] = value
 	}
-	draft, err = strictjson.Marshal(object)
+	draft, err = strictjson.Marshal(obj)
 	return draft, "", err
 }
 
@@ -140,7 +144,7 @@ func (r *request) save(page *editPage, stored *iam.Entry, draft json.RawMessage)
 		saved, err = r.replaceIfUnchanged(page.Kind, page.Of, page.ETag, draft)
 	}
 	if stored != nil && api.CodeOf(err) == api.PreconditionFailed {
-		page.Conflict = report.Diff(iam.Declared(stored.JSON), iam.Declared(draft))
+		page.Conflict = report.Diff(apply.Declared(stored.JSON), apply.Declared(draft))
 		page.Latest = stored.ETag
 		return r.renderEditor(page)
 	}
@@ -151,7 +155,7 @@ func (r *request) save(page *editPage, stored *iam.Entry, draft json.RawMessage)
 }
 
 // replaceIfUnchanged replaces an object only if it still has the ETag, so that nobody's change is lost.
-func (r *request) replaceIfUnchanged(kind *iam.Kind, id, etag string, draft json.RawMessage) (*iam.Entry, error) {
+func (r *request) replaceIfUnchanged(kind *object.Kind, id, etag string, draft json.RawMessage) (*iam.Entry, error) {
 	// An empty ETag would skip the check, so one that matches no version takes its place.
 	target := iam.Target{Kind: kind, ID: id, IfMatch: cmp.Or(etag, "none")}
 	return r.Registry.Replace(r.ctx, r.caller, target, draft)
@@ -159,7 +163,7 @@ func (r *request) replaceIfUnchanged(kind *iam.Kind, id, etag string, draft json
 
 // showSaved goes to the page of an object that was just saved. A new API key is shown directly instead,
 // so that its secret is put in neither a URL nor the cookie.
-func (r *request) showSaved(kind *iam.Kind, saved *iam.Entry, notice string) error {
+func (r *request) showSaved(kind *object.Kind, saved *iam.Entry, notice string) error {
 	if saved.Secret != "" {
 		return r.render("secret", "Your new API key", saved)
 	}
@@ -189,7 +193,7 @@ func (r *request) renderEditor(page *editPage) error {
 		}
 	}
 	page.Reference = policyReference()
-	affectsDecisions := page.Policies != nil || page.Kind == iam.ReferenceSets
+	affectsDecisions := page.Policies != nil || page.Kind == object.ReferenceSets
 	page.Replays = affectsDecisions && r.may(sts.ActionReadAudit)
 	if objectExists {
 		return r.render("edit", "Edit "+kindNoun(page.Kind), page)

@@ -4,7 +4,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // A syntax says how the value of a field is typed into a form.
@@ -75,8 +75,8 @@ var commonFields = []field{
 	},
 }
 
-var kindFields = map[*iam.Kind][]field{
-	iam.Accounts: {
+var kindFields = map[*object.Kind][]field{
+	object.Accounts: {
 		idField,
 		{
 			name:   "guardrails",
@@ -90,7 +90,7 @@ var kindFields = map[*iam.Kind][]field{
 			syntax: checkbox,
 		},
 	},
-	iam.Principals: {
+	object.Principals: {
 		idField,
 		{name: "account_id", label: "Account", syntax: immutable, help: "Its id."},
 		{
@@ -110,7 +110,7 @@ var kindFields = map[*iam.Kind][]field{
 			help:   "A YAML list of issuer and subject.",
 		},
 	},
-	iam.Roles: {
+	object.Roles: {
 		idField,
 		optionalAccountField,
 		{
@@ -130,7 +130,7 @@ var kindFields = map[*iam.Kind][]field{
 			help:   "With commas between them.",
 		},
 	},
-	iam.Resources: {
+	object.Resources: {
 		{
 			name:   "arn",
 			label:  "ARN",
@@ -158,7 +158,7 @@ var kindFields = map[*iam.Kind][]field{
 		},
 		attributesField,
 	},
-	iam.ReferenceSets: {
+	object.ReferenceSets: {
 		idField,
 		optionalAccountField,
 		{
@@ -168,14 +168,14 @@ var kindFields = map[*iam.Kind][]field{
 			help:   "A YAML list of name, claims, not_before, expires_at, revoked and measures_kernel.",
 		},
 	},
-	iam.Bindings: {
+	object.Bindings: {
 		idField,
 		{name: "principal_id", label: "Principal", syntax: singleLine, help: "Its id."},
 		{
 			name:   "role_id",
 			label:  "Role",
 			syntax: singleLine,
-			help:   "Your own, or " + strings.Join(iam.BuiltInRoles(), ", ") + ".",
+			help:   "Your own, or " + strings.Join(object.BuiltInRoles(), ", ") + ".",
 		},
 		{
 			name:   "scope",
@@ -192,7 +192,7 @@ var kindFields = map[*iam.Kind][]field{
 		expiryField,
 		enabledField,
 	},
-	iam.APIKeys: {
+	object.APIKeys: {
 		idField,
 		{name: "principal_id", label: "Principal", syntax: immutable, help: "Its id."},
 		{
@@ -204,7 +204,7 @@ var kindFields = map[*iam.Kind][]field{
 		expiryField,
 		enabledField,
 	},
-	iam.Revocations: {
+	object.Revocations: {
 		idField,
 		optionalAccountField,
 		{name: "claim", label: "Claim", syntax: immutable},
@@ -222,7 +222,7 @@ var policyKinds = map[string]string{
 	"guardrails":    "guardrail",
 }
 
-func fieldsOf(kind *iam.Kind) []field {
+func fieldsOf(kind *object.Kind) []field {
 	return slices.Concat(kindFields[kind], commonFields)
 }
 
@@ -247,7 +247,7 @@ var errorPhrases = map[string][]string{
 }
 
 // fieldInError guesses which field an error is about: the one that it mentions first. It returns "" for none.
-func fieldInError(kind *iam.Kind, message string) string {
+func fieldInError(kind *object.Kind, message string) string {
 	name := ""
 	first := len(message)
 	for _, f := range fieldsOf(kind) {

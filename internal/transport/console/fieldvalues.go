@@ -11,8 +11,8 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/config"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/manifest"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/textfile"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
@@ -21,10 +21,10 @@ import (
 // This file converts between the JSON values of an object and the texts of its form.
 
 // objectToForm returns the form's values for an object.
-func objectToForm(kind *iam.Kind, object map[string]any) url.Values {
+func objectToForm(kind *object.Kind, obj map[string]any) url.Values {
 	values := url.Values{}
 	for _, f := range fieldsOf(kind) {
-		values[f.name] = f.format(object[f.name])
+		values[f.name] = f.format(obj[f.name])
 	}
 	return values
 }
@@ -59,9 +59,9 @@ func (f field) formatYAML(value any) string {
 	if expression, isText := value.(string); isText {
 		return expression
 	}
-	if object, isObject := value.(map[string]any); isObject && f.name == "attributes" {
+	if obj, isObject := value.(map[string]any); isObject && f.name == "attributes" {
 		// Attributes may be wrapped in "values". They are shown without that, unless that would be ambiguous.
-		attributes := policyengine.Attributes(object)
+		attributes := policyengine.Attributes(obj)
 		if attributes["values"] == nil {
 			value = attributes
 		}

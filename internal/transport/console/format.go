@@ -10,7 +10,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/cli/report"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // This file turns values into the text of a page. The templates escape that text.
@@ -112,7 +112,7 @@ func tcbClass(status string) string {
 }
 
 // kindNoun returns a kind's name as prose, such as "API key" for "api-key".
-func kindNoun(kind *iam.Kind) string {
+func kindNoun(kind *object.Kind) string {
 	return strings.NewReplacer("api-", "API ", "-", " ").Replace(kind.Name)
 }
 

@@ -6,7 +6,7 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // link returns a page's relative URL. The arguments are names and values in turn, and empty values are left out.
@@ -37,15 +37,15 @@ func arnLink(resource string) string {
 	}
 	objectPath, isObject := strings.CutPrefix(parts[pathIndex], "iam/")
 	if !isObject {
-		return objectLink(iam.Resources.Name, resource)
+		return objectLink(object.Resources.Name, resource)
 	}
 	kind, id, _ := strings.Cut(objectPath, "/")
-	if kind == iam.Resources.Name {
+	if kind == object.Resources.Name {
 		// This ARN stands for the registration of a resource, whose id is the resource's own ARN.
 		parts[pathIndex] = id
 		return objectLink(kind, strings.Join(parts, ":"))
 	}
-	if iam.KindNamed(kind) == nil {
+	if object.KindNamed(kind) == nil {
 		return ""
 	}
 	return objectLink(kind, id)

@@ -7,6 +7,7 @@ import (
 	"slices"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -54,7 +55,7 @@ func (r *request) list() error {
 	// The system has guardrails too, but is not among the listed accounts.
 	isUnfilteredFirstPage := len(query) == 1 // It has only page_size.
 	if v.Name == "guardrails" && isUnfilteredFirstPage && r.canReadSystemAccount() {
-		system, err := r.Registry.Get(r.ctx, r.caller, iam.Accounts, sts.SystemAccount)
+		system, err := r.Registry.Get(r.ctx, r.caller, object.Accounts, sts.SystemAccount)
 		if err != nil {
 			return err
 		}
@@ -62,8 +63,8 @@ func (r *request) list() error {
 	}
 
 	page.Headings = v.headings()
-	for _, object := range found.Objects {
-		page.Rows = append(page.Rows, v.cells(object))
+	for _, obj := range found.Objects {
+		page.Rows = append(page.Rows, v.cells(obj))
 	}
 	page.Warnings = found.Warnings
 	page.Next, page.First = r.pageLinks(found.NextToken)
@@ -93,8 +94,8 @@ func (r *request) listQuery(v view) (query url.Values, narrowed []row) {
 }
 
 func (r *request) canReadSystemAccount() bool {
-	target := sts.Target{ARN: sts.ObjectARN("", iam.Accounts.Name, sts.SystemAccount)}
-	return r.authority.Can(iam.Accounts.Action("Get"), target)
+	target := sts.Target{ARN: sts.ObjectARN("", object.Accounts.Name, sts.SystemAccount)}
+	return r.authority.Can(object.Accounts.Action("Get"), target)
 }
 
 // createLink returns the view's button for a new object. to is "" if the view has none.
@@ -116,7 +117,7 @@ func (v view) createLink() (to, label string) {
 
 func (v view) headings() []string {
 	headings := []string{"ID"}
-	if v.Kind == iam.Resources {
+	if v.Kind == object.Resources {
 		headings = []string{"ARN"}
 	}
 	for _, column := range v.columns {
@@ -127,11 +128,11 @@ func (v view) headings() []string {
 
 // cells returns one object's row of the table.
 func (v view) cells(encoded json.RawMessage) []cell {
-	object := decodeObject(encoded)
-	id := formatValue(object["id"])
+	obj := decodeObject(encoded)
+	id := formatValue(obj["id"])
 	cells := []cell{{Text: id, Link: objectLink(v.Kind.Name, id)}}
 	for _, column := range v.columns {
-		value := object[column]
+		value := obj[column]
 		if policyKinds[column] != "" {
 			// A policy is too long for a table, which shows only whether there is one.
 			value = value != nil
@@ -147,7 +148,7 @@ func (v view) cells(encoded json.RawMessage) []cell {
 
 // decodeObject returns all fields of an object, including those that the server sets.
 func decodeObject(encoded json.RawMessage) map[string]any {
-	var object map[string]any
-	_ = strictjson.UnmarshalOwn(encoded, &object) // The registry has just encoded it.
-	return object
+	var obj map[string]any
+	_ = strictjson.UnmarshalOwn(encoded, &obj) // The registry has just encoded it.
+	return obj
 }

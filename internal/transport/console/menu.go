@@ -3,7 +3,7 @@ package console
 import (
 	"cmp"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -36,7 +36,7 @@ func (r *request) menu() []menuSection {
 		add("Watch", "audit", "Audit log", link("audit"))
 	}
 	add("Watch", "inspect", "Inspect evidence", link("inspect"))
-	if r.may(iam.Revocations.Action("Create")) {
+	if r.may(object.Revocations.Action("Create")) {
 		add("Watch", "revoke", "Revoke", link("revoke"))
 	}
 	for _, v := range views {

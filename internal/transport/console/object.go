@@ -5,12 +5,15 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/arn"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/access"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
 type objectPage struct {
 	form
-	Kind *iam.Kind
+	Kind *object.Kind
 	Noun string
 	ID   string
 	ETag string
@@ -23,7 +26,7 @@ type objectPage struct {
 	BuiltIn bool
 	Human   bool
 	// These are for a resource.
-	Access       *iam.Access
+	Access       *access.Access
 	Unregistered bool
 	HasSecret    bool
 }
@@ -47,9 +50,9 @@ func (r *request) renderObject(failed form) error {
 		Kind:    kind,
 		Noun:    kindNoun(kind),
 		ID:      id,
-		BuiltIn: kind == iam.Roles && slices.Contains(iam.BuiltInRoles(), id),
+		BuiltIn: kind == object.Roles && slices.Contains(object.BuiltInRoles(), id),
 	}
-	if kind == iam.Resources && r.may(iam.ActionGetAccess) {
+	if kind == object.Resources && r.may(iam.ActionGetAccess) {
 		page.Access, _ = r.Registry.Access(r.ctx, r.caller, id, "") // If this fails, the page still shows the rest.
 	}
 	entry, err := r.Registry.Get(r.ctx, r.caller, kind, id)
@@ -66,7 +69,7 @@ func (r *request) renderObject(failed form) error {
 	page.ETag = entry.ETag
 	page.HasSecret = stored["has_secret"] == true
 	page.Human = stored["principal_type"] == "human"
-	page.addEditableFields(iam.Declared(entry.JSON))
+	page.addEditableFields(apply.Declared(entry.JSON))
 	for _, name := range serverSetFields {
 		if stored[name] != nil && !page.BuiltIn {
 			page.Facts = append(page.Facts, newCell(name, stored[name]))
@@ -77,9 +80,9 @@ func (r *request) renderObject(failed form) error {
 	return r.render("object", id, page)
 }
 
-func (p *objectPage) addEditableFields(object map[string]any) {
+func (p *objectPage) addEditableFields(obj map[string]any) {
 	for _, f := range fieldsOf(p.Kind) {
-		value := object[f.name]
+		value := obj[f.name]
 		isPageTitle := f.name == "id" || f.name == "arn"
 		if value == nil || isPageTitle {
 			continue
@@ -95,41 +98,41 @@ func (p *objectPage) addEditableFields(object map[string]any) {
 }
 
 // relatedLists returns links to the objects that refer to one.
-func (r *request) relatedLists(kind *iam.Kind, id string, isGroup bool) []navLink {
+func (r *request) relatedLists(kind *object.Kind, id string, isGroup bool) []navLink {
 	var links []navLink
-	add := func(title string, listed *iam.Kind, filter string) {
+	add := func(title string, listed *object.Kind, filter string) {
 		if r.may(listed.Action("List")) {
 			links = append(links, navLink{Title: title, Link: link("list", "view", listed.Name, filter, id)})
 		}
 	}
 	switch {
-	case kind == iam.Accounts:
-		add("Principals", iam.Principals, "account_id")
-		add("Roles", iam.Roles, "account_id")
-		add("Resources", iam.Resources, "account_id")
+	case kind == object.Accounts:
+		add("Principals", object.Principals, "account_id")
+		add("Roles", object.Roles, "account_id")
+		add("Resources", object.Resources, "account_id")
 	case isGroup:
-		add("Members", iam.Principals, "groups")
-		add("Bindings", iam.Bindings, "principal_id")
-	case kind == iam.Principals:
-		add("Bindings", iam.Bindings, "principal_id")
-		add("API keys", iam.APIKeys, "principal_id")
-	case kind == iam.Roles:
-		add("Bindings", iam.Bindings, "role_id")
+		add("Members", object.Principals, "groups")
+		add("Bindings", object.Bindings, "principal_id")
+	case kind == object.Principals:
+		add("Bindings", object.Bindings, "principal_id")
+		add("API keys", object.APIKeys, "principal_id")
+	case kind == object.Roles:
+		add("Bindings", object.Bindings, "role_id")
 	}
 	return links
 }
 
 // auditFilters has, for each kind that decisions name, the filter that finds them in the audit log.
-var auditFilters = map[*iam.Kind]string{
-	iam.Accounts:   "account",
-	iam.Principals: "principal",
-	iam.Roles:      "role",
-	iam.Resources:  "resource",
-	iam.APIKeys:    "api_key",
+var auditFilters = map[*object.Kind]string{
+	object.Accounts:   "account",
+	object.Principals: "principal",
+	object.Roles:      "role",
+	object.Resources:  "resource",
+	object.APIKeys:    "api_key",
 }
 
 // relatedRecords returns links to the audit records about an object.
-func (r *request) relatedRecords(kind *iam.Kind, id string) []navLink {
+func (r *request) relatedRecords(kind *object.Kind, id string) []navLink {
 	if !r.may(sts.ActionReadAudit) {
 		return nil
 	}

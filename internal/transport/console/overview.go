@@ -7,7 +7,7 @@ import (
 
 	"github.com/vouchsafe-sts/vouchsafe/attestation"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
 
@@ -43,15 +43,15 @@ func (r *request) overview() error {
 	page.Overview = summary
 	page.Top = chartTop(summary.Hours)
 	page.Bars = chartBars(summary.Hours, page.Top)
-	if summary.Allowed+summary.Denied == 0 && r.may(iam.Roles.Action("Create")) {
+	if summary.Allowed+summary.Denied == 0 && r.may(object.Roles.Action("Create")) {
 		page.Starting = true
-		page.HasAccount = r.hasAny(iam.Accounts)
-		page.HasRole = r.hasAny(iam.Roles)
+		page.HasAccount = r.hasAny(object.Accounts)
+		page.HasRole = r.hasAny(object.Roles)
 	}
 	return r.render("overview", "Overview", page)
 }
 
-func (r *request) hasAny(kind *iam.Kind) bool {
+func (r *request) hasAny(kind *object.Kind) bool {
 	found, err := r.Registry.List(r.ctx, r.caller, kind, url.Values{"page_size": {"1"}})
 	return err == nil && len(found.Objects) > 0
 }

@@ -10,6 +10,8 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/attestation/env"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/policyengine"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
@@ -34,7 +36,7 @@ func (r *request) release() error {
 	if err != nil {
 		return err
 	}
-	set, err := r.Registry.Get(r.ctx, r.caller, iam.ReferenceSets, r.param("set"))
+	set, err := r.Registry.Get(r.ctx, r.caller, object.ReferenceSets, r.param("set"))
 	if err != nil {
 		return err
 	}
@@ -59,7 +61,7 @@ func (r *request) release() error {
 	if err != nil {
 		return r.renderRelease(page, draft, err)
 	}
-	return r.showSaved(iam.ReferenceSets, saved, "The release is added.")
+	return r.showSaved(object.ReferenceSets, saved, "The release is added.")
 }
 
 // releaseInForm returns the release with the claims that the user has chosen, and a checkbox for each claim
@@ -93,12 +95,12 @@ func (r *request) saveRelease(setID string, draft json.RawMessage) (*iam.Entry, 
 		return nil, api.Errorf(api.InvalidRequest,
 			"the claims are not those that were replayed; look at this replay, and save again")
 	}
-	return r.replaceIfUnchanged(iam.ReferenceSets, setID, r.param("etag"), draft)
+	return r.replaceIfUnchanged(object.ReferenceSets, setID, r.param("etag"), draft)
 }
 
 // renderRelease shows the form with a replay of the draft. errSave is why saving has just failed, or nil.
 func (r *request) renderRelease(page releasePage, draft json.RawMessage, errSave error) error {
-	replay, errReplay := r.replay(iam.ReferenceSets, draft)
+	replay, errReplay := r.replay(object.ReferenceSets, draft)
 	page.Replay = replay
 	switch {
 	case errSave != nil:
@@ -119,8 +121,8 @@ func releaseFieldInError(err error) string {
 
 // withRelease returns a reference set with one more release.
 func withRelease(set json.RawMessage, release policyengine.Release) (json.RawMessage, error) {
-	object := iam.Declared(set)
-	releases, _ := object["releases"].([]any)
-	object["releases"] = append(releases, release)
-	return strictjson.Marshal(object)
+	obj := apply.Declared(set)
+	releases, _ := obj["releases"].([]any)
+	obj["releases"] = append(releases, release)
+	return strictjson.Marshal(obj)
 }

@@ -8,7 +8,7 @@ import (
 	"net/url"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 	"github.com/vouchsafe-sts/vouchsafe/sts/api"
 )
@@ -85,8 +85,8 @@ func (r *request) multilineParam(name string) string {
 }
 
 // kind returns the kind of object that the form names.
-func (r *request) kind() (*iam.Kind, error) {
-	kind := iam.KindNamed(r.param("kind"))
+func (r *request) kind() (*object.Kind, error) {
+	kind := object.KindNamed(r.param("kind"))
 	if kind == nil {
 		return nil, api.Errorf(api.NotFound, "there is no such kind of object")
 	}

@@ -5,7 +5,7 @@ import (
 	"strings"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/keys/jose"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
@@ -47,17 +47,17 @@ func (r *request) revoke() error {
 		page.Impact, err = r.AuditQuery.PreviewRevocation(r.ctx, r.caller, draft)
 		return r.renderRevoke(page, err)
 	}
-	saved, err := r.Registry.Create(r.ctx, r.caller, iam.Revocations, draft, "")
+	saved, err := r.Registry.Create(r.ctx, r.caller, object.Revocations, draft, "")
 	if err != nil {
 		return r.renderRevoke(page, err)
 	}
-	return r.showSaved(iam.Revocations, saved, "It is revoked.")
+	return r.showSaved(object.Revocations, saved, "It is revoked.")
 }
 
 // completeRevocationForm proposes the account if the user can revoke in only one, and replaces a pasted token
 // with its id.
 func (r *request) completeRevocationForm() {
-	accounts, _ := r.authority.Reaches(iam.Revocations.Action("Create"))
+	accounts, _ := r.authority.Reaches(object.Revocations.Action("Create"))
 	if !r.isPost() && len(accounts) == 1 {
 		r.form.Set("account_id", accounts[0])
 	}

@@ -1,7 +1,7 @@
 package console
 
 import (
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // A view is a list of one kind of object.
@@ -9,7 +9,7 @@ type view struct {
 	Name    string
 	Title   string
 	Purpose string
-	Kind    *iam.Kind
+	Kind    *object.Kind
 
 	menuSection string
 	// filterField, if set, limits the list to the objects that have filterValue in that field.
@@ -25,7 +25,7 @@ var views = []view{
 		Name:        "role",
 		Title:       "Roles",
 		Purpose:     "Who may have a session, and what it may do.",
-		Kind:        iam.Roles,
+		Kind:        object.Roles,
 		menuSection: "Policy",
 		columns:     []string{"account_id", "name", "accept_risks"},
 	},
@@ -33,7 +33,7 @@ var views = []view{
 		Name:        "resource",
 		Title:       "Resources",
 		Purpose:     "Registered ARNs, with their tags and their owners' policies.",
-		Kind:        iam.Resources,
+		Kind:        object.Resources,
 		menuSection: "Policy",
 		columns:     []string{"project", "tags", "policy", "has_secret"},
 	},
@@ -41,7 +41,7 @@ var views = []view{
 		Name:        "reference-set",
 		Title:       "Reference sets",
 		Purpose:     "The releases that approved() admits.",
-		Kind:        iam.ReferenceSets,
+		Kind:        object.ReferenceSets,
 		menuSection: "Policy",
 		columns:     []string{"account_id", "name", "releases"},
 	},
@@ -49,7 +49,7 @@ var views = []view{
 		Name:        "guardrails",
 		Title:       "Guardrails",
 		Purpose:     "Deny rules of an account, or of the system, that no role overrides.",
-		Kind:        iam.Accounts,
+		Kind:        object.Accounts,
 		menuSection: "Policy",
 		columns:     []string{"name", "guardrails"},
 	},
@@ -57,7 +57,7 @@ var views = []view{
 		Name:        "secrets",
 		Title:       "Secrets",
 		Purpose:     "Resources that hold a sealed secret. Open any resource to give it one.",
-		Kind:        iam.Resources,
+		Kind:        object.Resources,
 		menuSection: "Policy",
 		filterField: "has_secret",
 		filterValue: "true",
@@ -67,7 +67,7 @@ var views = []view{
 		Name:        "revocation",
 		Title:       "Revocations",
 		Purpose:     "What is refused, whatever a policy says.",
-		Kind:        iam.Revocations,
+		Kind:        object.Revocations,
 		menuSection: "Policy",
 		columns:     []string{"claim", "value", "account_id", "reason"},
 	},
@@ -75,7 +75,7 @@ var views = []view{
 		Name:        "account",
 		Title:       "Accounts",
 		Purpose:     "Each is the boundary of a tenant.",
-		Kind:        iam.Accounts,
+		Kind:        object.Accounts,
 		menuSection: "Identity",
 		columns:     []string{"name", "description"},
 	},
@@ -83,7 +83,7 @@ var views = []view{
 		Name:        "principal",
 		Title:       "Principals",
 		Purpose:     "People, services and guests.",
-		Kind:        iam.Principals,
+		Kind:        object.Principals,
 		menuSection: "Identity",
 		columns:     []string{"account_id", "principal_type", "name", "project", "enabled"},
 	},
@@ -91,7 +91,7 @@ var views = []view{
 		Name:        "groups",
 		Title:       "Groups",
 		Purpose:     "A group's bindings count for its members.",
-		Kind:        iam.Principals,
+		Kind:        object.Principals,
 		menuSection: "Identity",
 		filterField: "principal_type",
 		filterValue: "group",
@@ -101,7 +101,7 @@ var views = []view{
 		Name:        "binding",
 		Title:       "Bindings",
 		Purpose:     "Each gives a role to a principal or a group, within a scope.",
-		Kind:        iam.Bindings,
+		Kind:        object.Bindings,
 		menuSection: "Identity",
 		columns:     []string{"principal_id", "role_id", "scope", "expires_at", "enabled"},
 	},
@@ -109,7 +109,7 @@ var views = []view{
 		Name:        "api-key",
 		Title:       "API keys",
 		Purpose:     "Each buys short tokens for its principal.",
-		Kind:        iam.APIKeys,
+		Kind:        object.APIKeys,
 		menuSection: "Identity",
 		columns:     []string{"principal_id", "scopes", "expires_at", "last_used_at", "enabled"},
 	},

@@ -5,6 +5,7 @@ import (
 	"encoding/json"
 
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/text/strictjson"
 	"github.com/vouchsafe-sts/vouchsafe/sts"
 )
@@ -12,7 +13,7 @@ import (
 // objectHandlers has the handlers of one kind of object.
 type objectHandlers struct {
 	registry *iam.Registry
-	kind     *iam.Kind
+	kind     *object.Kind
 }
 
 func (o objectHandlers) create(r *request) (any, error) {
@@ -24,9 +25,9 @@ func (o objectHandlers) create(r *request) (any, error) {
 }
 
 // savedResponse sets the ETag, and returns the answer to a creation or a rotation.
-func savedResponse(r *request, kind *iam.Kind, entry *iam.Entry) any {
+func savedResponse(r *request, kind *object.Kind, entry *iam.Entry) any {
 	r.setHeader("ETag", entry.ETag)
-	answer := map[string]any{kind.Member(): entry.JSON, "warnings": entry.Warnings}
+	answer := map[string]any{kind.JSONName(): entry.JSON, "warnings": entry.Warnings}
 	if entry.Secret != "" {
 		answer["secret"] = entry.Secret
 	}
@@ -42,7 +43,7 @@ func (s *server) rotateAPIKey(r *request) (any, error) {
 	if err != nil {
 		return nil, err
 	}
-	return savedResponse(r, iam.APIKeys, entry), nil
+	return savedResponse(r, object.APIKeys, entry), nil
 }
 
 func (o objectHandlers) list(r *request) (any, error) {

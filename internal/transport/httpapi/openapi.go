@@ -51,34 +51,34 @@ func OpenAPI() json.RawMessage {
 	return openAPI.document
 }
 
-func describeAPI() object {
-	namedSchemas := object{}
-	paths := map[string]object{}
+func describeAPI() node {
+	namedSchemas := node{}
+	paths := map[string]node{}
 	for _, r := range Routes() {
 		path := r.OpenAPIPath()
 		if paths[path] == nil {
-			paths[path] = object{}
+			paths[path] = node{}
 		}
 		for _, method := range r.describedMethods() {
 			paths[path][strings.ToLower(method)] = r.describeOperation(method, namedSchemas)
 		}
 	}
-	var servers []object
+	var servers []node
 	for _, prefix := range prefixes {
-		servers = append(servers, object{"url": "/" + strings.TrimPrefix(prefix, "/")})
+		servers = append(servers, node{"url": "/" + strings.TrimPrefix(prefix, "/")})
 	}
-	return object{
+	return node{
 		"openapi": "3.1.0",
-		"info": object{
+		"info": node{
 			"title":       "Vouchsafe",
 			"version":     version.String(),
 			"description": "A security token service for confidential computing.",
 		},
 		"servers": servers,
 		"paths":   paths,
-		"components": object{
+		"components": node{
 			"schemas":         namedSchemas,
-			"securitySchemes": object{"bearer": object{"type": "http", "scheme": "bearer"}},
+			"securitySchemes": node{"bearer": node{"type": "http", "scheme": "bearer"}},
 		},
 	}
 }
@@ -98,9 +98,9 @@ var (
 )
 
 // describeOperation adds the schemas of the types that it meets to namedSchemas.
-func (r Route) describeOperation(method string, namedSchemas object) object {
+func (r Route) describeOperation(method string, namedSchemas node) node {
 	id := notAlphanumeric.ReplaceAllString(strings.ToLower(method+r.OpenAPIPath()), "_")
-	operation := object{
+	operation := node{
 		"operationId":        strings.Trim(id, "_"),
 		"summary":            r.summary,
 		"parameters":         r.describeParameters(),
@@ -114,42 +114,42 @@ func (r Route) describeOperation(method string, namedSchemas object) object {
 	return operation
 }
 
-func (r Route) describeParameters() []object {
-	text := object{"type": "string"}
-	parameters := []object{}
+func (r Route) describeParameters() []node {
+	text := node{"type": "string"}
+	parameters := []node{}
 	for _, match := range pathParameter.FindAllStringSubmatch(r.OpenAPIPath(), -1) {
-		parameters = append(parameters, object{"name": match[1], "in": "path", "required": true, "schema": text})
+		parameters = append(parameters, node{"name": match[1], "in": "path", "required": true, "schema": text})
 	}
 	for _, name := range r.query {
-		parameters = append(parameters, object{"name": name, "in": "query", "schema": text})
+		parameters = append(parameters, node{"name": name, "in": "query", "schema": text})
 	}
 	for _, name := range r.headers {
-		parameters = append(parameters, object{"name": name, "in": "header", "schema": text})
+		parameters = append(parameters, node{"name": name, "in": "header", "schema": text})
 	}
 	return parameters
 }
 
-func (r Route) describeSecurity() []object {
-	bearer := object{"bearer": []string{}}
+func (r Route) describeSecurity() []node {
+	bearer := node{"bearer": []string{}}
 	if r.Action == Public || r.Action == Peer {
-		return []object{{}, bearer} // the empty alternative makes the token optional
+		return []node{{}, bearer} // the empty alternative makes the token optional
 	}
-	return []object{bearer}
+	return []node{bearer}
 }
 
-func (r Route) describeRequest(schemas schemaBuilder) object {
+func (r Route) describeRequest(schemas schemaBuilder) node {
 	if form, isForm := r.request.(formFields); isForm {
-		return object{"content": content("application/x-www-form-urlencoded", schemas.ofSample(fields(form)))}
+		return node{"content": content("application/x-www-form-urlencoded", schemas.ofSample(fields(form)))}
 	}
-	return object{"content": content("application/json", schemas.ofSample(r.request))}
+	return node{"content": content("application/json", schemas.ofSample(r.request))}
 }
 
-func (r Route) describeResponses(schemas schemaBuilder) object {
-	success := object{"description": http.StatusText(r.successStatus())}
+func (r Route) describeResponses(schemas schemaBuilder) node {
+	success := node{"description": http.StatusText(r.successStatus())}
 	switch sample := r.response.(type) {
 	case nil:
 	case mediaType:
-		success["content"] = object{string(sample): object{}}
+		success["content"] = node{string(sample): node{}}
 	default:
 		success["content"] = content("application/json", schemas.ofSample(sample))
 	}
@@ -158,13 +158,13 @@ func (r Route) describeResponses(schemas schemaBuilder) object {
 	if _, isOAuth := r.request.(formFields); isOAuth {
 		errorSample = fields{"error": "", "error_description?": "", "code": "", "decision_id?": ""}
 	}
-	failure := object{
+	failure := node{
 		"description": "A refusal, or a failure",
 		"content":     content("application/json", schemas.ofSample(errorSample)),
 	}
-	return object{strconv.Itoa(r.successStatus()): success, "default": failure}
+	return node{strconv.Itoa(r.successStatus()): success, "default": failure}
 }
 
-func content(contentType string, schema object) object {
-	return object{contentType: object{"schema": schema}}
+func content(contentType string, schema node) node {
+	return node{contentType: node{"schema": schema}}
 }

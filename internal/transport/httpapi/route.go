@@ -5,7 +5,7 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 )
 
 // prefixes are where the table is served: bare, versioned, and behind a gateway that keeps its prefix.
@@ -80,7 +80,7 @@ func routeMaker(method string) func(path, action string, handle handler, s spec)
 
 // paths returns the route's path and, if its id may be a qualified name, the path that has one with a plain slash.
 func (r Route) paths() []string {
-	for _, kind := range iam.Kinds() {
+	for _, kind := range object.Kinds() {
 		_, item := objectPaths(kind)
 		if kind.HasQualifiedNames() && strings.HasPrefix(r.Path, item) {
 			return []string{r.Path, strings.Replace(r.Path, ":id", ":account/:id", 1)}
@@ -90,9 +90,9 @@ func (r Route) paths() []string {
 }
 
 // objectPaths returns the path of all objects of a kind, and the path of one.
-func objectPaths(kind *iam.Kind) (collection, item string) {
+func objectPaths(kind *object.Kind) (collection, item string) {
 	collection = "/" + kind.Name + "s"
-	if kind == iam.Resources {
+	if kind == object.Resources {
 		return collection, collection + "/*" // an ARN has slashes
 	}
 	return collection, collection + "/:id"

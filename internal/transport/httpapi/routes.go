@@ -6,6 +6,9 @@ import (
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit"
 	"github.com/vouchsafe-sts/vouchsafe/internal/audit/auditquery"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/access"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/apply"
+	"github.com/vouchsafe-sts/vouchsafe/internal/iam/object"
 	"github.com/vouchsafe-sts/vouchsafe/internal/iam/signin"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator"
 	"github.com/vouchsafe-sts/vouchsafe/internal/operator/cluster"
@@ -23,8 +26,8 @@ func Routes() []Route { return new(server).routes() }
 // The handlers only translate. The core checks the action, and the tests check that it does.
 func (s *server) routes() []Route {
 	authZEN := authzen.Handler{Service: s.Service, Status: StatusOf}
-	createPrincipal := objectHandlers{registry: s.Registry, kind: iam.Principals}.create
-	discoverySpec := spec{summary: "Describe the server to a client", response: object{}}
+	createPrincipal := objectHandlers{registry: s.Registry, kind: object.Principals}.create
+	discoverySpec := spec{summary: "Describe the server to a client", response: node{}}
 
 	table := []Route{
 		// Attestation and decisions.
@@ -137,7 +140,7 @@ func (s *server) routes() []Route {
 		// Discovery and health.
 		get("/.well-known/jwks.json", Public, s.keySet, spec{
 			summary:  "Get the keys that verify tokens",
-			response: fields{"keys": []object{}},
+			response: fields{"keys": []node{}},
 		}),
 		get("/.well-known/openid-configuration", Public, s.discovery, discoverySpec),
 		get("/.well-known/oauth-authorization-server", Public, s.discovery, discoverySpec),
@@ -159,7 +162,7 @@ func (s *server) routes() []Route {
 		}),
 		get("/openapi.json", Public, s.serveOpenAPI, spec{
 			summary:  "Get this description",
-			response: object{},
+			response: node{},
 		}),
 
 		// Operating the server.
@@ -210,9 +213,9 @@ func (s *server) routes() []Route {
 			request:  api.Registration{},
 			response: fields{"registered": false},
 		}),
-		post("/revocations/preview", iam.Revocations.Action("Create"), s.previewRevocation, spec{
+		post("/revocations/preview", object.Revocations.Action("Create"), s.previewRevocation, spec{
 			summary:  "Say which sessions a revocation would end",
-			request:  iam.Revocations.Sample(),
+			request:  object.Revocations.Sample(),
 			response: auditquery.Impact{},
 		}),
 		get("/decisions/:id", sts.ActionExplain, withID(s.AuditQuery.Explain), spec{
@@ -265,48 +268,49 @@ func (s *server) routes() []Route {
 		}),
 		post("/apply", EachObject, withKnownJSON(s.Registry.Apply), spec{
 			summary:       "Make the objects as a manifest has them",
-			request:       iam.ApplyRequest{},
-			response:      iam.Plan{},
+			request:       apply.Request{},
+			response:      apply.Plan{},
 			plansManifest: true,
 		}),
 		get("/reach/*", iam.ActionGetAccess, s.access, spec{
 			summary:  "List who could reach a resource",
-			response: iam.Access{},
+			response: access.Access{},
 			query:    []string{"action"},
 		}),
-		post("/accounts/:id/principals", iam.Principals.Action("Create"), createPrincipal, createSpec(iam.Principals)),
-		post("/api-keys/:id/rotate", iam.APIKeys.Action("Rotate"), s.rotateAPIKey, spec{
+		post("/accounts/:id/principals", object.Principals.Action("Create"), createPrincipal,
+			createSpec(object.Principals)),
+		post("/api-keys/:id/rotate", object.APIKeys.Action("Rotate"), s.rotateAPIKey, spec{
 			summary:  "Give an API key a new secret",
 			request:  iam.Rotation{},
-			response: savedSample(iam.APIKeys),
+			response: savedSample(object.APIKeys),
 		}),
-		put("/principals/:id/password", iam.ActionResetPassword, withIDAndJSON(s.SignIn.Reset), spec{
+		put("/principals/:id/password", object.ActionResetPassword, withIDAndJSON(s.SignIn.Reset), spec{
 			summary: "Reset a person's password or second factor",
 			request: signin.Reset{},
 			status:  http.StatusNoContent,
 		}),
-		get("/secrets/*", iam.ActionGetSecret, withID(s.Registry.GetSecret), spec{
+		get("/secrets/*", object.ActionGetSecret, withID(s.Registry.GetSecret), spec{
 			summary:  "Get a resource's secret",
 			response: api.Secret{},
 		}),
-		put("/secrets/*", iam.ActionPutSecret, withIDAndJSON(s.Registry.PutSecret), spec{
+		put("/secrets/*", object.ActionPutSecret, withIDAndJSON(s.Registry.PutSecret), spec{
 			summary: "Seal a secret into a resource",
 			request: api.Secret{},
 			status:  http.StatusNoContent,
 		}),
-		del("/secrets/*", iam.ActionDeleteSecret, s.deleteSecret, spec{
+		del("/secrets/*", object.ActionDeleteSecret, s.deleteSecret, spec{
 			summary: "Remove a resource's secret",
 			status:  http.StatusNoContent,
 		}),
 	}
-	for _, kind := range iam.Kinds() {
+	for _, kind := range object.Kinds() {
 		table = append(table, s.objectRoutes(kind)...)
 	}
 	return table
 }
 
 // objectRoutes returns the rows that every kind of object has.
-func (s *server) objectRoutes(kind *iam.Kind) []Route {
+func (s *server) objectRoutes(kind *object.Kind) []Route {
 	o := objectHandlers{registry: s.Registry, kind: kind}
 	collection, item := objectPaths(kind)
 	ifMatch := []string{"If-Match"}
@@ -329,7 +333,7 @@ func (s *server) objectRoutes(kind *iam.Kind) []Route {
 		}),
 		patch(item, kind.Action("Update"), o.update(s.Registry.Patch), spec{
 			summary:  "Change one " + kind.Name + " by a JSON merge patch",
-			request:  object{},
+			request:  node{},
 			response: kind.Sample(),
 			headers:  ifMatch,
 		}),
@@ -341,7 +345,7 @@ func (s *server) objectRoutes(kind *iam.Kind) []Route {
 	}
 }
 
-func createSpec(kind *iam.Kind) spec {
+func createSpec(kind *object.Kind) spec {
 	return spec{
 		summary:  "Create one " + kind.Name,
 		request:  kind.Sample(),
@@ -351,9 +355,9 @@ func createSpec(kind *iam.Kind) spec {
 }
 
 // savedSample describes what [savedResponse] returns.
-func savedSample(kind *iam.Kind) fields {
-	sample := fields{kind.Member(): kind.Sample(), "warnings": []string{}}
-	if kind == iam.APIKeys {
+func savedSample(kind *object.Kind) fields {
+	sample := fields{kind.JSONName(): kind.Sample(), "warnings": []string{}}
+	if kind == object.APIKeys {
 		sample["secret"] = ""
 	}
 	return sample
