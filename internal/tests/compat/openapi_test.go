@@ -11,12 +11,15 @@ import (
 )
 
 // routeSurface lists each route of an OpenAPI document with its parameters, and each field of its bodies.
-// It follows references, because the names of schemas are not sent over the wire.
+// It lists the names of schemas too, because generated clients name their types after them.
 func routeSurface(document []byte) surface {
 	doc := Must(openapi3.NewLoader().LoadFromData(document))
 	s := surface{facts: map[string][]string{}, required: map[string][]string{}}
 	for _, server := range doc.Servers {
 		s.facts["the prefix "+server.URL] = nil
+	}
+	for name := range doc.Components.Schemas {
+		s.facts["the schema "+name] = nil
 	}
 	for path, item := range doc.Paths.Map() {
 		for method, operation := range item.Operations() {
