@@ -97,7 +97,7 @@ func (c *compiler) respell(n *node, like typ, scope respellScope) (*node, error)
 		}
 		return constant(v, n.typ), nil
 	}
-	spell := func(s string) (string, error) {
+	spell := func(s string) (string, error) { //nolint:unparam // rewriteStrings takes this signature
 		spelled, _ := like.spelling.Spell(s) // what is no such value stays as it is, and equals none
 		return spelled, nil
 	}

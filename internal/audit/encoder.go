@@ -74,7 +74,8 @@ func appendHead(m *strictjson.Members, r *sts.Record) {
 
 // sameHead reports whether appendHead writes the same for two records.
 func sameHead(a, b *sts.Record) bool {
-	return a.Time == b.Time &&
+	return a.Time.Equal(b.Time) &&
+		a.Time.Location() == b.Time.Location() &&
 		a.Kind == b.Kind &&
 		a.RequestID == b.RequestID &&
 		a.SourceIP == b.SourceIP &&

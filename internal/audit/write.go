@@ -83,7 +83,9 @@ func (l *Log) writeQueue() {
 
 // rotateIfDue starts a new segment if the open one is too large or too old for the next records. It needs mu.
 func (l *Log) rotateIfDue(next []*sts.Record) error {
-	if l.fatalErr != nil || len(next) == 0 {
+	// The append that follows reports a fatal error.
+	isBroken := l.fatalErr != nil
+	if isBroken || len(next) == 0 {
 		return nil
 	}
 	isFull := l.at.offset >= l.options.SegmentSize

@@ -147,7 +147,7 @@ func (r *Registry) guardrailDeniesLog(by txn.Author, account string) (bool, erro
 	request := sts.Record{
 		Time:      r.now(),
 		Kind:      sts.KindAuthorize,
-		SourceIP:  by.Caller.SourceIP,
+		SourceIP:  by.SourceIP,
 		Principal: by.Principal(),
 		Action:    sts.ActionReadAudit,
 		Resource:  log.String(),

@@ -25,7 +25,7 @@ const (
 	ActionForgetNode       = "iam:ForgetNode"
 )
 
-// ActionInspect, unlike the others, may be allowed in any scope.
+// ActionInspect may be allowed in any scope, unlike the others.
 const ActionInspect = "iam:InspectEvidence"
 
 // These are the resources of the actions.

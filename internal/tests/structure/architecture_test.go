@@ -12,7 +12,8 @@ import (
 func TestThePathsInTheArchitecturePageExist(t *testing.T) {
 	root := Root(t)
 	page := string(Must(os.ReadFile(filepath.Join(root, "docs", "architecture.md"))))
-	paths := regexp.MustCompile("`((?:internal|sts|attestation|policyengine)/[\\w./]+)`").FindAllStringSubmatch(page, -1)
+	pathInCode := regexp.MustCompile("`((?:internal|sts|attestation|policyengine)/[\\w./]+)`")
+	paths := pathInCode.FindAllStringSubmatch(page, -1)
 	if len(paths) == 0 {
 		t.Fatal("the page names no path")
 	}
