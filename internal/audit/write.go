@@ -83,10 +83,8 @@ func (l *Log) writeQueue() {
 
 // rotateIfDue starts a new segment if the open one is too large or too old for the next records. It needs mu.
 func (l *Log) rotateIfDue(next []*sts.Record) error {
-	// The append that follows reports a fatal error.
-	isBroken := l.fatalErr != nil
-	if isBroken || len(next) == 0 {
-		return nil
+	if l.fatalErr != nil || len(next) == 0 {
+		return nil //nolint:nilerr // the append that follows reports a fatal error
 	}
 	isFull := l.at.offset >= l.options.SegmentSize
 	isOld := next[0].Time.Sub(l.segmentStart) >= maxSegmentAge
