@@ -194,11 +194,15 @@ func ObjectARN(account, kind, id string) arn.ARN {
 	return arn.ARN{Account: cmp.Or(account, SystemAccount), Type: "iam/" + kind, Name: id}
 }
 
-// lookup fails if the directory may be out of date, since it could then miss a revocation.
 func (s *Service) lookup(q Query) (*Objects, error) {
 	objects, err := s.config.Directory.Lookup(q)
 	if err != nil {
-		return nil, s.unavailable("the server's view of its objects is not current", err)
+		return nil, s.outdatedDirectory(err)
 	}
 	return &objects, nil
+}
+
+// outdatedDirectory refuses a request because the directory could be missing a revocation.
+func (s *Service) outdatedDirectory(cause error) error {
+	return s.unavailable("the server's view of its objects is not current", cause)
 }

@@ -109,25 +109,25 @@ func (s *Service) evaluate(
 	records := record.copies(len(accesses))
 	var found lookedUp
 	var admitted admission
-	var consulted []*Objects
+	var consulted []Objects
 	for i := range accesses {
 		a := &accesses[i]
 		// 3. Look up the objects. Each access sees the latest, so a long batch does not outrun a revocation.
-		found, err = s.lookupAccess(ctx, current.token, a, found)
+		found, err = s.lookupAccess(ctx, current.token, a, &found)
 		if err != nil {
 			return nil, err
 		}
-		invalid := checkUsable(found.objects, found.heldBindings, &current, now)
+		invalid := checkUsable(&found.objects, found.heldBindings, &current, now)
 		if invalid != nil && !current.askedByID {
 			return nil, s.refuseEvaluation(record, invalid)
 		}
-		objects, pending, err := s.withPendingRegistration(found.objects, caller, req.Register, a, budget)
+		objects, pending, err := s.withPendingRegistration(&found.objects, caller, req.Register, a, budget)
 		if err != nil {
 			return nil, err
 		}
 		records[i].setAccess(a, pending)
 		if reader != nil {
-			consulted = append(consulted, objects)
+			consulted = append(consulted, *objects)
 		}
 		if invalid != nil {
 			records[i].setInvalidPrincipal(invalid)
@@ -191,19 +191,19 @@ func (s *Service) sessionOfPrincipal(id, audience string, now time.Time) (sessio
 
 // lookedUp is what the directory says about one access.
 type lookedUp struct {
-	objects *Objects
+	objects Objects
 	// heldBindings come from [Service.lookupHeldBindings].
 	heldBindings []Binding
 }
 
 // lookupAccess takes from the batch's previous access what cannot have changed.
-func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previous lookedUp) (lookedUp, error) {
+func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previous *lookedUp) (lookedUp, error) {
 	query := t.query()
 	query.Resource = a.Resource
 	query.Place = Scope{Account: a.arn.Account, ARN: a.Resource}
-	objects, err := s.lookup(query)
+	objects, err := s.config.Directory.Lookup(query)
 	if err != nil {
-		return lookedUp{}, err
+		return lookedUp{}, s.outdatedDirectory(err)
 	}
 	if err := ctx.Err(); err != nil {
 		return lookedUp{}, err
@@ -212,7 +212,7 @@ func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previou
 	if previous.heldBindings != nil && objects.Revision != 0 && objects.Revision == previous.objects.Revision {
 		return lookedUp{objects: objects, heldBindings: previous.heldBindings}, nil
 	}
-	held, err := s.lookupHeldBindings(objects, t)
+	held, err := s.lookupHeldBindings(&objects, t)
 	if err != nil {
 		return lookedUp{}, err
 	}
@@ -222,7 +222,7 @@ func (s *Service) lookupAccess(ctx context.Context, t *token, a *access, previou
 // answerEvaluation builds each answer from its written record, so that the two cannot differ.
 // reader is nil unless the caller wants explanations, and consulted then has the objects of each record.
 func answerEvaluation(
-	records []*Record, teeKey json.RawMessage, reader *Authority, consulted []*Objects,
+	records []*Record, teeKey json.RawMessage, reader *Authority, consulted []Objects,
 ) ([]api.Decision, error) {
 	decisions := make([]api.Decision, len(records))
 	for i, r := range records {
@@ -230,7 +230,7 @@ func answerEvaluation(
 		if reader == nil || !reader.Sees(ActionExplain, r) {
 			continue
 		}
-		explanation, err := strictjson.Marshal(reader.Conceal(r, r.Explain(*consulted[i])))
+		explanation, err := strictjson.Marshal(reader.Conceal(r, r.Explain(consulted[i])))
 		if err != nil {
 			return nil, err
 		}
