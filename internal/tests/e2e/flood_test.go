@@ -64,7 +64,7 @@ type flood struct {
 func (s *benchServer) floods() []flood {
 	trusted := Must(simulator.Open(s.simulatorDir()))
 	logins := inParallel(1000, func(i int) any {
-		return api.LoginRequest{Username: fmt.Sprint("u", i), Password: "wrong"}
+		return object{"username": fmt.Sprint("u", i), "password": "wrong"}
 	})
 	return []flood{
 		{name: "forged TDX quotes", send: s.forgedEvidence(trusted, envelope.TDX)},
