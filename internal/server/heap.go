@@ -22,7 +22,7 @@ import (
 // The headroom is how much garbage may gather between two collections. It is headroomFactor times the live heap,
 // within minHeadroom and maxHeadroom, but always more than half of the live heap.
 const (
-	headroomFactor = 3
+	headroomFactor = 2.5
 	minHeadroom    = 64 << 20
 	maxHeadroom    = 896 << 20
 
@@ -72,7 +72,7 @@ func tuneCollector() {
 // gcPercent returns the headroom as a percentage of the live heap, which is the unit of GOGC.
 func gcPercent(liveHeap uint64) int {
 	heap := max(liveHeap, goMinHeap)
-	headroom := min(headroomFactor*heap, maxHeadroom)
+	headroom := min(uint64(headroomFactor*float64(heap)), maxHeadroom)
 	headroom = max(headroom, minHeadroom, heap/2+1)
 	return int(100 * headroom / heap)
 }

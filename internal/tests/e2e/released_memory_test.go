@@ -47,6 +47,7 @@ func measureMemory(b *testing.B, binary string) []memoryReading {
 	restartAndSettle()
 	readings = append(readings,
 		memoryReading{"10,000 roles and 100,000 resources", server.memory("VmRSS")},
+		memoryReading{"of that, not mapped files", server.memory("RssAnon")},
 		memoryReading{"the peak of that start", server.memory("VmHWM")},
 	)
 	server.randomEvaluations(tenants, resourcesPerTenant).send(b, 10)
